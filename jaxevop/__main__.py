@@ -1,0 +1,6 @@
+"""``python -m jaxevop``."""
+
+from jaxevop.cli import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,203 @@
+"""Algorithm 1 of the paper: feasible-side evolutionary operation."""
+
+from dataclasses import KW_ONLY
+from typing import Literal, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxevop.algorithms.protocol import Algorithm, Probes, inside_box
+from jaxevop.core import checks
+from jaxevop.core.pytree import Numbers, static
+from jaxevop.core.task import Status, Task
+from jaxevop.theory import (
+    backoff,
+    estimate_lipschitz,
+    fit_multipliers,
+    local_regression,
+    satisfies_backoff,
+)
+
+TIE_THRESHOLD = 1e-4
+"""A Lagrangian gradient this much shorter than the cost's counts as zero."""
+
+
+class EvopState(NamedTuple):
+    """What Algorithm 1 carries from one cycle to the next.
+
+    Attributes:
+        offset: The reference's distance from the start, in radii. At a fixed radius these are
+            whole numbers, so rounding can't pile up.
+        measured: The measurement with which the reference was chosen.
+        cycle: The number of the next cycle, from 1.
+    """
+
+    offset: Array
+    measured: Array
+    cycle: Array
+
+
+class EvopInfo(NamedTuple):
+    """The workings of one cycle, in scaled inputs.
+
+    Attributes:
+        status: A ``Status`` code.
+        upper_bound: Each constraint's measurement at the new reference, plus its noise margin.
+        backoff: ``δ‖κ_j‖`` for each constraint.
+        gradients: Step 4's slopes of the cost and the constraints, shape ``(1 + m, n)``.
+        lipschitz: Step 5's κ, shape ``(m, n)``.
+        active: Step 6's nearly active constraints.
+        multipliers: Step 7's λ.
+        lagrangian_gradient: Step 7's ∇L, set to 0 in a tie.
+        admissible: Which candidates pass step 8's check: the reference, then each probe.
+    """
+
+    status: Array
+    upper_bound: Array
+    backoff: Array
+    gradients: Array
+    lipschitz: Array
+    active: Array
+    multipliers: Array
+    lagrangian_gradient: Array
+    admissible: Array
+
+
+class Evop(Algorithm):
+    """The paper's Algorithm 1. With the defaults it is exactly the paper's.
+
+    Attributes:
+        radius: The probes' distance δ from the reference, as a fraction of each input's range.
+        noise_margin: The multiple of σ added to a measured constraint in steps 6 and 8.
+        slope_margin: The multiple of a slope's standard deviation added to κ in step 5.
+        backoff: False puts 0 for the back-off in steps 6 and 8, and keeps the noise margin.
+        anneal: True divides the radius and all noise, the plant's too, by √k in cycle k.
+            ``"radius"`` shrinks the radius alone.
+        schedule: Factors on the radius for cycles 1, 2, ...; the last one then stays.
+    """
+
+    radius: Numbers = 0.05
+    _: KW_ONLY
+    noise_margin: Numbers = 3.0
+    slope_margin: Numbers = 6.0
+    backoff: bool = static(default=True)
+    anneal: bool | Literal["radius"] = static(default=False)
+    schedule: Numbers | None = None
+
+    def __post_init__(self) -> None:
+        self._store(
+            radius=checks.radius(self.radius),
+            noise_margin=checks.non_negative("noise_margin", self.noise_margin),
+            slope_margin=checks.non_negative("slope_margin", self.slope_margin),
+        )
+        if self.backoff not in (True, False):
+            raise ValueError(f"backoff must be True or False, not {self.backoff!r}")
+        if self.anneal not in (True, False, "radius"):
+            raise ValueError(f"anneal must be True, False or 'radius', not {self.anneal!r}")
+        if self.schedule is not None:
+            self._store(schedule=checks.vector("schedule", self.schedule))
+            if len(self.schedule) == 0:
+                raise ValueError("schedule is empty; give at least one factor, or leave it out")
+            radii = self.radius * self.schedule
+            checks.require(
+                "radius * schedule", radii, lambda x: (x > 0) & (x <= 0.5), "in (0, 0.5]"
+            )
+
+    def init(self, task: Task, measured: Array, key: Array | None = None) -> EvopState:
+        """Step 2."""
+        return EvopState(jnp.zeros_like(task.start), jnp.asarray(measured, float), jnp.int32(1))
+
+    def ask(self, task: Task, state: EvopState) -> Probes:
+        """Step 3: a probe to each side along each axis, where the box allows it."""
+        offsets = state.offset[None] + self._moves(task)[1:] * self._shrinkage(state.cycle)
+        return inside_box(task.start[None] + offsets * self.radius)
+
+    def tell(
+        self, task: Task, state: EvopState, probes: Probes, measured: Array
+    ) -> tuple[EvopState, EvopInfo]:
+        """Steps 4 to 8. A measurement that isn't finite keeps the reference, with ``FAILED``."""
+        shrinkage = self._shrinkage(state.cycle)
+        radius = self.radius * shrinkage
+        backoff_radius = radius if self.backoff else 0.0
+        noise = task.noise[1:] * self.noise_factor(state.cycle)
+        made = jnp.concatenate([jnp.ones(1, bool), probes.made])
+        values = jnp.where(made[:, None], jnp.concatenate([state.measured[None], measured]), 0)
+        margin = self.noise_margin * noise
+        bounds = values[:, 1:] + margin[None]
+        finite = jnp.all(jnp.isfinite(values))
+        moves = self._moves(task)
+
+        gradients = local_regression(values[0], values[1:], probes.made, radius)
+        lipschitz = estimate_lipschitz(gradients[1:], noise, probes.made, radius, self.slope_margin)
+        backoffs = backoff(lipschitz, backoff_radius)
+        active = nearly_active(bounds, made, backoffs)
+        multipliers, direction = fit_multipliers(gradients[0], gradients[1:], active)
+        direction = zero_if_tied(direction, gradients[0])
+        admissible = finite & made & satisfies_backoff(bounds, lipschitz, backoff_radius)
+        choice = best_candidate(moves, direction, admissible)
+
+        kept = values[choice]
+        offset = state.offset + jnp.asarray(moves)[choice] * shrinkage
+        info = EvopInfo(
+            status=_status(finite, admissible, choice),
+            upper_bound=kept[1:] + margin,
+            backoff=backoffs,
+            gradients=gradients,
+            lipschitz=lipschitz,
+            active=active,
+            multipliers=multipliers,
+            lagrangian_gradient=direction,
+            admissible=admissible,
+        )
+        return EvopState(offset, kept, state.cycle + 1), info
+
+    def reference(self, task: Task, state: EvopState) -> Array:
+        """The point that step 8 chose last."""
+        return jnp.clip(task.start + state.offset * self.radius, 0, 1)
+
+    def lattice_spacing(self, task: Task) -> Numbers | None:
+        """The radius, while it is fixed."""
+        return None if self.anneal or self.schedule is not None else self.radius
+
+    def noise_factor(self, cycle: Array) -> Numbers:
+        """1/√k under the paper's annealing."""
+        return (
+            1 / jnp.sqrt(jnp.asarray(cycle, float)) if self.anneal not in (False, "radius") else 1.0
+        )
+
+    def _shrinkage(self, cycle: Array) -> Numbers:
+        """A cycle's radius as a multiple of ``radius``."""
+        factor: Numbers = 1 / jnp.sqrt(cycle.astype(float)) if self.anneal else 1.0
+        if self.schedule is not None:
+            factor = factor * jnp.asarray(self.schedule)[jnp.minimum(cycle, len(self.schedule)) - 1]
+        return factor
+
+    def _moves(self, task: Task) -> np.ndarray:
+        """Each candidate's offset from the reference, in radii: none, +1, -1, +2, -2, ..."""
+        n = len(task.start)
+        axial = np.kron(np.eye(n), [[1], [-1]])
+        return np.concatenate([np.zeros((1, n)), axial]).astype(jnp.result_type(float))
+
+
+def nearly_active(bounds: Array, made: Array, backoffs: Array) -> Array:
+    """Step 6: the constraints whose back-off some measurement of this cycle reaches."""
+    return jnp.any(made[:, None] & (bounds >= -backoffs[None]), axis=0)
+
+
+def zero_if_tied(lagrangian_gradient: Array, cost_gradient: Array) -> Array:
+    """Drop a Lagrangian gradient that is only rounding error, which must not pick the move."""
+    tied = jnp.sum(lagrangian_gradient**2) <= TIE_THRESHOLD**2 * jnp.sum(cost_gradient**2)
+    return jnp.where(tied, 0, lagrangian_gradient)
+
+
+def best_candidate(moves: Numbers, lagrangian_gradient: Array, admissible: Array) -> Array:
+    """Step 8: the first admissible candidate with the lowest score, or else the reference."""
+    scores = jnp.sum(moves * lagrangian_gradient[None], axis=1)
+    return jnp.argmin(jnp.where(admissible, scores, jnp.inf))
+
+
+def _status(finite: Array, admissible: Array, choice: Array) -> Array:
+    outcome = jnp.where(choice > 0, Status.MOVED.value, Status.STAYED.value)
+    outcome = jnp.where(jnp.any(admissible), outcome, Status.STALLED.value)
+    return jnp.where(finite, outcome, Status.FAILED.value).astype(jnp.int32)

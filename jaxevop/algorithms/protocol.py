@@ -1,0 +1,69 @@
+"""The ``init``/``ask``/``tell`` protocol that simulations and real campaigns both drive."""
+
+import abc
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxevop.core.pytree import Numbers, Pytree
+from jaxevop.core.task import BOUND_TOLERANCE, Task
+
+
+class Probes(NamedTuple):
+    """The experiments of one cycle. Their number p is fixed, so some rows may be unused.
+
+    Attributes:
+        points: Scaled points inside the unit box, shape ``(p, n)``.
+        made: Which rows are experiments, shape ``(p,)``.
+    """
+
+    points: Array
+    made: Array
+
+
+def inside_box(points: Array) -> Probes:
+    """Probes at the scaled points that lie in the box, up to its tolerance."""
+    inside = (points >= -BOUND_TOLERANCE) & (points <= 1 + BOUND_TOLERANCE)
+    return Probes(jnp.clip(points, 0, 1), jnp.all(inside, axis=-1))
+
+
+class Algorithm(Pytree, abc.ABC):
+    """A way to choose experiments. Subclasses are dataclasses whose fields are the settings.
+
+    The methods are pure functions for a single campaign. A measurement is an array of shape
+    ``(1 + m,)``: the cost, then the constraints. A state is any pytree of fixed shapes.
+    """
+
+    @abc.abstractmethod
+    def init(self, task: Task, measured: Array, key: Array) -> Any:
+        """The state after the first experiment, which was made at ``task.start``."""
+
+    @abc.abstractmethod
+    def ask(self, task: Task, state: Any) -> Probes:
+        """The next cycle's experiments."""
+
+    @abc.abstractmethod
+    def tell(self, task: Task, state: Any, probes: Probes, measured: Array) -> tuple[Any, Any]:
+        """The next state and a report, from the measurements at ``probes``, shape ``(p, 1 + m)``.
+
+        Rows that were not made hold anything. The report is a named tuple with at least
+        ``status`` (a ``Status`` code), ``upper_bound`` (on each measured constraint at the new
+        reference) and ``backoff`` (the slack that the algorithm wants below each limit).
+        """
+
+    @abc.abstractmethod
+    def reference(self, task: Task, state: Any) -> Array:
+        """The scaled point that the algorithm would recommend now."""
+
+    def lattice_spacing(self, task: Task) -> Numbers | None:
+        """The h for which every probe and reference lies on ``task.start + h·Zⁿ``, or None.
+
+        A cycle may move at most one step along each axis. Studies then evaluate the plant once
+        for each site.
+        """
+        return None
+
+    def noise_factor(self, cycle: Array) -> Numbers:
+        """The factor on the plant's own noise in a cycle (from 1). Only a simulation obeys it."""
+        return 1.0

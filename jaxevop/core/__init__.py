@@ -1,0 +1,1 @@
+"""Foundations that know nothing of experiments: pytrees, checks, random numbers, batching."""

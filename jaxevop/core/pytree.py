@@ -1,0 +1,64 @@
+"""Frozen dataclasses that are pytrees, checked when a user builds them and not when JAX does."""
+
+import dataclasses
+from typing import Any, Self, TypeAlias, TypeVar, dataclass_transform
+
+import jax
+
+Numbers: TypeAlias = Any
+"""A number, a nested sequence of numbers, a NumPy or JAX array, or a tracer."""
+
+
+def static(*, default: Any = dataclasses.MISSING, kw_only: Any = dataclasses.MISSING) -> Any:
+    """Declare a field that is structure, not a number: changing it compiles anew."""
+    return dataclasses.field(default=default, kw_only=kw_only, metadata={"static": True})
+
+
+@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static,))
+class Pytree:
+    """Base class that makes each subclass a frozen dataclass and registers it with JAX.
+
+    JAX rebuilds instances without calling ``__init__``, so ``__post_init__`` may check values
+    and still allow gradients, batches and placeholders as leaves.
+    """
+
+    def __init_subclass__(cls) -> None:
+        dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
+        fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+        fixed = [field.name for field in fields if field.metadata.get("static")]
+        traced = [field.name for field in fields if field.name not in fixed]
+
+        def flatten(self: Pytree) -> tuple[list[Any], tuple[Any, ...]]:
+            children = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in traced]
+            return children, tuple(getattr(self, name) for name in fixed)
+
+        def unflatten(structure: tuple[Any, ...], children: Any) -> Pytree:
+            self = object.__new__(cls)
+            vars(self).update(zip(fixed + traced, (*structure, *children), strict=True))
+            return self
+
+        jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+
+    def replace(self, **changes: Any) -> Self:
+        """Return a copy with some fields changed, checked like a new instance."""
+        return dataclasses.replace(self, **changes)  # type: ignore[type-var]
+
+    def _store(self, **values: Any) -> None:
+        """Set fields from ``__post_init__``."""
+        vars(self).update(values)
+
+    def __repr__(self) -> str:
+        fields = dataclasses.fields(self)  # type: ignore[arg-type]
+        shown = [(field.name, getattr(self, field.name)) for field in fields]
+        arguments = ", ".join(f"{name}={value!r}" for name, value in shown if value is not None)
+        return f"{type(self).__name__}({arguments})"
+
+
+Tree = TypeVar("Tree", bound=Pytree)
+
+
+def unchecked(tree: Tree, **changes: Any) -> Tree:
+    """Like ``tree.replace``, without the checks: for values that the library made itself."""
+    changed = object.__new__(type(tree))
+    vars(changed).update(vars(tree), **changes)
+    return changed

@@ -1,0 +1,106 @@
+"""Counter-based random numbers: each draw is a function of (campaign key, cycle, position).
+
+The bits are Threefry-2x32 with 20 rounds, the generator of ``jax.random``. It is written out in
+``jax.numpy`` because the stock CPU version is a loop that XLA can't fuse.
+"""
+
+import enum
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxevop.core.pytree import Numbers
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+
+
+class Stream(enum.IntEnum):
+    """What a campaign needs random numbers for, beside its standard normal noise."""
+
+    ALGORITHM = 0
+    NOISE_MODEL = 1
+    PLANT = 2
+
+
+def threefry(key: Array, high: Numbers, low: Numbers) -> tuple[Array, Array]:
+    """Two random 32-bit words for each counter ``(high, low)``, under a key of two words."""
+    words = (key[0], key[1], key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
+    x, y = high + words[0], low + words[1]
+    for block in range(5):
+        for bits in _ROTATIONS[block % 2]:
+            x = x + y
+            y = ((y << bits) | (y >> (32 - bits))) ^ x
+        x = x + words[(block + 1) % 3]
+        y = y + words[(block + 2) % 3] + np.uint32(block + 1)
+    return x, y
+
+
+def key_words(key: Array) -> Array:
+    """Any JAX key as the two words that the functions here take."""
+    if not isinstance(key, jax.Array | np.ndarray) or jnp.issubdtype(key.dtype, jnp.floating):
+        raise ValueError(f"key must be a JAX key, such as jax.random.key(0), not {key!r}")
+    typed = jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+    if key.shape != (() if typed else (2,)):
+        raise ValueError(f"key must be one JAX key, not of shape {key.shape}; vmap over many")
+    words = jax.random.key_data(key) if typed else jnp.asarray(key, jnp.uint32)
+    return words if words.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32)
+
+
+def campaign_words(seed: Numbers, high: Numbers, low: Numbers) -> Array:
+    """The key of campaign ``high * 2**32 + low`` of a study; all three are ``uint32``.
+
+    Below 2**32 it equals ``jax.random.fold_in(jax.random.key(seed), index)``.
+    """
+    return jnp.stack(threefry(jnp.stack([jnp.zeros_like(seed), seed]), high, low), axis=-1)
+
+
+def campaign_key(seed: int, index: int) -> Array:
+    """The JAX key with which ``run`` repeats one campaign of a study."""
+    words = campaign_words(*np.array([seed, *divmod(index, 2**32)], np.uint32))
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+
+def stream_key(key: Array, stream: Stream) -> Array:
+    """A JAX key that is independent of the campaign's normals and of its other streams."""
+    words = jnp.stack(threefry(key, np.uint32(0), np.uint32(stream)))
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+
+def normals(key: Array, cycle: Numbers, shape: tuple[int, ...]) -> Array:
+    """The standard normals of one cycle of a campaign; cycle 0 is the first experiment.
+
+    float32 and float64 give the same numbers up to rounding. The tails reach 7.5 σ in both.
+    """
+    count = math.prod(shape)
+    slots = np.arange((count + 1) // 2, dtype=np.uint32)
+    pairs = _box_muller(*threefry(key, jnp.asarray(cycle).astype(jnp.uint32) + 1, slots))
+    return jnp.stack([pairs.real, pairs.imag], axis=-1).reshape(-1)[:count].reshape(shape)
+
+
+def _box_muller(first: Array, second: Array) -> Array:
+    """Two normals from two words: 40 bits of length, 22 of angle and 2 of quadrant.
+
+    They come as one complex number, since XLA's CPU loops have a single output and would
+    otherwise run Threefry once for each.
+    """
+    fraction = ((second & 0xFF).astype(jnp.int32).astype(float) + 0.5) * 2.0**-8
+    length = jnp.sqrt(-2 * jnp.log((first.astype(float) + fraction) * 2.0**-32))
+    length = jnp.where(second & 0x100 != 0, length, -length)
+    angle = ((second >> 10).astype(jnp.int32).astype(float) - (2**21 - 0.5)) * (math.pi * 2.0**-23)
+    sine, cosine = angle * _series(angle * angle, 1), _series(angle * angle, 0)
+    turn = second & 0x200 != 0
+    x, y = jnp.where(turn, sine, cosine), jnp.where(turn, cosine, sine)
+    return jax.lax.optimization_barrier(jax.lax.complex(length * x, length * y))
+
+
+def _series(square: Array, power: int) -> Array:
+    """cos(x) (power 0) or sin(x)/x (power 1) from x², exact to rounding for |x| ≤ π/4."""
+    terms = 5 if square.dtype == jnp.float32 else 9
+    total = jnp.zeros_like(square)
+    for k in reversed(range(terms)):
+        term = (-1) ** k / math.factorial(2 * k + power)
+        total = total * square + term if k < terms - 1 else total + term
+    return total

@@ -1,0 +1,61 @@
+"""What an algorithm is told about a process, and how a cycle can end."""
+
+import enum
+from collections.abc import Callable
+
+from jax import Array
+
+from jaxevop.core.pytree import Numbers, Pytree, static
+
+BOUND_TOLERANCE = 1e-6
+"""A scaled point this near the unit box counts as inside it."""
+
+
+class Task(Pytree):
+    """All that an algorithm knows before it measures. It holds no plant.
+
+    Algorithms work in scaled inputs, in which the box is [0, 1] along each axis.
+
+    Attributes:
+        lower: The box's lower corner in the user's units, shape ``(n,)``.
+        upper: Its upper corner.
+        start: The safe first point, scaled.
+        noise: The stated σ of the cost and then of each measured constraint, shape ``(1 + m,)``.
+        known_constraints: Constraints that can be computed, as a function of the user's units.
+    """
+
+    lower: Numbers
+    upper: Numbers
+    start: Numbers
+    noise: Numbers
+    known_constraints: Callable[[Array], Array] | None = static(default=None)
+
+    def unscale(self, point: Array) -> Array:
+        """Scaled points of shape ``(..., n)`` in the user's units."""
+        lower = self.lower.reshape((1,) * (point.ndim - 1) + (-1,))
+        upper = self.upper.reshape(lower.shape)
+        # This form gives each bound exactly, where lower + point * width can overshoot.
+        return lower * (1 - point) + upper * point
+
+
+class Status(enum.IntEnum):
+    """How a cycle ended. Arrays hold the integer; ``Status(code).message`` explains it."""
+
+    MOVED = 0
+    STAYED = 1
+    STALLED = 2
+    FAILED = 3
+
+    @property
+    def message(self) -> str:
+        """What happened, and what to do if that is needed."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.MOVED: "moved to a new reference",
+    Status.STAYED: "stayed: no point that keeps its safety margins is better than the reference",
+    Status.STALLED: "stalled: no point keeps its safety margins; use a smaller radius, measure "
+    "with less noise, or start farther from the limits",
+    Status.FAILED: "failed: a measurement was NaN or infinite; check the plant at the last points",
+}

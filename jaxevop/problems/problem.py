@@ -1,0 +1,157 @@
+"""A process to improve: its plant, its box, a safe start and its noise."""
+
+from collections.abc import Callable
+from dataclasses import KW_ONLY
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxevop.core import checks
+from jaxevop.core.pytree import Numbers, Pytree, static
+from jaxevop.core.task import Task
+from jaxevop.problems.noise import Gaussian, NoiseModel
+from jaxevop.problems.plant import count_constraints, outputs
+
+_DEFINE_THE_OPTIMUM = {"plant", "params", "lower", "upper", "known_constraints", "drift"}
+
+
+class Problem(Pytree):
+    """Minimise a plant's cost over a box, keeping every constraint at or below 0.
+
+    Attributes:
+        plant: ``plant(u) -> (cost, constraints)`` in the user's units, written with
+            ``jax.numpy``; ``plant(u, params)`` if ``params`` is given. Without constraints it may
+            return the cost alone.
+        lower: Each input's lower bound.
+        upper: Each input's upper bound.
+        start: The first reference. It and its first probes should be safe.
+        cost_noise: The σ of a measured cost; 0 for none.
+        constraint_noise: The σ of each measured constraint, or one number for them all.
+        params: Any pytree of numbers for the plant. Changing them doesn't compile anew.
+        known_constraints: ``f(u) -> values``: further limits that can be computed exactly.
+        noise_model: The true noise, where it isn't white Gaussian of the stated σ.
+        drift: ``drift(params, cycle) -> params``, for a plant that changes during a campaign.
+        optimum: The best feasible point, if it is known.
+        optimal_cost: The cost there. Studies report the gap to it.
+        name: For tables and figures.
+
+    >>> problem = Problem(lambda u: (u[0] ** 2, [u[0] - 1]), [-2], [2], [0.5], 0.1, [0.01])
+    >>> problem.n_inputs, problem.n_constraints, problem.evaluate([0.5])[1].tolist()
+    (1, 1, [-0.5])
+    """
+
+    plant: Callable[..., Any] = static()
+    lower: Numbers
+    upper: Numbers
+    start: Numbers
+    cost_noise: Numbers = None
+    constraint_noise: Numbers = None
+    _: KW_ONLY
+    params: Any = None
+    known_constraints: Callable[[Array], Array] | None = static(default=None)
+    noise_model: NoiseModel = Gaussian()  # noqa: RUF009 - it is frozen
+    drift: Callable[[Any, Array], Any] | None = static(default=None)
+    optimum: Numbers | None = None
+    optimal_cost: Numbers | None = None
+    name: str | None = static(default=None)
+
+    def __post_init__(self) -> None:
+        self._check_box()
+        if self.drift is not None and self.params is None:
+            raise ValueError("drift changes the plant's params, but there are none; give params")
+        self._check_noise(count_constraints(self.plant, self.n_inputs, self.params))
+        if self.optimum is not None:
+            self._store(optimum=self._point("optimum", self.optimum))
+        if self.optimal_cost is not None:
+            self._store(optimal_cost=checks.number("optimal_cost", self.optimal_cost))
+
+    @property
+    def n_inputs(self) -> int:
+        """The number of inputs, n."""
+        return self.lower.shape[-1]
+
+    @property
+    def n_constraints(self) -> int:
+        """The number of measured constraints, m."""
+        return self.constraint_noise.shape[-1]
+
+    @property
+    def task(self) -> Task:
+        """What an algorithm is told about this problem."""
+        lower, upper = jnp.asarray(self.lower, float), jnp.asarray(self.upper, float)
+        start = jnp.asarray((self.start - self.lower) / (self.upper - self.lower), float)
+        noise = jnp.append(jnp.asarray(self.cost_noise, float), self.constraint_noise)
+        return Task(lower, upper, start, noise, self.known_constraints)
+
+    def evaluate(self, point: Numbers, cycle: Numbers = 0) -> tuple[Array, Array]:
+        """The true cost and constraints at a point, or at points of shape ``(..., n)``.
+
+        ``cycle`` matters only if the plant drifts.
+        """
+        point = jnp.atleast_1d(jnp.asarray(point, float))
+        if point.shape[-1] != self.n_inputs:
+            raise ValueError(f"a point needs {self.n_inputs} inputs, not shape {point.shape}")
+        params = jax.tree.map(jnp.asarray, self.params)
+        if self.drift is not None:
+            params = self.drift(params, jnp.asarray(cycle))
+        values = jnp.vectorize(lambda u: outputs(self.plant, u, params), signature="(n)->(k)")(
+            point
+        )
+        return values[..., 0], values[..., 1:]
+
+    def replace(self, **changes: Any) -> Self:
+        """A checked copy with some fields changed. Changing the plant forgets its optimum."""
+        if _DEFINE_THE_OPTIMUM & changes.keys():
+            changes = {"optimum": None, "optimal_cost": None, **changes}
+        return super().replace(**changes)
+
+    def _point(self, name: str, value: Any) -> Numbers:
+        point = checks.vector(name, value)
+        if len(point) != self.n_inputs:
+            raise ValueError(
+                f"{name} has {len(point)} values but lower has {self.n_inputs}; "
+                "give one for each input"
+            )
+        return point
+
+    def _check_box(self) -> None:
+        self._store(lower=checks.vector("lower", self.lower))
+        checks.integer("the number of inputs", self.n_inputs, 1, checks.MAX_INPUTS)
+        self._store(upper=self._point("upper", self.upper), start=self._point("start", self.start))
+        if checks.is_traced(self.lower, self.upper):
+            return
+        for i, (low, high) in enumerate(zip(self.lower, self.upper, strict=True)):
+            if low >= high:
+                raise ValueError(
+                    f"lower[{i}] = {low:g} must be below upper[{i}] = {high:g}; swap them, or fix "
+                    "a constant input inside the plant"
+                )
+            if not checks.is_traced(self.start) and not low <= self.start[i] <= high:
+                raise ValueError(
+                    f"start[{i}] = {self.start[i]:g} is outside the box; "
+                    f"choose a value from {low:g} to {high:g}"
+                )
+
+    def _check_noise(self, constraints: int) -> None:
+        for name, needed in (("cost_noise", True), ("constraint_noise", constraints > 0)):
+            if needed and getattr(self, name) is None:
+                raise ValueError(f"{name} is missing; give the measurements' σ, or 0 for no noise")
+        given = () if self.constraint_noise is None else self.constraint_noise
+        noise = checks.vector("constraint_noise", given)
+        checks.require("constraint_noise", noise, lambda x: x >= 0, "0 or more")
+        if checks.array("constraint_noise", given).ndim == 0:
+            noise = noise * np.ones(constraints)
+        if len(noise) != constraints:
+            raise ValueError(
+                f"constraint_noise has {len(noise)} values but the plant returns {constraints} "
+                "constraints; give one σ for each"
+            )
+        cost_noise = checks.non_negative("cost_noise", self.cost_noise)
+        self._store(cost_noise=cost_noise, constraint_noise=noise)
+        if not isinstance(self.noise_model, NoiseModel):
+            raise ValueError(
+                f"noise_model must come from jaxevop.noise, not {checks.show(self.noise_model)}"
+            )

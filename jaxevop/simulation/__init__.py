@@ -1,0 +1,1 @@
+"""Simulated campaigns: a plant, its noise and an algorithm, cycle by cycle."""

@@ -1,0 +1,57 @@
+"""Simulate one campaign and keep all of it."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxevop.algorithms import Algorithm
+from jaxevop.core import checks, random
+from jaxevop.problems.problem import Problem
+from jaxevop.simulation.simulator import Outcome, Progress, Simulator
+from jaxevop.simulation.trace import Trace
+
+
+def run(problem: Problem, algorithm: Algorithm, key: Array, cycles: int = 40) -> Trace:
+    """Simulate one campaign. It is pure: use ``jit`` (with ``cycles`` static), ``vmap``, ``grad``.
+
+    Campaign i of a study with seed s has the key ``jax.random.fold_in(jax.random.key(s), i)``.
+
+    >>> import jaxevop as je
+    >>> trace = run(je.problems.cstr(), je.Evop(), jax.random.key(0), cycles=3)
+    >>> trace.points.shape, trace.info.lipschitz.shape
+    ((13, 2), (3, 2, 2))
+    """
+    return _run(Simulator(problem, algorithm), random.key_words(key), checks.cycles(cycles))
+
+
+@functools.partial(jax.jit, static_argnames="cycles")
+def _run(simulator: Simulator, key: Array, cycles: int) -> Trace:
+    # Reverse mode keeps each cycle's small state and computes its workings again.
+    @functools.partial(jax.checkpoint, prevent_cse=False)
+    def advance(progress: Progress, cycle: Array) -> tuple[Progress, Outcome]:
+        return simulator.advance(progress, key, cycle)
+
+    progress, first = simulator.begin(key)
+    numbers = jnp.arange(1, cycles + 1, dtype=jnp.int32)
+    _, rest = jax.lax.scan(advance, progress, numbers)
+
+    def rows(head: Array, tail: Array) -> Array:
+        return jnp.concatenate([head, jax.lax.collapse(tail, 0, 2)])
+
+    unscale = simulator.problem.task.unscale
+    true, measured = rows(first.true, rest.true), rows(first.measured, rest.measured)
+    return Trace(
+        points=unscale(rows(first.probes.points, rest.probes.points)),
+        made=rows(first.probes.made, rest.probes.made),
+        cycle=jnp.append(jnp.int32(0), jnp.repeat(numbers, rest.true.shape[1])),
+        cost=true[:, 0],
+        constraints=true[:, 1:],
+        measured_cost=measured[:, 0],
+        measured_constraints=measured[:, 1:],
+        reference=unscale(jnp.concatenate([first.reference[None], rest.reference])),
+        reference_cost=jnp.append(first.reference_cost, rest.reference_cost),
+        status=rest.status,
+        info=rest.info,
+    )

@@ -1,0 +1,144 @@
+"""One cycle of one simulated campaign. Traces, studies and estimators are all loops over it."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxevop.algorithms import Algorithm, Probes
+from jaxevop.core import checks, random
+from jaxevop.core.pytree import Numbers, Pytree
+from jaxevop.core.task import Status
+from jaxevop.problems.problem import Problem
+from jaxevop.simulation.lattice import Lattice
+
+
+class Progress(NamedTuple):
+    """Where a campaign stands between two cycles.
+
+    Attributes:
+        state: The algorithm's state.
+        memory: The noise model's.
+        failed: Whether a measurement was NaN or infinite, which ended the campaign.
+    """
+
+    state: Any
+    memory: Any
+    failed: Array
+
+
+class Outcome(NamedTuple):
+    """What happened in one cycle. The first experiment is a cycle 0 with a single probe.
+
+    Attributes:
+        probes: The experiments, scaled.
+        true: The true cost and constraints there, shape ``(p, 1 + m)``; 0 where not made.
+        measured: The same with noise.
+        reference: The scaled reference after the cycle.
+        reference_cost: Its true cost.
+        status: A ``Status`` code.
+        info: The algorithm's report; None in cycle 0.
+    """
+
+    probes: Probes
+    true: Array
+    measured: Array
+    reference: Array
+    reference_cost: Array
+    status: Array
+    info: Any
+
+    @property
+    def violations(self) -> Array:
+        """Which experiments violate some constraint, shape ``(p,)``."""
+        return jnp.any(self.true[..., 1:] > 0, axis=-1)
+
+
+class Simulator(Pytree):
+    """A problem and an algorithm, joined. Keys are pairs of words, as in ``core.random``.
+
+    Attributes:
+        problem: The plant and its noise.
+        algorithm: What chooses the experiments.
+        lattice: The plant's values at every site that can be reached, if they were tabulated.
+    """
+
+    problem: Problem
+    algorithm: Algorithm
+    lattice: Lattice | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.problem, Problem):
+            raise ValueError(
+                "problem must be a Problem, such as jaxevop.problems.cstr(), "
+                f"not {checks.show(self.problem)}"
+            )
+        if not isinstance(self.algorithm, Algorithm):
+            raise ValueError(
+                "algorithm must be an Algorithm, such as jaxevop.Evop(radius=0.05), "
+                f"not {checks.show(self.algorithm)}"
+            )
+
+    def begin(self, key: Array, normals: Array | None = None) -> tuple[Progress, Outcome]:
+        """Make the first experiment. ``normals``, shape ``(1, 1 + m)``, replace the key's."""
+        task = self.problem.task
+        probes = Probes(task.start[None], jnp.ones(1, bool))
+        noise_key = random.stream_key(key, random.Stream.NOISE_MODEL)
+        memory = self.problem.noise_model.init(len(task.noise), jax.random.split(noise_key)[0])
+        memory, true, measured = self._experiment(probes, memory, key, jnp.int32(0), normals, 1.0)
+        failed = ~jnp.all(jnp.isfinite(measured))
+        state = self.algorithm.init(
+            task, measured[0], random.stream_key(key, random.Stream.ALGORITHM)
+        )
+        status = jnp.where(failed, Status.FAILED.value, Status.STAYED.value).astype(jnp.int32)
+        outcome = Outcome(probes, true, measured, task.start, true[0, 0], status, None)
+        return Progress(state, memory, failed), outcome
+
+    def advance(
+        self, progress: Progress, key: Array, cycle: Array, normals: Array | None = None
+    ) -> tuple[Progress, Outcome]:
+        """Run one cycle (from 1). ``normals``, shape ``(p, 1 + m)``, replace the key's."""
+        task, algorithm = self.problem.task, self.algorithm
+        points, made = algorithm.ask(task, progress.state)
+        made = made & ~progress.failed
+        # The plant never sees a point that the algorithm didn't choose.
+        points = jnp.where(made[:, None], points, algorithm.reference(task, progress.state)[None])
+        probes = Probes(points, made)
+        memory, true, measured = self._experiment(
+            probes, progress.memory, key, cycle, normals, algorithm.noise_factor(cycle)
+        )
+        state, info = algorithm.tell(task, progress.state, probes, measured)
+        failed = progress.failed | ~jnp.all(jnp.isfinite(measured))
+        state = jax.tree.map(lambda old, new: jnp.where(failed, old, new), progress.state, state)
+        reference = algorithm.reference(task, state)
+        cost = self.true_values(reference[None], cycle)[0, 0]
+        status = jnp.where(failed, Status.FAILED.value, info.status).astype(jnp.int32)
+        outcome = Outcome(probes, true, measured, reference, cost, status, info)
+        return Progress(state, memory, failed), outcome
+
+    def true_values(self, points: Array, cycle: Array) -> Array:
+        """The true cost and constraints at scaled points, shape ``(p, 1 + m)``."""
+        if self.lattice is not None:
+            return self.lattice.look_up(points)
+        cost, constraints = self.problem.evaluate(self.problem.task.unscale(points), cycle)
+        return jnp.concatenate([cost[:, None], constraints], axis=1)
+
+    def _experiment(
+        self,
+        probes: Probes,
+        memory: Any,
+        key: Array,
+        cycle: Array,
+        normals: Array | None,
+        noise_factor: Numbers,
+    ) -> tuple[Any, Array, Array]:
+        """The noise model's new memory, and the true and measured values at the probes."""
+        true = self.true_values(probes.points, cycle)
+        if normals is None:
+            normals = random.normals(key, cycle, true.shape)
+        noise_key = jax.random.fold_in(random.stream_key(key, random.Stream.NOISE_MODEL), cycle + 1)
+        memory, errors = self.problem.noise_model.errors(memory, normals, probes.made, noise_key)
+        measured = true + errors * (self.problem.task.noise * noise_factor)[None]
+        made = probes.made[:, None]
+        return memory, jnp.where(made, true, 0), jnp.where(made, measured, 0)

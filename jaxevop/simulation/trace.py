@@ -1,0 +1,69 @@
+"""The full record of one simulated campaign."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxevop.core.pytree import Pytree
+from jaxevop.core.task import Status
+
+
+class Trace(Pytree):
+    """Everything that happened in a campaign of K cycles, with points in the user's units.
+
+    Experiment arrays have ``1 + K·p`` rows: the first experiment, then each cycle's p probes.
+    Shapes must be fixed, so a probe that wasn't made keeps its row, with ``made`` False and
+    values of 0. Under ``vmap`` every field and property gains the batch axes in front.
+
+    Attributes:
+        points: Each experiment's inputs.
+        made: Which rows are experiments.
+        cycle: Each row's cycle; 0 for the first experiment.
+        cost: The true cost of each experiment.
+        constraints: Its true constraints.
+        measured_cost: The cost with noise.
+        measured_constraints: The constraints with noise.
+        reference: The start, then the reference after each cycle, shape ``(K + 1, n)``.
+        reference_cost: The true cost at each of those.
+        status: Each cycle's ``Status`` code, shape ``(K,)``.
+        info: The algorithm's reports, stacked by cycle. For ``Evop``: ``lipschitz``, ``backoff``,
+            ``active``, ``multipliers`` and more.
+    """
+
+    points: Array
+    made: Array
+    cycle: Array
+    cost: Array
+    constraints: Array
+    measured_cost: Array
+    measured_constraints: Array
+    reference: Array
+    reference_cost: Array
+    status: Array
+    info: Any
+
+    @property
+    def violations(self) -> Array:
+        """Which rows are experiments with some true constraint above 0."""
+        return jnp.any(self.constraints > 0, axis=-1)
+
+    @property
+    def violated(self) -> Array:
+        """Whether any experiment violated."""
+        return jnp.any(self.violations, axis=-1)
+
+    @property
+    def failed(self) -> Array:
+        """Whether a measurement that wasn't finite ended the campaign."""
+        return self.status[..., -1] == Status.FAILED.value
+
+    @property
+    def final_reference(self) -> Array:
+        """The campaign's answer."""
+        return self.reference[..., -1, :]
+
+    @property
+    def final_cost(self) -> Array:
+        """The true cost of that answer."""
+        return self.reference_cost[..., -1]
