@@ -52,7 +52,7 @@ class Problem(Pytree):
     _: KW_ONLY
     params: Any = None
     known_constraints: Callable[[Array], Array] | None = static(default=None)
-    noise_model: NoiseModel = Gaussian()  # noqa: RUF009 - it is frozen
+    noise_model: NoiseModel = Gaussian()
     drift: Callable[[Any, Array], Any] | None = static(default=None)
     optimum: Numbers | None = None
     optimal_cost: Numbers | None = None
