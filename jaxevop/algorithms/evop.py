@@ -16,7 +16,6 @@ from jaxevop.theory import (
     estimate_lipschitz,
     fit_multipliers,
     local_regression,
-    satisfies_backoff,
 )
 
 TIE_THRESHOLD = 1e-4
@@ -131,16 +130,15 @@ class Evop(Algorithm):
         gradients = local_regression(values[0], values[1:], probes.made, radius)
         lipschitz = estimate_lipschitz(gradients[1:], noise, probes.made, radius, self.slope_margin)
         backoffs = backoff(lipschitz, backoff_radius)
-        active = nearly_active(bounds, made, backoffs)
-        multipliers, direction = fit_multipliers(gradients[0], gradients[1:], active)
-        direction = zero_if_tied(direction, gradients[0])
-        admissible = finite & made & satisfies_backoff(bounds, lipschitz, backoff_radius)
-        choice = best_candidate(moves, direction, admissible)
+        active = self._nearly_active(bounds, made, backoffs)
+        multipliers, direction = self._lagrangian(gradients, active)
+        admissible = self._admissible(bounds, finite & made, backoffs)
+        choice = self._choose(moves, direction, admissible)
+        move, kept = self._move(choice, moves, values)
 
-        kept = values[choice]
-        offset = state.offset + jnp.asarray(moves)[choice] * shrinkage
+        offset = state.offset + move * shrinkage
         info = EvopInfo(
-            status=_status(finite, admissible, choice),
+            status=self._status(finite, admissible, choice),
             upper_bound=kept[1:] + margin,
             backoff=backoffs,
             gradients=gradients,
@@ -166,6 +164,36 @@ class Evop(Algorithm):
             1 / jnp.sqrt(jnp.asarray(cycle, float)) if self.anneal not in (False, "radius") else 1.0
         )
 
+    # Steps 6 to 8 are methods so that a variant can replace them. Each array has a row for each
+    # candidate: the reference, then the probes.
+
+    def _nearly_active(self, bounds: Array, made: Array, backoffs: Array) -> Array:
+        """Step 6: the constraints whose back-off some measurement of this cycle reaches."""
+        return jnp.any(made[:, None] & (bounds >= -backoffs[None]), axis=0)
+
+    def _lagrangian(self, gradients: Array, active: Array) -> tuple[Array, Array]:
+        """Step 7: λ and ∇L, from the gradients of the cost and then of the constraints."""
+        multipliers, direction = fit_multipliers(gradients[0], gradients[1:], active)
+        return multipliers, zero_if_tied(direction, gradients[0])
+
+    def _admissible(self, bounds: Array, made: Array, backoffs: Array) -> Array:
+        """Step 8 (ii): the candidates whose upper bounds keep every back-off."""
+        return made & jnp.all(bounds <= -backoffs[None], axis=1)
+
+    def _choose(self, moves: Numbers, direction: Array, admissible: Array) -> Array:
+        """Step 8 (i): the first admissible candidate with the lowest score, else the reference."""
+        scores = jnp.sum(moves * direction[None], axis=1)
+        return jnp.argmin(jnp.where(admissible, scores, jnp.inf))
+
+    def _move(self, choice: Array, moves: Numbers, values: Array) -> tuple[Array, Array]:
+        """The chosen candidate's offset and the measurement that it keeps."""
+        return jnp.asarray(moves)[choice], values[choice]
+
+    def _status(self, finite: Array, admissible: Array, choice: Array) -> Array:
+        outcome = jnp.where(choice > 0, Status.MOVED.value, Status.STAYED.value)
+        outcome = jnp.where(jnp.any(admissible), outcome, Status.STALLED.value)
+        return jnp.where(finite, outcome, Status.FAILED.value).astype(jnp.int32)
+
     def _shrinkage(self, cycle: Array) -> Numbers:
         """A cycle's radius as a multiple of ``radius``."""
         factor: Numbers = 1 / jnp.sqrt(cycle.astype(float)) if self.anneal else 1.0
@@ -180,24 +208,7 @@ class Evop(Algorithm):
         return np.concatenate([np.zeros((1, n)), axial]).astype(jnp.result_type(float))
 
 
-def nearly_active(bounds: Array, made: Array, backoffs: Array) -> Array:
-    """Step 6: the constraints whose back-off some measurement of this cycle reaches."""
-    return jnp.any(made[:, None] & (bounds >= -backoffs[None]), axis=0)
-
-
 def zero_if_tied(lagrangian_gradient: Array, cost_gradient: Array) -> Array:
     """Drop a Lagrangian gradient that is only rounding error, which must not pick the move."""
     tied = jnp.sum(lagrangian_gradient**2) <= TIE_THRESHOLD**2 * jnp.sum(cost_gradient**2)
     return jnp.where(tied, 0, lagrangian_gradient)
-
-
-def best_candidate(moves: Numbers, lagrangian_gradient: Array, admissible: Array) -> Array:
-    """Step 8: the first admissible candidate with the lowest score, or else the reference."""
-    scores = jnp.sum(moves * lagrangian_gradient[None], axis=1)
-    return jnp.argmin(jnp.where(admissible, scores, jnp.inf))
-
-
-def _status(finite: Array, admissible: Array, choice: Array) -> Array:
-    outcome = jnp.where(choice > 0, Status.MOVED.value, Status.STAYED.value)
-    outcome = jnp.where(jnp.any(admissible), outcome, Status.STALLED.value)
-    return jnp.where(finite, outcome, Status.FAILED.value).astype(jnp.int32)

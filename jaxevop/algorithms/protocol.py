@@ -3,6 +3,7 @@
 import abc
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -26,6 +27,31 @@ def inside_box(points: Array) -> Probes:
     """Probes at the scaled points that lie in the box, up to its tolerance."""
     inside = (points >= -BOUND_TOLERANCE) & (points <= 1 + BOUND_TOLERANCE)
     return Probes(jnp.clip(points, 0, 1), jnp.all(inside, axis=-1))
+
+
+def permitted(task: Task, points: Array) -> Probes:
+    """Probes at the scaled points that lie in the box and satisfy every known constraint."""
+    probes = inside_box(points)
+    if task.known_constraints is None:
+        return probes
+    allowed = jnp.all(known_values(task, probes.points) <= 0, axis=-1)
+    return Probes(probes.points, probes.made & allowed)
+
+
+def known_values(task: Task, points: Array) -> Array:
+    """The k known constraints at scaled points, shape ``(..., k)``; k is 0 if there are none."""
+
+    def at(point: Array) -> Array:
+        values = () if task.known_constraints is None else task.known_constraints(point)
+        return jnp.asarray(values, float).reshape(-1)
+
+    return jnp.vectorize(at, signature="(n)->(k)")(task.unscale(points))
+
+
+def known_gradients(task: Task, point: Array) -> Array:
+    """Their gradients in scaled inputs, shape ``(k, n)``, with 0 where a slope doesn't exist."""
+    gradients = jax.jacfwd(lambda x: known_values(task, x))(point)
+    return jnp.where(jnp.isfinite(gradients), gradients, 0)
 
 
 class Algorithm(Pytree, abc.ABC):
