@@ -1,40 +1,42 @@
 """Algorithm 1 of the paper: feasible-side evolutionary operation."""
 
 from dataclasses import KW_ONLY
+from statistics import NormalDist
 from typing import Literal, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxevop.algorithms.protocol import Algorithm, Probes, inside_box
+from jaxevop.algorithms.designs import DESIGNS, Design
+from jaxevop.algorithms.priors import LipschitzModel, checked_prior, prior_constants
+from jaxevop.algorithms.protocol import Algorithm, Probes, inside_box, known_gradients, known_values
 from jaxevop.core import checks
 from jaxevop.core.pytree import Numbers, static
 from jaxevop.core.task import Status, Task
-from jaxevop.theory import (
-    backoff,
-    estimate_lipschitz,
-    fit_multipliers,
-    local_regression,
-)
+from jaxevop.theory import backoff, chebyshev_margin, fit_multipliers
 
 TIE_THRESHOLD = 1e-4
 """A Lagrangian gradient this much shorter than the cost's counts as zero."""
+
+THREE_SIGMA = NormalDist().cdf(3)
+"""The confidence of the paper's noise margin."""
 
 
 class EvopState(NamedTuple):
     """What Algorithm 1 carries from one cycle to the next.
 
     Attributes:
-        offset: The reference's distance from the start, in radii. At a fixed radius these are
-            whole numbers, so rounding can't pile up.
+        offset: The reference's distance from the start, in lattice steps. At a fixed radius these
+            are whole numbers, so rounding can't pile up.
         measured: The measurement with which the reference was chosen.
         cycle: The number of the next cycle, from 1.
+        gradients: The last measured slopes, kept only where known constraints can block an axis.
     """
 
     offset: Array
     measured: Array
     cycle: Array
+    gradients: Array | None = None
 
 
 class EvopInfo(NamedTuple):
@@ -46,8 +48,8 @@ class EvopInfo(NamedTuple):
         backoff: ``δ‖κ_j‖`` for each constraint.
         gradients: Step 4's slopes of the cost and the constraints, shape ``(1 + m, n)``.
         lipschitz: Step 5's κ, shape ``(m, n)``.
-        active: Step 6's nearly active constraints.
-        multipliers: Step 7's λ.
+        active: Step 6's nearly active constraints: the measured ones, then the known ones.
+        multipliers: Step 7's λ, in the same order.
         lagrangian_gradient: Step 7's ∇L, set to 0 in a tie.
         admissible: Which candidates pass step 8's check: the reference, then each probe.
     """
@@ -69,11 +71,17 @@ class Evop(Algorithm):
     Attributes:
         radius: The probes' distance δ from the reference, as a fraction of each input's range.
         noise_margin: The multiple of σ added to a measured constraint in steps 6 and 8.
+            ``"chebyshev"`` is the multiple, 27.2, that has the confidence of 3σ for any noise;
+            ``theory.chebyshev_margin`` gives it for another confidence.
         slope_margin: The multiple of a slope's standard deviation added to κ in step 5.
         backoff: False puts 0 for the back-off in steps 6 and 8, and keeps the noise margin.
         anneal: True divides the radius and all noise, the plant's too, by √k in cycle k.
             ``"radius"`` shrinks the radius alone.
         schedule: Factors on the radius for cycles 1, 2, ...; the last one then stays.
+        design: ``"axial"`` for the paper's 2n probes, or ``"factorial"`` for the 2ⁿ corners of
+            the cube inscribed in the ball.
+        lipschitz: Prior constants, below which step 5's κ never falls: numbers in scaled inputs,
+            shape ``(m, n)``, or a ``LipschitzModel``.
     """
 
     radius: Numbers = 0.05
@@ -83,13 +91,21 @@ class Evop(Algorithm):
     backoff: bool = static(default=True)
     anneal: bool | Literal["radius"] = static(default=False)
     schedule: Numbers | None = None
+    design: Literal["axial", "factorial"] = static(default="axial")
+    lipschitz: Numbers | LipschitzModel | None = None
 
     def __post_init__(self) -> None:
+        if isinstance(self.noise_margin, str):
+            checks.choice("noise_margin", self.noise_margin, ["chebyshev"])
+            self._store(noise_margin=chebyshev_margin(THREE_SIGMA))
         self._store(
             radius=checks.radius(self.radius),
             noise_margin=checks.non_negative("noise_margin", self.noise_margin),
             slope_margin=checks.non_negative("slope_margin", self.slope_margin),
         )
+        checks.choice("design", self.design, DESIGNS)
+        if self.lipschitz is not None:
+            self._store(lipschitz=checked_prior(self.lipschitz))
         if self.backoff not in (True, False):
             raise ValueError(f"backoff must be True or False, not {self.backoff!r}")
         if self.anneal not in (True, False, "radius"):
@@ -105,38 +121,39 @@ class Evop(Algorithm):
 
     def init(self, task: Task, measured: Array, key: Array | None = None) -> EvopState:
         """Step 2."""
-        return EvopState(jnp.zeros_like(task.start), jnp.asarray(measured, float), jnp.int32(1))
+        slopes = jnp.zeros((len(task.noise), len(task.start))) if _has_known(task) else None
+        offset = jnp.zeros_like(task.start)
+        return EvopState(offset, jnp.asarray(measured, float), jnp.int32(1), slopes)
 
     def ask(self, task: Task, state: EvopState) -> Probes:
-        """Step 3: a probe to each side along each axis, where the box allows it."""
-        offsets = state.offset[None] + self._moves(task)[1:] * self._shrinkage(state.cycle)
-        return inside_box(task.start[None] + offsets * self.radius)
+        """Step 3: the design's probes, where the box and the known constraints allow them."""
+        return self._design(task, state).probes()
 
     def tell(
         self, task: Task, state: EvopState, probes: Probes, measured: Array
     ) -> tuple[EvopState, EvopInfo]:
         """Steps 4 to 8. A measurement that isn't finite keeps the reference, with ``FAILED``."""
-        shrinkage = self._shrinkage(state.cycle)
-        radius = self.radius * shrinkage
-        backoff_radius = radius if self.backoff else 0.0
+        design = self._design(task, state)
+        radius = self.radius * design.shrinkage
         noise = task.noise[1:] * self.noise_factor(state.cycle)
         made = jnp.concatenate([jnp.ones(1, bool), probes.made])
         values = jnp.where(made[:, None], jnp.concatenate([state.measured[None], measured]), 0)
         margin = self.noise_margin * noise
         bounds = values[:, 1:] + margin[None]
         finite = jnp.all(jnp.isfinite(values))
-        moves = self._moves(task)
+        moves = design.moves
 
-        gradients = local_regression(values[0], values[1:], probes.made, radius)
-        lipschitz = estimate_lipschitz(gradients[1:], noise, probes.made, radius, self.slope_margin)
-        backoffs = backoff(lipschitz, backoff_radius)
+        gradients = self._regression(design, values, made, state.gradients)
+        lipschitz = self._lipschitz(design, gradients[1:], noise, made, radius)
+        backoffs = backoff(lipschitz, radius if self.backoff else 0.0)
         active = self._nearly_active(bounds, made, backoffs)
-        multipliers, direction = self._lagrangian(gradients, active)
-        admissible = self._admissible(bounds, finite & made, backoffs)
+        all_gradients, active = _with_known(design, gradients, active)
+        multipliers, direction = self._lagrangian(all_gradients, active)
+        admissible = self._admissible(bounds, finite & _candidates(task, made), backoffs)
         choice = self._choose(moves, direction, admissible)
         move, kept = self._move(choice, moves, values)
 
-        offset = state.offset + move * shrinkage
+        offset = state.offset + move * design.shrinkage
         info = EvopInfo(
             status=self._status(finite, admissible, choice),
             upper_bound=kept[1:] + margin,
@@ -148,15 +165,16 @@ class Evop(Algorithm):
             lagrangian_gradient=direction,
             admissible=admissible,
         )
-        return EvopState(offset, kept, state.cycle + 1), info
+        slopes = gradients if _has_known(task) else None
+        return EvopState(offset, kept, state.cycle + 1, slopes), info
 
     def reference(self, task: Task, state: EvopState) -> Array:
         """The point that step 8 chose last."""
-        return jnp.clip(task.start + state.offset * self.radius, 0, 1)
+        return jnp.clip(task.start + state.offset * self._spacing(task), 0, 1)
 
     def lattice_spacing(self, task: Task) -> Numbers | None:
-        """The radius, while it is fixed."""
-        return None if self.anneal or self.schedule is not None else self.radius
+        """The radius, over √n for the factorial design, while it is fixed."""
+        return None if self.anneal or self.schedule is not None else self._spacing(task)
 
     def noise_factor(self, cycle: Array) -> Numbers:
         """1/√k under the paper's annealing."""
@@ -164,8 +182,25 @@ class Evop(Algorithm):
             1 / jnp.sqrt(jnp.asarray(cycle, float)) if self.anneal not in (False, "radius") else 1.0
         )
 
-    # Steps 6 to 8 are methods so that a variant can replace them. Each array has a row for each
+    # The steps are methods so that a variant can replace them. Each array has a row for each
     # candidate: the reference, then the probes.
+
+    def _regression(self, design: Design, values: Array, made: Array, last: Array | None) -> Array:
+        """Step 4. A slope that this cycle couldn't measure stays as it last was."""
+        gradients = design.gradients(values, made)
+        if last is None:
+            return gradients
+        return jnp.where(design.determined(made)[None], gradients, last)
+
+    def _lipschitz(
+        self, design: Design, gradients: Array, noise: Array, made: Array, radius: Numbers
+    ) -> Array:
+        """Step 5, raised to the prior if there is one."""
+        estimate = design.lipschitz(gradients, noise, made, self.slope_margin)
+        if self.lipschitz is None:
+            return estimate
+        prior = prior_constants(self.lipschitz, design.task, design.reference, radius)
+        return jnp.maximum(estimate, prior)
 
     def _nearly_active(self, bounds: Array, made: Array, backoffs: Array) -> Array:
         """Step 6: the constraints whose back-off some measurement of this cycle reaches."""
@@ -201,11 +236,33 @@ class Evop(Algorithm):
             factor = factor * jnp.asarray(self.schedule)[jnp.minimum(cycle, len(self.schedule)) - 1]
         return factor
 
-    def _moves(self, task: Task) -> np.ndarray:
-        """Each candidate's offset from the reference, in radii: none, +1, -1, +2, -2, ..."""
-        n = len(task.start)
-        axial = np.kron(np.eye(n), [[1], [-1]])
-        return np.concatenate([np.zeros((1, n)), axial]).astype(jnp.result_type(float))
+    def _spacing(self, task: Task) -> Numbers:
+        return DESIGNS[self.design].lattice_spacing(self.radius, len(task.start))
+
+    def _design(self, task: Task, state: EvopState) -> Design:
+        shrinkage = self._shrinkage(state.cycle)
+        return DESIGNS[self.design](task, state.offset, self._spacing(task), shrinkage)
+
+
+def _has_known(task: Task) -> bool:
+    return task.known_constraints is not None
+
+
+def _with_known(design: Design, gradients: Array, active: Array) -> tuple[Array, Array]:
+    """Append the known constraints. As in step 6, one is nearly active if it rules out a probe."""
+    if not _has_known(design.task):
+        return gradients, active
+    points, inside = inside_box(design.points(design.moves[1:]))
+    forbids = jnp.any(inside[:, None] & ~(known_values(design.task, points) <= 0), axis=0)
+    exact = known_gradients(design.task, design.reference)
+    return jnp.concatenate([gradients, exact]), jnp.concatenate(
+        [active, forbids.astype(active.dtype)]
+    )
+
+
+def _candidates(task: Task, made: Array) -> Array:
+    """The experiments made; or none, which stalls, if known constraints forbade every probe."""
+    return made & jnp.any(made[1:]) if _has_known(task) else made
 
 
 def zero_if_tied(lagrangian_gradient: Array, cost_gradient: Array) -> Array:
