@@ -1,21 +1,30 @@
 """Safe experimental optimisation in JAX."""
 
 from jaxevop import problems, theory
-from jaxevop.algorithms import Algorithm, Evop, Probes
+from jaxevop.algorithms import Algorithm, Evop, LipschitzModel, Probes
+from jaxevop.campaigns.campaign import Campaign
 from jaxevop.core.task import Status, Task
 from jaxevop.problems.problem import Problem
 from jaxevop.simulation.run import run
 from jaxevop.simulation.trace import Trace
+from jaxevop.studies.estimate import Estimate
+from jaxevop.studies.result import StudyResult
+from jaxevop.studies.study import study
 
 __all__ = [
     "Algorithm",
+    "Campaign",
+    "Estimate",
     "Evop",
+    "LipschitzModel",
     "Probes",
     "Problem",
     "Status",
+    "StudyResult",
     "Task",
     "Trace",
     "problems",
     "run",
+    "study",
     "theory",
 ]

@@ -33,6 +33,12 @@ def show(value: Any) -> str:
     return text if len(text) <= 80 else text[:77] + "..."
 
 
+def cause(error: BaseException) -> str:
+    """An exception on one line, for a message."""
+    first_line = str(error).strip().partition("\n")[0].rstrip(".")
+    return f"{type(error).__name__}: {first_line}"
+
+
 def array(name: str, value: Any) -> Numbers:
     """Finite numbers of any shape, as a float64 NumPy array unless they are traced."""
     if value is None:

@@ -42,10 +42,9 @@ def count_constraints(plant: Callable[..., Any], inputs: int, params: Any) -> in
     except _BadOutputsError as error:
         raise ValueError(str(error)) from None
     except Exception as error:
-        cause = f"{type(error).__name__}: {str(error).partition(chr(10))[0].rstrip('.')}"
         call = "plant(u)" if params is None else "plant(u, params)"
         raise ValueError(
-            f"JAX can't trace {call} with {inputs} inputs ({cause}); write it with jax.numpy, "
-            "or wrap it with Problem.from_python"
+            f"JAX can't trace {call} with {inputs} inputs ({checks.cause(error)}); write it with "
+            "jax.numpy, or wrap it with Problem.from_python"
         ) from error
     return checks.integer("the number of constraints", values.size - 1, 0, checks.MAX_CONSTRAINTS)

@@ -10,10 +10,13 @@ import numpy as np
 from jax import Array
 
 from jaxevop.core import checks
-from jaxevop.core.pytree import Numbers, Pytree, static
+from jaxevop.core.pytree import Numbers, Pytree, static, unchecked
 from jaxevop.core.task import Task
+from jaxevop.problems.known import check_known_constraints
 from jaxevop.problems.noise import Gaussian, NoiseModel
 from jaxevop.problems.plant import count_constraints, outputs
+from jaxevop.problems.python_plant import PythonPlant
+from jaxevop.problems.uncertainty import Uncertainty, build_uncertainty
 
 _DEFINE_THE_OPTIMUM = {"plant", "params", "lower", "upper", "known_constraints", "drift"}
 
@@ -34,6 +37,7 @@ class Problem(Pytree):
         known_constraints: ``f(u) -> values``: further limits that can be computed exactly.
         noise_model: The true noise, where it isn't white Gaussian of the stated σ.
         drift: ``drift(params, cycle) -> params``, for a plant that changes during a campaign.
+        uncertainty: How plants and starts vary between campaigns; set by ``uncertain``.
         optimum: The best feasible point, if it is known.
         optimal_cost: The cost there. Studies report the gap to it.
         name: For tables and figures.
@@ -54,6 +58,7 @@ class Problem(Pytree):
     known_constraints: Callable[[Array], Array] | None = static(default=None)
     noise_model: NoiseModel = Gaussian()
     drift: Callable[[Any, Array], Any] | None = static(default=None)
+    uncertainty: Uncertainty | None = None
     optimum: Numbers | None = None
     optimal_cost: Numbers | None = None
     name: str | None = static(default=None)
@@ -63,10 +68,36 @@ class Problem(Pytree):
         if self.drift is not None and self.params is None:
             raise ValueError("drift changes the plant's params, but there are none; give params")
         self._check_noise(count_constraints(self.plant, self.n_inputs, self.params))
+        if self.known_constraints is not None:
+            check_known_constraints(self.known_constraints, self.start)
         if self.optimum is not None:
             self._store(optimum=self._point("optimum", self.optimum))
         if self.optimal_cost is not None:
             self._store(optimal_cost=checks.number("optimal_cost", self.optimal_cost))
+
+    @classmethod
+    def from_python(
+        cls,
+        simulator: Callable[[np.ndarray], Any],
+        lower: Numbers,
+        upper: Numbers,
+        start: Numbers,
+        cost_noise: Numbers = None,
+        constraint_noise: Numbers = None,
+        **options: Any,
+    ) -> Self:
+        """A problem around any Python function, such as a SciPy model or an outside program.
+
+        ``simulator(u) -> (cost, constraints)`` gets a float64 NumPy array and must be
+        deterministic. It is called now at the start, and later once for each point that a campaign
+        reaches. If it raises or returns NaN, the campaigns that meet that point fail, and the
+        study names the point. The other arguments are those of ``Problem``, less ``params``.
+        """
+        if options.get("params") is not None:
+            raise ValueError("a Python simulator takes no params; bind them with functools.partial")
+        box = cls(jnp.sum, lower, upper, start, cost_noise)
+        plant = PythonPlant(simulator, box.start)
+        return cls(plant, lower, upper, start, cost_noise, constraint_noise, **options)
 
     @property
     def n_inputs(self) -> int:
@@ -77,6 +108,11 @@ class Problem(Pytree):
     def n_constraints(self) -> int:
         """The number of measured constraints, m."""
         return self.constraint_noise.shape[-1]
+
+    @property
+    def n_plants(self) -> int | None:
+        """The length of an uncertain problem's list of plants, if it has one."""
+        return None if self.uncertainty is None else self.uncertainty.plants
 
     @property
     def task(self) -> Task:
@@ -107,6 +143,40 @@ class Problem(Pytree):
         if _DEFINE_THE_OPTIMUM & changes.keys():
             changes = {"optimum": None, "optimal_cost": None, **changes}
         return super().replace(**changes)
+
+    def uncertain(
+        self,
+        *,
+        params: Any = None,
+        start: Any = None,
+        optimal_cost: Numbers | None = None,
+        plants: int | None = None,
+        seed: int = 0,
+    ) -> Self:
+        """This problem with parameters or starts that differ from campaign to campaign.
+
+        With a list of P plants, campaign i of a study runs on plant ``i % P``, and the study
+        reports on each plant too.
+
+        Args:
+            params: Arrays with a row for each plant, or ``draw(key) -> params``. A dict needs only
+                the entries that vary.
+            start: An array with a row for each plant, or ``draw(key) -> start``.
+            optimal_cost: Each listed plant's optimal cost, if known.
+            plants: Draw this many plants now, as a list. By default each campaign draws its own.
+            seed: The seed of those draws.
+        """
+        box = self.lower, self.upper
+        uncertainty = build_uncertainty(self.params, box, params, start, optimal_cost, plants, seed)
+        forgotten = {} if params is None else {"optimum": None, "optimal_cost": None}
+        return self.replace(uncertainty=uncertainty, **forgotten)
+
+    def draw(self, key: Array, index: Numbers | None = None) -> Self:
+        """One plant of an uncertain problem. ``index`` picks from a list; otherwise ``key`` does."""
+        if self.uncertainty is None:
+            return self
+        fields = self.uncertainty.draw(self.params, (self.lower, self.upper), key, index)
+        return unchecked(self, uncertainty=None, **fields)
 
     def _point(self, name: str, value: Any) -> Numbers:
         point = checks.vector(name, value)

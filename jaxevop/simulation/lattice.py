@@ -54,7 +54,8 @@ def tabulate(problem: Problem, algorithm: Algorithm, cycles: int) -> Lattice | N
     """The table for campaigns of this length, or None where there can't be one."""
     task = problem.task
     spacing = algorithm.lattice_spacing(task)
-    if spacing is None or problem.drift is not None or float(spacing) < _FINEST:
+    one_plant = problem.drift is None and problem.uncertainty is None
+    if spacing is None or not one_plant or float(spacing) < _FINEST:
         return None
     start, spacing = np.asarray(task.start, np.float64), float(spacing)
     slack = 2 * BOUND_TOLERANCE  # rounding must not leave out a site that the algorithm lets in

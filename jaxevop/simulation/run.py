@@ -26,8 +26,20 @@ def run(problem: Problem, algorithm: Algorithm, key: Array, cycles: int = 40) ->
     return _run(Simulator(problem, algorithm), random.key_words(key), checks.cycles(cycles))
 
 
+def replay(
+    problem: Problem, algorithm: Algorithm, key: Array, cycles: int, index: int, x64: bool
+) -> Trace:
+    """Campaign ``index`` of a study, on its own plant and in the study's precision."""
+    plant = index % problem.n_plants if problem.n_plants else None
+    with jax.enable_x64(x64):
+        simulator = Simulator(problem, algorithm).normalised()
+        return _run(simulator, random.key_words(key), cycles, plant)
+
+
 @functools.partial(jax.jit, static_argnames="cycles")
-def _run(simulator: Simulator, key: Array, cycles: int) -> Trace:
+def _run(simulator: Simulator, key: Array, cycles: int, plant: Array | None = None) -> Trace:
+    simulator = simulator.for_campaign(key, plant)
+
     # Reverse mode keeps each cycle's small state and computes its workings again.
     @functools.partial(jax.checkpoint, prevent_cse=False)
     def advance(progress: Progress, cycle: Array) -> tuple[Progress, Outcome]:

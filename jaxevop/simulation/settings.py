@@ -62,6 +62,8 @@ def _locate(problem: Problem, algorithm: Algorithm, name: str) -> tuple[int, int
     if base not in names:
         short = [known for known in names if not known.startswith("params.")]
         raise checks.unknown("setting", base, [*short, "noise"])
+    if problem.uncertainty is not None and problem.uncertainty.sets(paths[names[base]]):
+        raise ValueError(f"{base} is uncertain in this problem, so it has no one value to change")
     shape = np.shape(leaves[names[base]][1])
     if index is not None and (not shape or index >= shape[0]):
         raise ValueError(f"{name} doesn't exist: {base} has shape {shape}, counted from 0")

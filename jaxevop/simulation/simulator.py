@@ -4,11 +4,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxevop.algorithms import Algorithm, Probes
 from jaxevop.core import checks, random
-from jaxevop.core.pytree import Numbers, Pytree
+from jaxevop.core.pytree import Numbers, Pytree, unchecked
 from jaxevop.core.task import Status
 from jaxevop.problems.problem import Problem
 from jaxevop.simulation.lattice import Lattice
@@ -79,6 +80,24 @@ class Simulator(Pytree):
                 "algorithm must be an Algorithm, such as jaxevop.Evop(radius=0.05), "
                 f"not {checks.show(self.algorithm)}"
             )
+
+    def for_campaign(self, key: Array, index: Array | None = None) -> "Simulator":
+        """The simulator of one campaign, with an uncertain plant settled. Call this first.
+
+        ``index`` is the campaign's number, which picks from a list of plants; without it, the key
+        picks.
+        """
+        plant_key = random.stream_key(key, random.Stream.PLANT)
+        return unchecked(self, problem=self.problem.draw(plant_key, index))
+
+    def normalised(self) -> "Simulator":
+        """The same with all leaves as plain arrays and without labels, to share compilations."""
+        problem = unchecked(self.problem, optimum=None, optimal_cost=None, name=None)
+
+        def plain(leaf: Any) -> np.ndarray:
+            return np.asarray(leaf, jax.dtypes.canonicalize_dtype(np.result_type(leaf)))
+
+        return jax.tree.map(plain, unchecked(self, problem=problem))
 
     def begin(self, key: Array, normals: Array | None = None) -> tuple[Progress, Outcome]:
         """Make the first experiment. ``normals``, shape ``(1, 1 + m)``, replace the key's."""

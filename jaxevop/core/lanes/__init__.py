@@ -1,0 +1,61 @@
+"""A ``vmap`` for many small problems on a CPU.
+
+``jax.vmap`` puts the batch axis in front of small axes of length 2 or 3, and XLA's CPU loops then
+hardly use vector instructions. Here the function is first rewritten so that each small array is
+so many scalars. Batched, every scalar is a contiguous vector with one lane for each problem. The
+function itself stays ordinary ``jax.numpy`` code, written once for any size.
+"""
+
+import contextlib
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from jaxevop.core.lanes.graph import TooLargeError
+from jaxevop.core.lanes.unroll import unroll
+
+AXIS = "lanes"
+"""The name of the batch axis, for ``jax.lax.psum`` and its kin."""
+
+_CPU_OPTIONS: dict[str, Any] = {
+    "xla_cpu_prefer_vector_width": 512,
+    # In JAX 0.10 the first pass drops the barriers that keep values from being computed twice. The
+    # second pass and the scheduler spread short loops over threads, where whole chunks do better.
+    "xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner",
+    "xla_cpu_enable_concurrency_optimized_scheduler": False,
+}
+
+
+@functools.cache
+def compiler_options(platform: str) -> dict[str, Any]:
+    """The options for ``jax.jit`` that suit lanes, less any that this XLA doesn't know."""
+    if platform != "cpu":
+        return {}
+    with jax.default_device(jax.local_devices(backend="cpu")[0]):
+        for options in (_CPU_OPTIONS, *({name: x} for name, x in _CPU_OPTIONS.items())):
+            with contextlib.suppress(jax.errors.JaxRuntimeError):
+                jax.jit(lambda x: x, compiler_options=options).lower(0.0).compile()
+                return options
+    return {}
+
+
+def vmap(
+    function: Callable[..., Any], in_axes: Any = 0, out_axes: Any = 0, *, scalars: bool = True
+) -> Callable[..., Any]:
+    """Like ``jax.vmap``, for evaluation only: custom derivative rules are dropped.
+
+    A function that would be too long as scalars is batched as it stands, and so is any function
+    when ``scalars`` is False, which suits accelerators.
+    """
+
+    def single(*arguments: Any) -> Any:
+        jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+        try:
+            program = unroll(jaxpr)
+        except TooLargeError:
+            return function(*arguments)
+        return jax.tree.unflatten(jax.tree.structure(shapes), program(jax.tree.leaves(arguments)))
+
+    return jax.vmap(single if scalars else function, in_axes, out_axes, axis_name=AXIS)

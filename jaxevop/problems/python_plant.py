@@ -1,0 +1,119 @@
+"""A plant that JAX can't trace, called on the host once for each point that is needed."""
+
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxevop.core import checks
+
+_REMEMBERED = 2_000_000
+
+
+class PythonPlant:
+    """Wraps ``simulator(u) -> (cost, constraints)`` as a plant. It remembers every answer.
+
+    The simulator is never called from two threads at once.
+
+    Attributes:
+        calls: How often the simulator has been called.
+        width: The number of outputs, 1 + m.
+        sites: What ``simulation.host_lattice`` knows of this plant's lattices.
+    """
+
+    def __init__(self, simulator: Callable[[np.ndarray], Any], start: np.ndarray) -> None:
+        if not callable(simulator):
+            raise ValueError(f"simulator must be a function, not {checks.show(simulator)}")
+        self._simulator = simulator
+        self.__name__ = getattr(simulator, "__name__", type(simulator).__name__)
+        self._lock = threading.Lock()
+        self._failures: list[str] = []
+        self.sites: list[Any] = []
+        self.calls = 0
+        try:
+            first = self._simulate(start)
+        except Exception as error:
+            raise ValueError(
+                f"the simulator failed at the start {start.tolist()} ({checks.cause(error)}); it "
+                "must return a finite cost and constraints there"
+            ) from error
+        self.width = len(first)
+        self._known = {start.tobytes(): first}
+
+    def __call__(self, point: Array) -> tuple[Array, Array]:
+        values = on_host(self.values, _refuse_derivative(point), point.dtype, self.width)
+        return values[0], values[1:]
+
+    def values(self, points: np.ndarray) -> np.ndarray:
+        """The outputs at each row of ``points``; NaN where the simulator fails."""
+        distinct, places = np.unique(points.astype(np.float64), axis=0, return_inverse=True)
+        return np.array([self._value(point) for point in distinct])[places.reshape(-1)]
+
+    def failures(self) -> list[str]:
+        """Where the simulator raised an exception or gave a value that isn't finite."""
+        return list(self._failures)
+
+    def _value(self, point: np.ndarray) -> np.ndarray:
+        with self._lock:
+            if point.tobytes() not in self._known:
+                if len(self._known) >= _REMEMBERED:
+                    self._known.clear()
+                try:
+                    values = self._simulate(point)
+                    if len(values) != self.width:
+                        raise ValueError(f"it returned {len(values) - 1} constraints")
+                except Exception as error:
+                    values = np.full(self.width, np.nan)
+                    where = f"the simulator failed at {checks.show(point.round(10))}"
+                    self._failures.append(f"{where} ({checks.cause(error)})")
+                self._known[point.tobytes()] = values
+            return self._known[point.tobytes()]
+
+    def _simulate(self, point: np.ndarray) -> np.ndarray:
+        self.calls += 1
+        returned = self._simulator(point.copy())
+        cost, constraints = returned if isinstance(returned, tuple | list) else (returned, ())
+        values = np.append(
+            np.asarray(cost, float).item(), [] if constraints is None else constraints
+        )
+        if not np.isfinite(values).all():
+            raise FloatingPointError(f"it returned {checks.show(values)}")
+        return values
+
+
+@jax.custom_jvp
+def _refuse_derivative(point: Array) -> Array:
+    return point
+
+
+@_refuse_derivative.defjvp
+def _(primals: Any, tangents: Any) -> Any:
+    raise ValueError(
+        "a simulator from Problem.from_python has no derivatives; write the plant with jax.numpy"
+    )
+
+
+def on_host(
+    function: Callable[[np.ndarray], np.ndarray], rows: Array, dtype: Any, width: int
+) -> Array:
+    """Apply a NumPy function of a matrix's rows to ``rows``, shape ``(..., n)``, in one call.
+
+    The data cross as 32-bit words, since XLA's threads don't see a local ``jax.enable_x64``.
+    """
+    given, words = np.dtype(rows.dtype), np.dtype(dtype).itemsize // 4
+
+    def call(data: Any) -> np.ndarray:
+        data = np.ascontiguousarray(data).view(given)
+        values = np.ascontiguousarray(function(data.reshape(-1, data.shape[-1])), dtype)
+        return values.view(np.uint32).reshape(*data.shape[:-1], width * words)
+
+    batch = rows.shape[:-1]
+    data = jax.lax.bitcast_convert_type(rows, jnp.uint32).reshape(*batch, -1)
+    shape = jax.ShapeDtypeStruct((*batch, width * words), jnp.uint32)
+    values = jax.pure_callback(call, shape, data, vmap_method="expand_dims")
+    values = values if words == 1 else values.reshape(*batch, width, words)
+    return jax.lax.bitcast_convert_type(values, dtype)

@@ -1,0 +1,1 @@
+"""Many simulated campaigns: chunks, devices, statistics and what is built on them."""

@@ -1,0 +1,119 @@
+"""Saving a running study, and refusing to go on with one that has changed."""
+
+import os
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import filelock
+import jax
+import numpy as np
+
+from jaxevop.problems.problem import Problem
+from jaxevop.problems.python_plant import PythonPlant
+from jaxevop.studies import processes, storage
+from jaxevop.studies.description import differences
+from jaxevop.studies.engine import Engine
+
+FILE = "result.json"
+_SECONDS_BETWEEN_SAVES = 1.0
+_WITNESSES = 128
+
+
+class Checkpoint:
+    """A folder with the result so far. Process 0 alone touches it. Use it in a ``with`` block."""
+
+    def __init__(self, folder: str | os.PathLike[str]) -> None:
+        self._path = Path(folder) / FILE
+        self._lock = filelock.FileLock(Path(folder) / ".lock")
+        self._due = 0.0
+        self._fingerprint: dict[str, Any] = {}
+
+    def __enter__(self) -> "Checkpoint":
+        processes.from_leader(self._claim)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._lock.release()
+
+    def open(self, settings: dict[str, Any], engine: Callable[[], Engine]) -> dict[str, Any] | None:
+        """What was saved, if anything, once it is shown to be of this very study."""
+        saved = processes.from_leader(
+            lambda: storage.read(self._path) if self._path.exists() else None
+        )
+        if saved is not None and "fingerprint" not in saved:
+            self._refuse("it is a saved result, which can't be continued")
+        if saved is not None and (found := list(differences(saved["fingerprint"], settings))):
+            self._refuse("; ".join(found[:3]))
+        self._fingerprint = settings | {"behaviour": _behaviour(engine())}
+        if saved is not None:
+            self._compare(saved["fingerprint"]["behaviour"], self._fingerprint["behaviour"])
+        return saved
+
+    def save(self, content: Callable[[], dict[str, Any]], *, final: bool = False) -> None:
+        """Save the result, unless that was done a moment ago."""
+
+        def write() -> None:
+            began = time.monotonic()
+            if final or began >= self._due:
+                storage.write(self._path, content() | {"fingerprint": self._fingerprint})
+                self._due = began + max(_SECONDS_BETWEEN_SAVES, 5 * (time.monotonic() - began))
+
+        processes.from_leader(write)
+
+    def _claim(self) -> None:
+        try:
+            self._path.parent.mkdir(parents=True, exist_ok=True)
+            self._lock.acquire(timeout=0)
+        except filelock.Timeout:
+            self._refuse("another study is running in it")
+        except OSError as error:
+            raise OSError(
+                f"can't use {self._path.parent} for a checkpoint ({error.strerror}); give a folder "
+                "that you can write to"
+            ) from error
+
+    def _compare(self, old: dict[str, Any], new: dict[str, Any]) -> None:
+        """Rounding differs between machines and versions, so the comparison allows for it."""
+        for point, before, now in zip(new["points"], old["values"], new["values"], strict=True):
+            if not _close(before, now, np.array(new["values"])).all():
+                self._refuse(f"the plant has changed: at {point} it gave {before} and gives {now}")
+        same = _close(old["campaigns"], new["campaigns"], np.array(new["campaigns"])).all(axis=1)
+        if same.mean() < 0.97:
+            self._refuse(
+                "the plant, or another function of the problem or algorithm, has changed: "
+                f"{np.count_nonzero(~same)} of the first {len(same)} campaigns end differently"
+            )
+
+    def _refuse(self, reason: str) -> None:
+        raise ValueError(
+            f"can't resume from {self._path.parent}: {reason}; nothing was changed, so restore "
+            "the settings or use another folder"
+        )
+
+
+def _behaviour(engine: Engine) -> dict[str, Any]:
+    """What the user's code does: the plant at some points, and how the first campaigns end."""
+    problem = engine.problem
+    points = _test_points(problem)
+    cost, constraints = jax.jit(Problem.evaluate)(problem, points)
+    summary, _ = engine.simulate(0, _WITNESSES)
+    return {
+        "points": points.tolist(),
+        "values": np.column_stack([cost, constraints]).tolist(),
+        "campaigns": np.column_stack([summary.cost, summary.violations, summary.status]).tolist(),
+    }
+
+
+def _test_points(problem: Problem) -> np.ndarray:
+    """The start, and a Kronecker sequence over the box unless each evaluation is a Python call."""
+    count = 0 if isinstance(problem.plant, PythonPlant) else 64
+    steps = np.modf(2.0 ** (np.arange(1, problem.n_inputs + 1) / (problem.n_inputs + 1)))[0]
+    spread = np.outer(np.arange(1, count + 1), steps) % 1
+    return np.vstack([problem.start, problem.lower + spread * (problem.upper - problem.lower)])
+
+
+def _close(old: Any, new: Any, sample: np.ndarray) -> np.ndarray:
+    scale = np.where(np.isfinite(sample), np.abs(sample), 0).mean(axis=0)
+    return np.isclose(old, new, rtol=1e-5, atol=1e-5 * scale, equal_nan=True)

@@ -1,0 +1,128 @@
+"""The compiled heart of a study: a chunk of campaigns in, their summaries out."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxevop.core import lanes, random
+from jaxevop.core.task import Status
+from jaxevop.simulation.simulator import Outcome, Progress, Simulator
+
+
+class Chunk(NamedTuple):
+    """Which campaigns to run. The first five are ``uint32``.
+
+    Attributes:
+        seed: The study's seed.
+        high: The upper word of the first campaign's index.
+        low: Its lower word.
+        count: How many campaigns there are. Further lanes repeat the last, and aren't counted.
+        plant: The first campaign's plant, where the problem has a list of them.
+    """
+
+    seed: Array
+    high: Array
+    low: Array
+    count: Array
+    plant: Array
+
+
+class Summary(NamedTuple):
+    """What a study keeps of each campaign.
+
+    Attributes:
+        experiments: How many were made.
+        violations: How many of them violated.
+        by_constraint: How many violated each constraint.
+        worst: The largest true value of each constraint, or 0.
+        first_violation: The first cycle with a violation, or -1.
+        status: The last cycle's.
+        start_cost: The true cost at the start.
+        cost: The true cost at the last reference.
+    """
+
+    experiments: Array
+    violations: Array
+    by_constraint: Array
+    worst: Array
+    first_violation: Array
+    status: Array
+    start_cost: Array
+    cost: Array
+
+
+class CycleSums(NamedTuple):
+    """Sums over a chunk's campaigns, for each cycle from 0.
+
+    Attributes:
+        violations: Violating experiments.
+        running: Campaigns that haven't failed.
+        change: Their reference's true cost less that of their start.
+        change_squared: The square of that.
+    """
+
+    violations: Array
+    running: Array
+    change: Array
+    change_squared: Array
+
+
+def simulate_chunk(
+    simulator: Simulator, chunk: Chunk, *, cycles: int, size: int, scalars: bool
+) -> tuple[Summary, CycleSums]:
+    """Run ``size`` lanes of campaigns. Summaries have the campaign axis last."""
+    one = functools.partial(_campaign, cycles=cycles)
+    batched = lanes.vmap(one, (None, None, 0), (-1, None), scalars=scalars)
+    return batched(simulator, chunk, jnp.arange(size, dtype=jnp.uint32))
+
+
+def _campaign(
+    simulator: Simulator, chunk: Chunk, lane: Array, cycles: int
+) -> tuple[Summary, CycleSums]:
+    counted = lane < chunk.count
+    lane = jnp.minimum(lane, jnp.maximum(chunk.count, 1) - 1)
+    low = chunk.low + lane
+    key = random.campaign_words(chunk.seed, chunk.high + (low < lane).astype(jnp.uint32), low)
+    simulator = simulator.for_campaign(key, chunk.plant + lane)
+
+    def record(summary: Summary, outcome: Outcome, cycle: Array) -> tuple[Summary, CycleSums]:
+        constraints = outcome.true[:, 1:]
+        violations = jnp.sum(outcome.violations, dtype=jnp.int32)
+        is_first = (summary.first_violation < 0) & (violations > 0)
+        summary = Summary(
+            experiments=summary.experiments + jnp.sum(outcome.probes.made, dtype=jnp.int32),
+            violations=summary.violations + violations,
+            by_constraint=summary.by_constraint + jnp.sum(constraints > 0, 0, dtype=jnp.int32),
+            worst=jnp.maximum(
+                summary.worst, jnp.max(jnp.where(constraints > 0, constraints, 0), 0)
+            ),
+            first_violation=jnp.where(is_first, cycle, summary.first_violation),
+            status=outcome.status,
+            start_cost=summary.start_cost,
+            cost=outcome.reference_cost,
+        )
+        running = counted & (outcome.status != Status.FAILED.value) & jnp.isfinite(summary.cost)
+        change = jnp.where(running, summary.cost - summary.start_cost, 0)
+        sums = CycleSums(
+            jnp.where(counted, violations, 0), running.astype(jnp.int32), change, change * change
+        )
+        return summary, CycleSums(*(jax.lax.psum(term, lanes.AXIS) for term in sums))
+
+    def advance(
+        carry: tuple[Progress, Summary], cycle: Array
+    ) -> tuple[tuple[Progress, Summary], CycleSums]:
+        progress, outcome = simulator.advance(carry[0], key, cycle)
+        summary, sums = record(carry[1], outcome, cycle)
+        return (progress, summary), sums
+
+    progress, first = simulator.begin(key)
+    zero, worst = jnp.int32(0), jnp.zeros_like(first.true[0, 1:])
+    cost = first.reference_cost
+    empty = Summary(zero, zero, worst.astype(jnp.int32), worst, zero - 1, zero, cost, cost)
+    summary, head = record(empty, first, zero)
+    numbers = jnp.arange(1, cycles + 1, dtype=jnp.int32)
+    (_, summary), tail = jax.lax.scan(advance, (progress, summary), numbers)
+    return summary, jax.tree.map(jnp.append, head, tail)

@@ -1,0 +1,79 @@
+"""A study's results for each plant of a list."""
+
+import numpy as np
+
+from jaxevop.core.display import Displayable, Table
+from jaxevop.studies import estimate
+from jaxevop.studies.estimate import Estimate
+from jaxevop.studies.tally import Tally
+
+_SHOWN = 10
+
+
+def violation_probability(
+    violating: int, undecided: int, campaigns: int, confidence: float, anytime: bool = False
+) -> Estimate:
+    """The share of violating campaigns among those whose outcome is known.
+
+    A campaign that failed before it violated is undecided. The interval's lower end counts it as
+    safe and its upper end as violating, so a failure never makes a plant look safer.
+    """
+    interval = estimate.anytime_binomial if anytime else estimate.binomial
+    value = violating / (campaigns - undecided) if campaigns > undecided else np.nan
+    low = interval(violating, campaigns, confidence).low
+    return Estimate(
+        value, low, interval(violating + undecided, campaigns, confidence).high, confidence
+    )
+
+
+class PlantResults(Displayable):
+    """Arrays with an entry for each plant; NaN for a plant that completed no campaign.
+
+    Attributes:
+        campaigns: How many campaigns ran on it.
+        violating_campaigns: How many of them violated.
+        violation_probability: Its ``Estimate``, with the exact binomial interval.
+        mean_violations: Violating experiments a campaign.
+        mean_cost: The mean true cost at the final reference.
+        mean_gap: The same less its optimal cost, or None if that is unknown.
+    """
+
+    def __init__(self, tally: Tally, optimal_costs: np.ndarray | None, confidence: float) -> None:
+        self.campaigns: np.ndarray = tally["campaigns_by_plant"].value
+        self.violating_campaigns: np.ndarray = tally["violating_by_plant"].value
+        self._undecided, self._confidence = tally["undecided_by_plant"].value, confidence
+        completed = tally["completed_by_plant"].value
+        completed = np.where(completed > 0, completed, np.nan)
+        self.mean_violations: np.ndarray = tally["violations_by_plant"].value / completed
+        self.mean_cost: np.ndarray = tally["cost_by_plant"].value / completed
+        self.mean_gap = None if optimal_costs is None else self.mean_cost - optimal_costs
+
+    def __len__(self) -> int:
+        return len(self.campaigns)
+
+    @property
+    def violation_probability(self) -> list[Estimate]:
+        counts = zip(self.violating_campaigns, self._undecided, self.campaigns, strict=True)
+        return [violation_probability(*map(int, row), self._confidence) for row in counts]  # type: ignore
+
+    def _over_plants(self, violating: np.ndarray) -> Estimate:
+        """The mean share of ``violating`` campaigns, with each plant as one draw."""
+        ran = self.campaigns > 0
+        safe, unsafe = (
+            estimate.mean_of_shares(hits[ran] / self.campaigns[ran], self._confidence)
+            for hits in (violating, violating + self._undecided)
+        )
+        decided = self.campaigns - self._undecided
+        shares = violating[decided > 0] / decided[decided > 0]
+        value = float(shares.mean()) if len(shares) else np.nan
+        return Estimate(value, safe.low, unsafe.high, self._confidence)
+
+    def _table(self) -> Table:
+        shares = self.violating_campaigns / np.maximum(self.campaigns, 1)
+        probabilities = self.violation_probability
+        rows = [
+            (str(i), f"{self.campaigns[i]:,}", str(probabilities[i]), f"{self.mean_cost[i]:.6g}")
+            for i in np.argsort(-shares, kind="stable")[:_SHOWN]
+        ]
+        header = ("plant", "campaigns", "violation probability", "mean cost")
+        return Table(f"The {len(rows)} riskiest of {len(self):,} plants", [header, *rows])

@@ -1,0 +1,136 @@
+"""A study's result in words, as a table and as plain data."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from jaxevop.core.display import Table
+from jaxevop.studies.estimate import Estimate
+
+ESTIMATES = ("violation_probability", "mean_violations", "mean_cost", "mean_gap")
+COUNTS = ("campaigns", "violating_campaigns", "failed_campaigns", "stalled_campaigns")
+_DETAILS = (
+    "experiments",
+    "violations_per_experiment",
+    "violations_by_constraint",
+    "violating_campaigns_by_constraint",
+    "worst_violation",
+    "violations_by_cycle",
+    "first_violations_by_cycle",
+    "mean_cost_by_cycle",
+    "cost_spread_by_cycle",
+    "first_violating",
+    "first_failed",
+    "is_below",
+    "partial",
+    "warnings",
+    "confidence",
+    "seconds",
+    "settings",
+    "versions",
+)
+_LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
+
+
+def as_dict(result: Any) -> dict[str, Any]:
+    """Every statistic under its own name."""
+    data = {name: getattr(result, name) for name in (*COUNTS, *ESTIMATES, *_DETAILS)}
+    for name in ("cost_quantiles", "gap_quantiles"):
+        values = getattr(result, name)(_LEVELS)
+        data[name] = None if values is None else dict(zip(map(str, _LEVELS), values, strict=True))
+    if result.plants is not None:
+        data["plants"] = {name: getattr(result.plants, name) for name in (*COUNTS[:2], *ESTIMATES)}
+    return jsonable(data)
+
+
+def jsonable(value: Any) -> Any:
+    """Strict JSON has no NaN or infinity, so they become None."""
+    if isinstance(value, Estimate):
+        return value.to_dict()
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: jsonable(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [jsonable(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def algorithm_label(algorithm: dict[str, Any]) -> str:
+    """A described algorithm as a short call, with its radius and what isn't the default."""
+    from jaxevop.algorithms import ALGORITHMS
+
+    kinds = {kind.__name__: kind for kind in ALGORITHMS.values()}
+    kind = kinds.get(algorithm["type"])
+    shown = [
+        f"{name}={'[...]' if isinstance(value, list) else _short(value)}"
+        for name, value in algorithm.items()
+        if name == "radius" or (name != "type" and value != getattr(kind, name, None))
+    ]
+    return f"{algorithm['type']}({', '.join(shown)})"
+
+
+def heading(result: Any) -> str:
+    """What was studied."""
+    settings = result.settings
+    name = settings["problem"]["name"] or "problem"
+    size = f"{result.campaigns:,} campaigns of {settings['cycles']:,} cycles"
+    return f"{algorithm_label(settings['algorithm'])} on {name}: {size}, seed {settings['seed']}"
+
+
+def table(result: Any) -> Table:
+    """The short table that a result prints as."""
+    rows = [
+        ("violation probability", str(result.violation_probability)),
+        ("violating campaigns", _with_examples(result.violating_campaigns, result.first_violating)),
+    ]
+    if result.violating_campaigns:
+        share = f"{result.violations_per_experiment:.3g} of all experiments"
+        rows.append(("violations a campaign", f"{result.mean_violations}; {share}"))
+    for j in np.argsort(-result.violating_campaigns_by_constraint, kind="stable")[:5]:
+        if campaigns := result.violating_campaigns_by_constraint[j]:
+            worst = result.worst_violation[j]
+            rows.append((f"constraint {j + 1}", f"violated in {campaigns:,}, by up to {worst:.4g}"))
+    rows.append(("final cost", str(result.mean_cost)))
+    quantiles, label = result.cost_quantiles(), "cost"
+    if result.mean_gap is not None:
+        rows.append(("gap to the optimum", str(result.mean_gap)))
+        quantiles, label = result.gap_quantiles(), "gap"
+    rows.append((f"{label} at 5%, 50%, 95%", ", ".join(f"{x:.5g}" for x in quantiles)))
+    rows.append(("stalled, failed", f"{result.stalled_campaigns:,}, {result.failed_campaigns:,}"))
+    if result.plants is not None:
+        risky = np.count_nonzero(result.plants.violating_campaigns)
+        rows.append(("plants", f"{risky:,} of {len(result.plants):,} had a violation"))
+    if result._rule.below is not None:
+        answer = {True: "yes", False: "no", None: "not settled"}[result.is_below]
+        rows.append((f"probability below {result._rule.below:g}", answer))
+    return Table(heading(result), rows, [f"warning: {text}" for text in result.warnings])
+
+
+def warnings(result: Any) -> list[str]:
+    """Each says what happened and what to do."""
+    found = []
+    if result.partial:
+        found.append(f"partial result: interrupted after {result.campaigns:,} campaigns")
+    elif result._rule and not result._rule.is_met(result.violation_probability):
+        found.append("the stopping rule wasn't met; allow more campaigns")
+    if early := result.first_violations_by_cycle[:2].sum():
+        found.append(
+            f"the start is unsafe: it or its first probes violate in {early:,} campaigns, which "
+            "breaks the method's assumption; start farther from the limits or use a smaller radius"
+        )
+    if result.failed_campaigns:
+        found.append(
+            f"{_with_examples(result.failed_campaigns, result.first_failed)} campaigns failed on a "
+            "NaN or infinite value and are counted apart; replay one to see where"
+        )
+    return found + result._failures
+
+
+def _with_examples(count: int, indices: list[int]) -> str:
+    return f"{count:,}  (first: {', '.join(map(str, indices[:5]))})" if count else "0"
+
+
+def _short(value: Any) -> str:
+    return f"{value:.4g}" if isinstance(value, float) else repr(value)

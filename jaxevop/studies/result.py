@@ -1,0 +1,258 @@
+"""The result of a study."""
+
+import dataclasses
+import functools
+import os
+from typing import Any
+
+import numpy as np
+
+from jaxevop.algorithms import Algorithm
+from jaxevop.core import checks, random
+from jaxevop.core.display import Displayable, Table
+from jaxevop.core.pytree import Numbers
+from jaxevop.problems.problem import Problem
+from jaxevop.simulation.run import replay
+from jaxevop.simulation.trace import Trace
+from jaxevop.studies import estimate, report, storage
+from jaxevop.studies.estimate import Estimate
+from jaxevop.studies.plants import PlantResults, violation_probability
+from jaxevop.studies.stopping import StoppingRule
+from jaxevop.studies.tally import Tally
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class StudyResult(Displayable):
+    """The statistics of many campaigns. It prints as a table.
+
+    Means and quantiles are over the campaigns that didn't fail. Arrays by cycle begin with the
+    first experiment, as cycle 0.
+
+    Attributes:
+        settings: The problem, algorithm, cycles, seed and precision, as plain data.
+        versions: The versions of Python and the libraries that made it.
+        confidence: The level of every interval.
+        partial: Whether the study was interrupted before its end.
+        seconds: How long it ran.
+        problem: The problem, or None in a loaded result.
+        algorithm: The algorithm, or None in a loaded result.
+    """
+
+    settings: dict[str, Any]
+    versions: dict[str, str]
+    confidence: float
+    partial: bool
+    seconds: float
+    problem: Problem | None
+    algorithm: Algorithm | None
+    _tally: Tally
+    _rule: StoppingRule
+    _failures: list[str]
+
+    @property
+    def campaigns(self) -> int:
+        """How many campaigns were run."""
+        return self._tally.count("campaigns")
+
+    @property
+    def violating_campaigns(self) -> int:
+        """How many had an experiment with a true constraint above 0."""
+        return self._tally.count("violating")
+
+    @property
+    def failed_campaigns(self) -> int:
+        """How many were ended by a measurement that was NaN or infinite."""
+        return self._tally.count("failed")
+
+    @property
+    def stalled_campaigns(self) -> int:
+        """How many had no admissible point in their last cycle."""
+        return self._tally.count("stalled")
+
+    @property
+    def experiments(self) -> int:
+        """How many experiments all campaigns made."""
+        return self._tally.count("experiments")
+
+    @functools.cached_property
+    def violation_probability(self) -> Estimate:
+        """The probability that a campaign violates."""
+        if self.plants is not None:
+            return self.plants._over_plants(self.plants.violating_campaigns)
+        counts = self.violating_campaigns, self._tally.count("undecided"), self.campaigns
+        return violation_probability(*counts, self.confidence, anytime=bool(self._rule))
+
+    @property
+    def is_below(self) -> bool | None:
+        """Whether that probability is below the study's ``below``; None if that isn't settled."""
+        return self._rule.is_below(self.violation_probability)
+
+    @property
+    def mean_violations(self) -> Estimate:
+        """Violating experiments a campaign."""
+        mean = self._mean("violations")
+        if mean.value == 0:  # no spread was seen, so allow for campaigns that violate throughout
+            most = self.violation_probability.high * self.experiments / self.campaigns
+            return dataclasses.replace(mean, low=0.0, high=most)
+        return dataclasses.replace(mean, low=max(mean.low, 0.0))
+
+    @property
+    def mean_cost(self) -> Estimate:
+        """The true cost at the final reference."""
+        return self._mean("cost")
+
+    @property
+    def mean_gap(self) -> Estimate | None:
+        """The same less the optimal cost, or None if the problem doesn't know that."""
+        if "gap" in self._tally:
+            return self._mean("gap")
+        best, cost = self.settings["problem"]["optimal_cost"], self.mean_cost
+        if best is None:
+            return None
+        return Estimate(cost.value - best, cost.low - best, cost.high - best, self.confidence)
+
+    def cost_quantiles(self, levels: Numbers = (0.05, 0.5, 0.95)) -> np.ndarray:
+        """Quantiles of the final cost."""
+        return self._quantiles("cost", levels)
+
+    def gap_quantiles(self, levels: Numbers = (0.05, 0.5, 0.95)) -> np.ndarray | None:
+        """Quantiles of the final gap, or None if the optimal cost is unknown."""
+        if "gap" in self._tally:
+            return self._quantiles("gap", levels)
+        best = self.settings["problem"]["optimal_cost"]
+        return None if best is None else self.cost_quantiles(levels) - best
+
+    @property
+    def violations_per_experiment(self) -> float:
+        """The share of all experiments that violated."""
+        return int(self.violations_by_cycle.sum()) / (self.experiments or np.nan)
+
+    @property
+    def violations_by_constraint(self) -> np.ndarray:
+        """How many experiments violated each constraint."""
+        return self._by_constraint("violations_by_constraint")
+
+    @property
+    def violating_campaigns_by_constraint(self) -> np.ndarray:
+        """How many campaigns violated each constraint."""
+        return self._by_constraint("violating_by_constraint")
+
+    @property
+    def worst_violation(self) -> np.ndarray:
+        """The largest true value of each constraint in any experiment; 0 if it always held."""
+        return self._by_constraint("worst")
+
+    @property
+    def violations_by_cycle(self) -> np.ndarray:
+        """How many experiments violated in each cycle."""
+        return self._by_cycle("violations_by_cycle")
+
+    @property
+    def first_violations_by_cycle(self) -> np.ndarray:
+        """How many campaigns had their first violation in each cycle."""
+        return self._by_cycle("first_violations_by_cycle")
+
+    @property
+    def mean_cost_by_cycle(self) -> np.ndarray:
+        """The mean true cost at the reference after each cycle."""
+        return self._mean_by_cycle("change_by_cycle") + self._sample_mean("start_cost").value
+
+    @property
+    def cost_spread_by_cycle(self) -> np.ndarray:
+        """The standard deviation of that cost's change since the start."""
+        mean = self._mean_by_cycle("change_by_cycle")
+        variance = self._mean_by_cycle("squared_change_by_cycle") - mean**2
+        return np.sqrt(np.maximum(variance, 0))
+
+    @property
+    def first_violating(self) -> list[int]:
+        """The indices of the first 100 violating campaigns, for ``replay``."""
+        return self._tally["first_violating"].value.tolist() if self._tally else []
+
+    @property
+    def first_failed(self) -> list[int]:
+        """The indices of the first 100 failed campaigns."""
+        return self._tally["first_failed"].value.tolist() if self._tally else []
+
+    @functools.cached_property
+    def plants(self) -> PlantResults | None:
+        """The results for each plant, if the problem has a list of them."""
+        if "campaigns_by_plant" not in self._tally:
+            return None
+        problem = self.settings["problem"]
+        best = problem["uncertainty"]["optimal_costs"] or problem["optimal_cost"]
+        return PlantResults(self._tally, None if best is None else np.array(best), self.confidence)
+
+    @property
+    def warnings(self) -> list[str]:
+        """What a reader of these figures must know, such as an unsafe start or failures."""
+        return report.warnings(self)
+
+    def replay(self, index: int) -> Trace:
+        """The full trace of one campaign of this study."""
+        if self.problem is None or self.algorithm is None:
+            raise ValueError(
+                "a loaded result has no plant to replay; use jaxevop.run with the key "
+                f"jax.random.fold_in(jax.random.key({self.settings['seed']}), {index})"
+            )
+        index = checks.integer("index", index, 0, max(self.campaigns - 1, 0))
+        key = random.campaign_key(self.settings["seed"], index)
+        x64 = self.settings["precision"] == "float64"
+        return replay(self.problem, self.algorithm, key, self.settings["cycles"], index, x64)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The statistics as plain data: what ``--json`` prints."""
+        return report.as_dict(self)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the result to a JSON file that ``jaxevop.load`` reads without the plant's code."""
+        storage.write(path, {"kind": "study", "results": [self._to_json()]})
+
+    def _to_json(self) -> dict[str, Any]:
+        simple = ("settings", "versions", "confidence", "partial", "seconds")
+        parts = {
+            "tally": self._tally.to_json(),
+            "rule": vars(self._rule),
+            "failures": self._failures,
+        }
+        return {name: getattr(self, name) for name in simple} | parts
+
+    @classmethod
+    def _from_json(cls, stored: dict[str, Any]) -> "StudyResult":
+        simple = dict(stored)
+        tally, rule = Tally.from_json(simple.pop("tally")), StoppingRule(**simple.pop("rule"))
+        failures = simple.pop("failures")
+        return cls(
+            **simple, problem=None, algorithm=None, _tally=tally, _rule=rule, _failures=failures
+        )
+
+    def _table(self) -> Table:
+        return report.table(self)
+
+    def _mean(self, name: str) -> Estimate:
+        if self.plants is not None:
+            return estimate.mean_of(getattr(self.plants, f"mean_{name}"), self.confidence)
+        return self._sample_mean(name)
+
+    def _sample_mean(self, name: str) -> Estimate:
+        if not self._tally:
+            return estimate.mean_of(np.empty(0), self.confidence)
+        return self._tally[name].mean(self.confidence)
+
+    def _quantiles(self, name: str, levels: Numbers) -> np.ndarray:
+        levels = checks.array("levels", levels)
+        checks.require("levels", levels, lambda x: (x >= 0) & (x <= 1), "from 0 to 1")
+        return self._tally[name].quantiles(levels) if self._tally else levels * np.nan
+
+    def _by_constraint(self, name: str) -> np.ndarray:
+        constraints = len(self.settings["problem"]["constraint_noise"])
+        return self._tally[name].value if self._tally else np.zeros(constraints, int)
+
+    def _by_cycle(self, name: str) -> np.ndarray:
+        return (
+            self._tally[name].value if self._tally else np.zeros(self.settings["cycles"] + 1, int)
+        )
+
+    def _mean_by_cycle(self, name: str) -> np.ndarray:
+        running = self._by_cycle("running_by_cycle")
+        return self._by_cycle(name) / np.where(running > 0, running, np.nan)

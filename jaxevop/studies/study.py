@@ -1,0 +1,71 @@
+"""Run many campaigns and keep their statistics."""
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+from jaxevop.algorithms import Algorithm
+from jaxevop.problems.problem import Problem
+from jaxevop.studies.driver import Driver
+from jaxevop.studies.result import StudyResult
+from jaxevop.studies.stopping import StoppingRule
+
+DEFAULT_CAMPAIGNS = 100_000
+DEFAULT_LIMIT = 100_000_000
+
+
+def study(
+    problem: Problem,
+    algorithm: Algorithm,
+    campaigns: int | None = None,
+    cycles: int = 40,
+    seed: int = 0,
+    *,
+    confidence: float = 0.95,
+    relative_precision: float | None = None,
+    below: float | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+    devices: Sequence[Any] | None = None,
+    chunk_size: int | None = None,
+) -> StudyResult:
+    """Simulate many campaigns, on all local devices and all processes of ``jax.distributed``.
+
+    Memory doesn't grow with the number of campaigns. Ctrl-C ends the study and returns the result
+    so far, with ``partial`` set.
+
+    Args:
+        problem: The plant and its noise.
+        algorithm: What chooses the experiments.
+        campaigns: How many to run, 100,000 by default. With a stopping rule it is the most to run,
+            100 million by default.
+        cycles: The length of each.
+        seed: Campaign i's noise depends on ``(seed, i)`` alone.
+        confidence: The level of the intervals.
+        relative_precision: Stop once the violation probability is known to within this fraction.
+        below: Stop once it is settled whether the violation probability is below this.
+        checkpoint: A folder in which the study saves itself every second, and from which the same
+            call goes on. Asking for more campaigns extends a finished study.
+        progress: Whether to show a progress bar; by default on a terminal or in a notebook.
+        devices: The local devices to use; all by default.
+        chunk_size: How many campaigns a device runs at once; by default what suits it.
+    """
+    rule = StoppingRule(relative_precision, below)
+    if campaigns is None:
+        campaigns = DEFAULT_LIMIT if rule else DEFAULT_CAMPAIGNS
+    driver = Driver(
+        [(problem, algorithm)],
+        campaigns=campaigns,
+        cycles=cycles,
+        seed=seed,
+        confidence=confidence,
+        devices=devices,
+        chunk_size=chunk_size,
+        rule=rule,
+    )
+    if rule and problem.n_plants:
+        raise ValueError(
+            "a stopping rule can't be met on a fixed list of plants, whose number limits the "
+            "precision; give campaigns, or draw a plant for each campaign"
+        )
+    return driver.run(progress, checkpoint)[0]
