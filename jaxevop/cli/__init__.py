@@ -4,11 +4,16 @@ import sys
 
 import click
 
+from jaxevop.cli import campaign
+
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
 @click.version_option(package_name="jaxevop")
 def cli() -> None:
     """Improve a process by noisy experiments without crossing its limits."""
+
+
+cli.add_command(campaign.campaign)
 
 
 def main(arguments: list[str] | None = None) -> None:

@@ -1,0 +1,91 @@
+"""The course of a real campaign."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxevop.campaigns.campaign import Campaign
+from jaxevop.campaigns.status import CampaignStatus
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_BLUE, _VERMILION = "#0072B2", "#D55E00"
+
+
+def campaign_history(campaign: Campaign | CampaignStatus, *, axes: Any = None) -> np.ndarray:
+    """Draw each response with its limits, and each input with its reference, against the cycle.
+
+    Args:
+        campaign: A real campaign or its status.
+        axes: One for each response and then each input; by default those of a new figure.
+
+    Returns:
+        The axes, as a flat array.
+    """
+    status = campaign.status() if isinstance(campaign, Campaign) else campaign
+    settings = status._settings
+    panels = len(settings.responses) + len(settings.inputs)
+    axes = _new_axes(panels) if axes is None else np.ravel(axes)
+    if len(axes) != panels:
+        raise ValueError(
+            f"axes must hold {panels}, one for each response and each input, not {len(axes)}"
+        )
+    for ax, name in zip(axes, [*settings.responses, *settings.inputs], strict=True):
+        (_draw_response if name in settings.responses else _draw_input)(ax, status, name)
+        ax.set_ylabel(name, parse_math=False)
+        ax.set_xlabel("cycle")
+        ax.set_xlim(-0.5, status.cycles + 1.5)
+        ax.locator_params(axis="x", integer=True)
+        ax.spines[["top", "right"]].set_visible(False)
+        ax.legend(
+            loc="lower left",
+            bbox_to_anchor=(0, 1),
+            ncols=4,
+            frameon=False,
+            fontsize="small",
+            borderaxespad=0,
+            columnspacing=1,
+            handletextpad=0.4,
+        )
+    return axes
+
+
+def _new_axes(panels: int) -> np.ndarray:
+    """So many axes on a new figure, in rows."""
+    import matplotlib.pyplot as plt
+
+    columns = max(2, round(np.sqrt(panels / 2)))
+    rows = -(-panels // columns)
+    figure = plt.figure(figsize=(5 * columns, 2.9 * rows), layout="constrained")
+    return np.array([figure.add_subplot(rows, columns, i + 1) for i in range(panels)])
+
+
+def _draw_response(ax: "Axes", status: CampaignStatus, name: str) -> None:
+    settings = status._settings
+    told = [e for e in status.experiments if name in e.measured and e.dropped != "failed"]
+    cycles = np.array([e.cycle for e in told])
+    values = np.array([e.measured[name] for e in told])
+    ax.plot(cycles, values, "o", color="0.45", markersize=3.5, fillstyle="none", label="measured")
+    if name == settings.goal:
+        closed = np.unique(cycles[cycles <= status.cycles])
+        means = [values[cycles == cycle].mean() for cycle in closed]
+        ax.plot(closed, means, color=_BLUE, label="mean of the cycle")
+    past = np.zeros(len(told), bool)
+    for limit in settings.limits:
+        if limit.response == name:
+            style, side = ("--", "max") if limit.sign > 0 else (":", "min")
+            ax.axhline(limit.value, color="black", linestyle=style, label=f"{side} {limit.value:g}")
+            past |= np.array([limit.excess(e.measured) > 0 for e in told], bool)
+    if past.any():
+        ax.plot(cycles[past], values[past], "X", color=_VERMILION, markersize=8, label="violation")
+
+
+def _draw_input(ax: "Axes", status: CampaignStatus, name: str) -> None:
+    run = [e for e in status.experiments if e.measured and e.dropped != "failed"]
+    cycles, values = [e.cycle for e in run], [e.point[name] for e in run]
+    ax.plot(cycles, values, "o", color="0.45", markersize=3.5, fillstyle="none", label="as run")
+    ax.plot([d.reference[name] for d in status.decisions], color=_BLUE, label="reference")
+    pending = [status.experiments[number - 1] for number in status.pending]
+    cycles, values = [e.cycle for e in pending], [e.point[name] for e in pending]
+    ax.plot(cycles, values, "+", color="black", label="pending")
