@@ -1,7 +1,7 @@
 """Safe experimental optimisation in JAX."""
 
 from jaxevop import problems, theory
-from jaxevop.algorithms import Algorithm, Evop, LipschitzModel, Probes
+from jaxevop.algorithms import Algorithm, Evop, LipschitzModel, LogBarrier, PooledEvop, Probes
 from jaxevop.campaigns.campaign import Campaign
 from jaxevop.core.task import Status, Task
 from jaxevop.problems.problem import Problem
@@ -10,6 +10,10 @@ from jaxevop.simulation.trace import Trace
 from jaxevop.studies.estimate import Estimate
 from jaxevop.studies.result import StudyResult
 from jaxevop.studies.study import study
+from jaxevop.studies.compare import Comparison, compare
+from jaxevop.studies.sweep import sweep
+from jaxevop.studies.sweep_result import SweepResult, load
+from jaxevop.problems import noise
 
 __all__ = [
     "Algorithm",
@@ -17,6 +21,8 @@ __all__ = [
     "Estimate",
     "Evop",
     "LipschitzModel",
+    "LogBarrier",
+    "PooledEvop",
     "Probes",
     "Problem",
     "Status",
@@ -26,5 +32,11 @@ __all__ = [
     "problems",
     "run",
     "study",
+    "Comparison",
+    "compare",
+    "sweep",
+    "SweepResult",
+    "load",
+    "noise",
     "theory",
 ]
