@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import numpy as np
+
 from jaxevop.campaigns.reasons import listed, numbered
 from jaxevop.campaigns.record import Record
 from jaxevop.campaigns.scatter import excess_scatter
@@ -12,6 +14,9 @@ NOISE_MARGIN = 3
 
 IDLE_CYCLES = 5
 """So many cycles without a move are a stall."""
+
+CIRCLING_CYCLES = 10
+"""So are this many that end less than a third of their path from where they began."""
 
 
 class Alert(NamedTuple):
@@ -94,25 +99,34 @@ def _stall(record: Record) -> Iterator[Alert]:
             "next experiments may violate; begin a new campaign farther from the limits, with a "
             "smaller radius, or with less noisy measurements",
         )
-    elif len(record.decisions) > IDLE_CYCLES and all(
-        settings.distance(decision.reference, last.reference) <= settings.radius / 100
-        for decision in record.decisions[-IDLE_CYCLES - 1 :]
-    ):
+    elif symptom := _idleness(record):
         yield Alert(
             ("idle",),
-            f"stalled: no move in the last {IDLE_CYCLES} cycles; stop and use the reference, or "
-            "begin a new campaign from it with a smaller radius or less noisy measurements",
+            f"stalled: {symptom}; stop and use the reference, or begin a new campaign from it "
+            "with a smaller radius or less noisy measurements",
         )
+
+
+def _idleness(record: Record) -> str | None:
+    settings = record.settings
+    recent = record.decisions[-CIRCLING_CYCLES - 1 :]
+    track = np.array([settings.scale(d.reference) for d in recent]) / settings.radius
+    steps = np.linalg.norm(np.diff(track, axis=0), axis=1)
+    if len(steps) >= IDLE_CYCLES and np.all(steps[-IDLE_CYCLES:] < 1e-3):
+        return f"no move in the last {IDLE_CYCLES} cycles"
+    if len(steps) == CIRCLING_CYCLES and np.linalg.norm(track[-1] - track[0]) < steps.sum() / 3:
+        return f"the last {CIRCLING_CYCLES} cycles only went back and forth"
+    return None
 
 
 def _scatter(record: Record) -> Iterator[Alert]:
     for name, scatter in excess_scatter(record).items():
         among = "between repeats" if scatter.repeats else "around a smooth fit"
-        other = "drift" if scatter.repeats else "drift or a sharp bend (use a smaller radius)"
+        other = " or drift" if scatter.repeats else ", drift or a bend too sharp for the radius"
         yield Alert(
             ("scatter", name),
             f"scatter: {name} varies by about {scatter.deviation:.2g} {among}, far above its "
             f"stated noise of {record.settings.responses[name].noise:g}, so the margins are too "
-            f"small; look for a mistyped value, {other}, or else begin a new campaign from the "
+            f"small; look for a mistyped value{other}, or else begin a new campaign from the "
             f"reference with noise = {scatter.deviation:.2g}",
         )

@@ -13,7 +13,7 @@ from jaxevop.campaigns.cycles import proceed
 from jaxevop.campaigns.entry import enter
 from jaxevop.campaigns.grids import write_grid
 from jaxevop.campaigns.reasons import numbered
-from jaxevop.campaigns.replay import Replay
+from jaxevop.campaigns.replay import Replay, rehearse
 from jaxevop.campaigns.settings import EXPERIMENT, parse
 from jaxevop.campaigns.settings_file import read_settings
 from jaxevop.campaigns.sheets import Result, SheetReader
@@ -62,8 +62,10 @@ class Campaign(Displayable):
         else:
             with _naming(_path("settings", settings)):
                 checked = parse(read_settings(_path("settings", settings), encoding))
+        start = {name: x.start for name, x in checked.inputs.items()}
+        rehearse(checked, start)
         record = records.Record(checked, [], [])
-        record.add(0, 0, {name: x.start for name, x in checked.inputs.items()})
+        record.add(0, 0, start)
         path = _path("directory", directory)
         path.mkdir(parents=True, exist_ok=True)
         with records.locked(path):

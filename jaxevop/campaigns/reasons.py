@@ -46,7 +46,7 @@ def explain(record: Record, decision: Decision, info: Any) -> str:
         return f"{action}: these results couldn't be used; look for a value of the wrong size"
     tight = listed(_tight_limits(settings, decision, info))
     if decision.outcome == "stalled":
-        return f"{action}: stalled, as no point is surely far enough from {tight or 'the limits'}"
+        return f"{action}: no point is surely far enough from {tight or 'the limits'} (stalled)"
     goal = settings.responses[settings.goal].goal
     better = f"{'higher' if goal == 'maximize' else 'lower'} {settings.goal}"
     if not moves:

@@ -3,13 +3,13 @@
 import contextlib
 import dataclasses
 import json
-import os
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, Literal
 
 from jaxevop.campaigns.settings import Settings, parse
 from jaxevop.core import checks
+from jaxevop.core.files import replace_file
 from jaxevop.core.task import Status
 
 FILE_NAME = "record.json"
@@ -150,22 +150,7 @@ def load(directory: Path) -> Record:
 
 def save(directory: Path, record: Record) -> None:
     """Replace the record, so that a kill or a power cut leaves the old one or the new one."""
-    draft = directory / f".{FILE_NAME}.new"
-    try:
-        with draft.open("wb") as file:
-            file.write(_written(record).encode())
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(directory / FILE_NAME)
-    except OSError as error:
-        draft.unlink(missing_ok=True)
-        raise OSError(f"can't write to {directory} ({error}); nothing was recorded") from None
-    with contextlib.suppress(OSError):  # Not every system can sync a directory.
-        descriptor = os.open(directory, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)
+    replace_file(directory / FILE_NAME, _written(record).encode())
 
 
 def _written(record: Record) -> str:

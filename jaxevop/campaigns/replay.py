@@ -75,6 +75,16 @@ class Replay:
         return self._last[0]
 
 
+def rehearse(settings: Settings, start: dict[str, float]) -> None:
+    """Trace one cycle, so that settings which don't fit the problem fail before any experiment."""
+    with jax.enable_x64(True):
+        task, algorithm = settings.task(start), settings.algorithm
+        state = _init.eval_shape(algorithm, task, task.noise, np.zeros(2, np.uint32))
+        probes, _ = _ask.eval_shape(algorithm, task, state)
+        measured = np.zeros((len(probes.made), len(task.noise)))
+        _tell.eval_shape(algorithm, task, state, *probes, measured)
+
+
 def _anchor(
     settings: Settings, anchor: Experiment, latest: list[Experiment], reference: dict[str, float]
 ) -> Experiment:

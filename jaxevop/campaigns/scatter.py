@@ -29,8 +29,6 @@ class Scatter(NamedTuple):
 
 def excess_scatter(record: Record) -> dict[str, Scatter]:
     """The responses whose recent results scatter far more than their stated σ."""
-    from scipy.special import chdtrc
-
     settings = record.settings
     recent = record.cycles()[-_RECENT_CYCLES - 1 :]
     done = [e for cycle in recent for e in cycle if record.is_complete(e)]
@@ -51,15 +49,19 @@ def excess_scatter(record: Record) -> dict[str, Scatter]:
         ):
             noise = max(response.noise, 1e-9 * np.max(np.abs(column)), 1e-100)
             deviation = float(np.sqrt(square / freedom))
-            if (
-                deviation > factor * noise
-                and chdtrc(freedom, min(deviation / noise, 1e9) ** 2 * freedom) < FALSE_ALARM
-            ):
+            if deviation > factor * noise and _beyond_chance(deviation / noise, freedom):
                 found[name] = Scatter(deviation, repeats)
             elif repeats and freedom >= 4 and deviation < factor * noise:
                 # Repeats that agree show that it was the fit which was poor.
                 found.pop(name, None)
     return found
+
+
+def _beyond_chance(ratio: float, freedom: int) -> bool:
+    """The χ² test of an observed standard deviation against the stated one."""
+    from scipy.special import chdtrc
+
+    return chdtrc(freedom, freedom * ratio**2) < FALSE_ALARM
 
 
 def _among_repeats(offsets: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, int]:

@@ -161,6 +161,12 @@ def parse(content: Mapping[str, Any]) -> Settings:
             "plant's noise doesn't shrink; write anneal = \"radius\" to shrink the radius alone"
         )
     algorithm = ALGORITHMS[name](**{k: v for k, v in content.items() if k not in _OWN_KEYS})
+    for option in _options(ALGORITHMS[name]):
+        if option in content and np.asarray(content[option]).dtype == object:
+            raise ValueError(
+                f"{option} = {checks.show(content[option])} can't be kept in a campaign's record; "
+                "give numbers or a word, or leave it out"
+            )
     inputs = {k: _input(k, v) for k, v in _section(content, "inputs").items()}
     responses = {k: _response(k, v) for k, v in _section(content, "responses").items()}
     _check_names([*inputs, *responses])
