@@ -4,20 +4,21 @@ from jaxevop import problems, theory
 from jaxevop.algorithms import Algorithm, Evop, LipschitzModel, LogBarrier, PooledEvop, Probes
 from jaxevop.campaigns.campaign import Campaign
 from jaxevop.core.task import Status, Task
+from jaxevop.problems import noise
 from jaxevop.problems.problem import Problem
 from jaxevop.simulation.run import run
 from jaxevop.simulation.trace import Trace
+from jaxevop.studies.compare import Comparison, compare
 from jaxevop.studies.estimate import Estimate
 from jaxevop.studies.result import StudyResult
 from jaxevop.studies.study import study
-from jaxevop.studies.compare import Comparison, compare
 from jaxevop.studies.sweep import sweep
 from jaxevop.studies.sweep_result import SweepResult, load
-from jaxevop.problems import noise
 
 __all__ = [
     "Algorithm",
     "Campaign",
+    "Comparison",
     "Estimate",
     "Evop",
     "LipschitzModel",
@@ -27,16 +28,15 @@ __all__ = [
     "Problem",
     "Status",
     "StudyResult",
+    "SweepResult",
     "Task",
     "Trace",
+    "compare",
+    "load",
+    "noise",
     "problems",
     "run",
     "study",
-    "Comparison",
-    "compare",
     "sweep",
-    "SweepResult",
-    "load",
-    "noise",
     "theory",
 ]

@@ -1,10 +1,14 @@
 """The ``jaxevop`` command."""
 
+import os
 import sys
+import warnings
+from typing import Any
 
 import click
 
-from jaxevop.cli import campaign
+from jaxevop.cli import campaign, studies
+from jaxevop.studies.processes import ProcessLostError
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
@@ -14,17 +18,30 @@ def cli() -> None:
 
 
 cli.add_command(campaign.campaign)
+cli.add_command(studies.study)
+cli.add_command(studies.sweep)
+cli.add_command(studies.compare)
+cli.add_command(studies.problems)
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    click.echo(f"warning: {message}", err=True)
 
 
 def main(arguments: list[str] | None = None) -> None:
     """Run the command. Bad input ends with one line on standard error and exit status 2."""
     try:
-        sys.exit(cli.main(arguments, "jaxevop", standalone_mode=False) or 0)
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            sys.exit(cli.main(arguments, "jaxevop", standalone_mode=False) or 0)
     except click.exceptions.NoArgsIsHelpError as error:
         click.echo(error.format_message())
     except click.Abort:
         click.echo("interrupted", err=True)
         sys.exit(130)
+    except ProcessLostError as error:
+        click.echo(f"error: {error}", err=True)
+        os._exit(1)  # at a normal exit JAX would wait for the lost process
     except (click.ClickException, ValueError, OSError) as error:
         text = error.format_message() if isinstance(error, click.ClickException) else str(error)
         click.echo(f"error: {text}", err=True)

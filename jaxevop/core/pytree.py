@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any, Self, TypeAlias, TypeVar, dataclass_transform
 
 import jax
+import numpy as np
 
 Numbers: TypeAlias = Any
 """A number, a nested sequence of numbers, a NumPy or JAX array, or a tracer."""
@@ -62,3 +63,12 @@ def unchecked(tree: Tree, **changes: Any) -> Tree:
     changed = object.__new__(type(tree))
     vars(changed).update(vars(tree), **changes)
     return changed
+
+
+def as_arrays(tree: Any) -> Any:
+    """Every leaf as a NumPy array in JAX's precision, so that equal shapes share a compilation."""
+
+    def plain(leaf: Any) -> np.ndarray:
+        return np.asarray(leaf, jax.dtypes.canonicalize_dtype(np.result_type(leaf)))
+
+    return jax.tree.map(plain, tree)

@@ -1,10 +1,12 @@
 """Calling a user's plant, and explaining why when that fails."""
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxevop.core import checks
@@ -36,6 +38,21 @@ def count_constraints(plant: Callable[..., Any], inputs: int, params: Any) -> in
     """Trace the plant once, to learn its number of constraints and to refuse it early."""
     if not callable(plant):
         raise ValueError(f"plant must be a function of the inputs, not {checks.show(plant)}")
+    try:
+        shapes, structure = jax.tree.flatten(jax.tree.map(_shape_of, params))
+    except TypeError:
+        raise ValueError(f"params must hold only numbers, not {checks.show(params)}") from None
+    count = _count if isinstance(plant, Hashable) else _count.__wrapped__
+    return count(plant, inputs, structure, tuple(shapes))
+
+
+def _shape_of(leaf: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(np.shape(leaf), jax.typeof(leaf).dtype)
+
+
+@functools.lru_cache(maxsize=256)
+def _count(plant: Callable[..., Any], inputs: int, structure: Any, shapes: tuple[Any, ...]) -> int:
+    params = jax.tree.unflatten(structure, shapes)
     point = jax.ShapeDtypeStruct((inputs,), jnp.result_type(float))
     try:
         values = jax.eval_shape(lambda u, p: outputs(plant, u, p), point, params)
@@ -47,4 +64,14 @@ def count_constraints(plant: Callable[..., Any], inputs: int, params: Any) -> in
             f"JAX can't trace {call} with {inputs} inputs ({checks.cause(error)}); write it with "
             "jax.numpy, or wrap it with Problem.from_python"
         ) from error
+    try:  # JAX clamps an index that is out of range, where NumPy objects
+        with np.errstate(all="ignore"):
+            jax.eval_shape(lambda p: outputs(plant, np.ones(inputs), p), params)  # type: ignore
+    except IndexError as error:
+        raise ValueError(
+            f"the plant reads more than the {inputs} inputs of lower, upper and start "
+            f"({checks.cause(error)}); give a value for each input"
+        ) from None
+    except Exception:
+        pass  # it needs a JAX array, and that is what it will get
     return checks.integer("the number of constraints", values.size - 1, 0, checks.MAX_CONSTRAINTS)

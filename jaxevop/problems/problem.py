@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxevop.core import checks
+from jaxevop.core.display import Displayable, Table
 from jaxevop.core.pytree import Numbers, Pytree, static, unchecked
 from jaxevop.core.task import Task
 from jaxevop.problems.known import check_known_constraints
@@ -21,7 +22,7 @@ from jaxevop.problems.uncertainty import Uncertainty, build_uncertainty
 _DEFINE_THE_OPTIMUM = {"plant", "params", "lower", "upper", "known_constraints", "drift"}
 
 
-class Problem(Pytree):
+class Problem(Displayable, Pytree):
     """Minimise a plant's cost over a box, keeping every constraint at or below 0.
 
     Attributes:
@@ -172,11 +173,40 @@ class Problem(Pytree):
         return self.replace(uncertainty=uncertainty, **forgotten)
 
     def draw(self, key: Array, index: Numbers | None = None) -> Self:
-        """One plant of an uncertain problem. ``index`` picks from a list; otherwise ``key`` does."""
+        """One plant of an uncertain problem. ``index`` picks from a list, or else ``key`` does."""
         if self.uncertainty is None:
             return self
         fields = self.uncertainty.draw(self.params, (self.lower, self.upper), key, index)
         return unchecked(self, uncertainty=None, **fields)
+
+    def unlabelled(self) -> Self:
+        """This problem without what no campaign depends on: its name and its optimum."""
+        return unchecked(self, optimum=None, optimal_cost=None, name=None)
+
+    def _table(self) -> Table:
+        if not isinstance(self.lower, np.ndarray) or self.lower.ndim > 1 or checks.is_traced(self):
+            return Table("Problem (traced or batched)", [])
+        shown = [
+            "lower",
+            "upper",
+            "start",
+            "cost_noise",
+            "constraint_noise",
+            "optimum",
+            "optimal_cost",
+        ]
+        rows = [
+            (name.replace("_", " "), ", ".join(f"{x:.6g}" for x in np.ravel(value)[:12]))
+            for name in shown
+            if (value := getattr(self, name)) is not None and np.size(value)
+        ]
+        if repr(self.noise_model) != repr(Gaussian()):
+            rows.append(("true noise", repr(self.noise_model)))
+        if self.uncertainty is not None:
+            plants = f"{self.n_plants:,} plants" if self.n_plants else "drawn for each campaign"
+            rows.append(("uncertain", f"{', '.join(self.uncertainty.varied)}; {plants}"))
+        size = f"{self.n_inputs} inputs, {self.n_constraints} measured constraints"
+        return Table(f"{self.name or 'Problem'}: {size}", rows)
 
     def _point(self, name: str, value: Any) -> Numbers:
         point = checks.vector(name, value)
@@ -225,3 +255,4 @@ class Problem(Pytree):
             raise ValueError(
                 f"noise_model must come from jaxevop.noise, not {checks.show(self.noise_model)}"
             )
+        self.noise_model.check(1 + constraints)

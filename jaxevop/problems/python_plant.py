@@ -1,7 +1,9 @@
 """A plant that JAX can't trace, called on the host once for each point that is needed."""
 
+import contextlib
 import threading
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -14,6 +16,10 @@ from jaxevop.core import checks
 _REMEMBERED = 2_000_000
 
 
+class _HaltedError(Exception):
+    """Nobody wants the answer any more."""
+
+
 class PythonPlant:
     """Wraps ``simulator(u) -> (cost, constraints)`` as a plant. It remembers every answer.
 
@@ -22,7 +28,8 @@ class PythonPlant:
     Attributes:
         calls: How often the simulator has been called.
         width: The number of outputs, 1 + m.
-        sites: What ``simulation.host_lattice`` knows of this plant's lattices.
+        seconds: The time that one call takes.
+        lattices: The sites visited on each lattice that a study has used.
     """
 
     def __init__(self, simulator: Callable[[np.ndarray], Any], start: np.ndarray) -> None:
@@ -32,8 +39,8 @@ class PythonPlant:
         self.__name__ = getattr(simulator, "__name__", type(simulator).__name__)
         self._lock = threading.Lock()
         self._failures: list[str] = []
-        self.sites: list[Any] = []
-        self.calls = 0
+        self.lattices: list[Any] = []
+        self.calls, self.seconds, self._halted = 0, 0.0, False
         try:
             first = self._simulate(start)
         except Exception as error:
@@ -57,8 +64,19 @@ class PythonPlant:
         """Where the simulator raised an exception or gave a value that isn't finite."""
         return list(self._failures)
 
+    @contextlib.contextmanager
+    def halted(self) -> Iterator[None]:
+        """Answer NaN at once, and remember none of it, so that abandoned work ends quickly."""
+        self._halted = True
+        try:
+            yield
+        finally:
+            self._halted = False
+
     def _value(self, point: np.ndarray) -> np.ndarray:
         with self._lock:
+            if self._halted:
+                raise _HaltedError
             if point.tobytes() not in self._known:
                 if len(self._known) >= _REMEMBERED:
                     self._known.clear()
@@ -75,7 +93,9 @@ class PythonPlant:
 
     def _simulate(self, point: np.ndarray) -> np.ndarray:
         self.calls += 1
+        began = time.perf_counter()
         returned = self._simulator(point.copy())
+        self.seconds += (time.perf_counter() - began - self.seconds) / self.calls
         cost, constraints = returned if isinstance(returned, tuple | list) else (returned, ())
         values = np.append(
             np.asarray(cost, float).item(), [] if constraints is None else constraints
@@ -108,7 +128,10 @@ def on_host(
 
     def call(data: Any) -> np.ndarray:
         data = np.ascontiguousarray(data).view(given)
-        values = np.ascontiguousarray(function(data.reshape(-1, data.shape[-1])), dtype)
+        try:
+            values = np.ascontiguousarray(function(data.reshape(-1, data.shape[-1])), dtype)
+        except _HaltedError:
+            values = np.full((*data.shape[:-1], width), np.nan, dtype)
         return values.view(np.uint32).reshape(*data.shape[:-1], width * words)
 
     batch = rows.shape[:-1]

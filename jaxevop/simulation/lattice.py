@@ -4,17 +4,17 @@ At a fixed radius every experiment lies on that lattice, so one evaluation for e
 all campaigns, with no approximation.
 """
 
-import math
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxevop.algorithms import Algorithm
-from jaxevop.core.pytree import Numbers, Pytree
-from jaxevop.core.task import BOUND_TOLERANCE
+from jaxevop.core import lanes
+from jaxevop.core.pytree import Numbers, Pytree, as_arrays, static
 from jaxevop.problems.problem import Problem
+from jaxevop.problems.python_plant import PythonPlant, on_host
+from jaxevop.simulation.sites import Grid, Visited
 
 MAX_VALUES = 2**20
 """The largest table. A larger lattice falls back on evaluating the plant for each experiment."""
@@ -41,41 +41,82 @@ class Lattice(Pytree):
 
     def look_up(self, points: Array) -> Array:
         """The outputs at scaled points on the lattice, shape ``(p, 1 + m)``."""
-        steps = (points - self.corner[None]) * (1 / self.spacing) + 0.5
-        site = jnp.sum(steps.astype(jnp.int32) * self.strides[None], axis=1, dtype=jnp.int32)
+        site = jnp.sum(self._steps(points) * self.strides[None], axis=1, dtype=jnp.int32)
         values = [
             column.at[site].get(mode="promise_in_bounds", wrap_negative_indices=False)
             for column in self.columns
         ]
         return jnp.stack(values, axis=1)
 
+    def _steps(self, points: Array) -> Array:
+        return ((points - self.corner[None]) * (1 / self.spacing) + 0.5).astype(jnp.int32)
+
+
+class LazyLattice(Lattice):
+    """The lattice of a Python plant, filled in as campaigns reach its sites.
+
+    The table holds NaN for a site that isn't known, and is left out where it would be too large.
+    A cycle goes to the host only if some campaign needs that. Use it under ``lanes.vmap``.
+
+    Attributes:
+        plant: Holds the sites visited so far.
+        number: Which of the plant's lattices this is.
+    """
+
+    plant: PythonPlant = static()
+    number: Numbers
+
+    def look_up(self, points: Array) -> Array:
+        def ask_host() -> Array:
+            numbers = jnp.broadcast_to(self.number, (len(points), 1))
+            rows = jnp.concatenate([numbers, self._steps(points)], axis=1)
+            return on_host(answer, rows, points.dtype, plant.width)
+
+        def answer(rows: np.ndarray) -> np.ndarray:
+            return plant.lattices[rows[0, 0]].values(rows[:, 1:])
+
+        plant = self.plant
+        if not self.columns:
+            return ask_host()
+        known = Lattice.look_up(self, points)
+        missing = jax.lax.psum(jnp.isnan(known[:, 0]).any().astype(jnp.int32), lanes.AXIS)
+        return jax.lax.cond(missing > 0, ask_host, lambda: known)
+
+
+def fixed_spacing(problem: Problem, algorithm: Algorithm) -> float | None:
+    """The lattice's spacing, if all campaigns share one lattice and one plant."""
+    spacing = algorithm.lattice_spacing(problem.task)
+    one_plant = problem.drift is None and problem.uncertainty is None
+    return float(spacing) if spacing is not None and one_plant and spacing >= _FINEST else None
+
 
 def tabulate(problem: Problem, algorithm: Algorithm, cycles: int) -> Lattice | None:
     """The table for campaigns of this length, or None where there can't be one."""
-    task = problem.task
-    spacing = algorithm.lattice_spacing(task)
-    one_plant = problem.drift is None and problem.uncertainty is None
-    if spacing is None or not one_plant or float(spacing) < _FINEST:
+    spacing = fixed_spacing(problem, algorithm)
+    if spacing is None:
         return None
-    start, spacing = np.asarray(task.start, np.float64), float(spacing)
-    slack = 2 * BOUND_TOLERANCE  # rounding must not leave out a site that the algorithm lets in
-    below = np.minimum((start + slack) // spacing, cycles).astype(int)
-    above = np.minimum((1 - start + slack) // spacing, cycles).astype(int)
-    shape = (below + above + 1).tolist()
-    outputs, sites = len(task.noise), math.prod(shape)
-    capacity = min((2 * cycles + 1) ** len(shape), MAX_VALUES // outputs)
-    if sites > capacity:
-        return None
+    grid = Grid.within_reach(problem, spacing, cycles)
+    outputs = 1 + problem.n_constraints
+    capacity = min((2 * cycles + 1) ** problem.n_inputs, MAX_VALUES // outputs)
+    fits = grid.sites <= capacity
+    table = np.full((outputs * fits, capacity), np.nan, jnp.result_type(float))
+    strides = grid.strides if fits else np.zeros(problem.n_inputs)
+    geometry = as_arrays((grid.corner, spacing, strides.astype(np.int32)))
 
-    dtype = jnp.result_type(float)
-    strides = np.cumprod([1, *shape[:-1]])
-    table = np.zeros((outputs, capacity), dtype)
-    for first in range(0, sites, _BATCH):
-        site = np.minimum(first + np.arange(_BATCH), sites - 1)
-        offsets = site[:, None] // strides % shape - below
-        table[:, site] = _evaluate(problem, np.asarray(spacing, dtype), offsets.astype(dtype))
-    corner = (start - below * spacing).astype(dtype)
-    return Lattice(corner, np.asarray(spacing, dtype), strides.astype(np.int32), tuple(table))
+    if isinstance(problem.plant, PythonPlant):
+        number, visited = Visited.of(problem.plant, grid)
+        if fits:
+            sites, values = visited.known
+            table[:, sites] = values.T
+        return LazyLattice(*geometry, tuple(table), problem.plant, np.int32(number))
+    if not fits:
+        return None
+    bare = as_arrays(problem.unlabelled())
+    for first in range(0, grid.sites, _BATCH):
+        sites = np.minimum(first + np.arange(_BATCH), grid.sites - 1)
+        offsets = sites[:, None] // grid.strides % grid.shape - np.array(grid.below)
+        table[:, sites] = _evaluate(bare, geometry[1], offsets.astype(table.dtype))
+    return Lattice(*geometry, tuple(table))
 
 
 @jax.jit

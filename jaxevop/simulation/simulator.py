@@ -4,12 +4,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxevop.algorithms import Algorithm, Probes
 from jaxevop.core import checks, random
-from jaxevop.core.pytree import Numbers, Pytree, unchecked
+from jaxevop.core.pytree import Numbers, Pytree, as_arrays, unchecked
 from jaxevop.core.task import Status
 from jaxevop.problems.problem import Problem
 from jaxevop.simulation.lattice import Lattice
@@ -92,12 +91,14 @@ class Simulator(Pytree):
 
     def normalised(self) -> "Simulator":
         """The same with all leaves as plain arrays and without labels, to share compilations."""
-        problem = unchecked(self.problem, optimum=None, optimal_cost=None, name=None)
+        return as_arrays(unchecked(self, problem=self.problem.unlabelled()))
 
-        def plain(leaf: Any) -> np.ndarray:
-            return np.asarray(leaf, jax.dtypes.canonicalize_dtype(np.result_type(leaf)))
-
-        return jax.tree.map(plain, unchecked(self, problem=problem))
+    def on_lattice(self, lattice: Lattice | None) -> "Simulator":
+        """The same with a table in the plant's place, so that all plants share a compilation."""
+        if lattice is None:
+            return self
+        problem = unchecked(self.problem, plant=None, params=None)
+        return unchecked(self, problem=problem, lattice=lattice)
 
     def begin(self, key: Array, normals: Array | None = None) -> tuple[Progress, Outcome]:
         """Make the first experiment. ``normals``, shape ``(1, 1 + m)``, replace the key's."""

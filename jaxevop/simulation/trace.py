@@ -1,15 +1,21 @@
 """The full record of one simulated campaign."""
 
+import itertools
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxevop.core import checks
+from jaxevop.core.display import Displayable, Table
 from jaxevop.core.pytree import Pytree
 from jaxevop.core.task import Status
 
+_SHOWN = 12
 
-class Trace(Pytree):
+
+class Trace(Displayable, Pytree):
     """Everything that happened in a campaign of K cycles, with points in the user's units.
 
     Experiment arrays have ``1 + K·p`` rows: the first experiment, then each cycle's p probes.
@@ -67,3 +73,30 @@ class Trace(Pytree):
     def final_cost(self) -> Array:
         """The true cost of that answer."""
         return self.reference_cost[..., -1]
+
+    def _table(self) -> Table:
+        """A row for each run of equal cycles."""
+        if checks.is_traced(self) or np.ndim(self.status) != 1:
+            return Table(f"Trace with batch shape {np.shape(self.status)[:-1]}", [])
+        status, reference = np.asarray(self.status), np.asarray(self.reference)
+        violating = np.any(np.asarray(self.constraints) > 0, axis=1)
+        counts, costs = (
+            np.bincount(self.cycle, violating).astype(int),
+            np.asarray(self.reference_cost),
+        )
+        words = ["start", *(Status(code).name.lower() for code in status)]
+        lines = [
+            (word, ", ".join(f"{x:.5g}" for x in point[:6]), f"{cost:.6g}", str(count))
+            for word, point, cost, count in zip(words, reference, costs, counts, strict=True)
+        ]
+        rows, first = [], 0
+        for line, repeats in itertools.groupby(lines):
+            last = first + len(list(repeats)) - 1
+            rows.append((str(first) if first == last else f"{first}-{last}", *line))
+            first = last + 1
+        if len(rows) > 2 * _SHOWN:
+            rows[_SHOWN:-_SHOWN] = [("...",)]
+        size = f"{len(status)} cycles, {np.count_nonzero(self.made)} experiments"
+        header = ("cycle", "status", "reference", "true cost", "violations a cycle")
+        notes = [Status(status[-1]).message] if status[-1] >= Status.STALLED else []
+        return Table(f"Campaign of {size}, {counts.sum()} violating", [header, *rows], notes)

@@ -16,7 +16,6 @@ from jaxevop.studies import processes, storage
 from jaxevop.studies.description import differences
 from jaxevop.studies.engine import Engine
 
-FILE = "result.json"
 _SECONDS_BETWEEN_SAVES = 1.0
 _WITNESSES = 128
 
@@ -25,7 +24,7 @@ class Checkpoint:
     """A folder with the result so far. Process 0 alone touches it. Use it in a ``with`` block."""
 
     def __init__(self, folder: str | os.PathLike[str]) -> None:
-        self._path = Path(folder) / FILE
+        self._path = Path(folder) / storage.CHECKPOINT_FILE
         self._lock = filelock.FileLock(Path(folder) / ".lock")
         self._due = 0.0
         self._fingerprint: dict[str, Any] = {}

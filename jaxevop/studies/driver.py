@@ -1,9 +1,12 @@
 """Run a list of studies to their end: rounds, progress, stopping, checkpoints and Ctrl-C."""
 
 import contextlib
+import datetime
 import functools
+import math
 import os
 import time
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -11,6 +14,7 @@ from jaxevop.algorithms import Algorithm
 from jaxevop.core import checks
 from jaxevop.problems.problem import Problem
 from jaxevop.problems.python_plant import PythonPlant
+from jaxevop.simulation.lattice import fixed_spacing
 from jaxevop.simulation.simulator import Simulator
 from jaxevop.studies.checkpoint import Checkpoint
 from jaxevop.studies.description import describe, versions
@@ -20,6 +24,8 @@ from jaxevop.studies.result import StudyResult
 from jaxevop.studies.stopping import StoppingRule
 from jaxevop.studies.stream import Case, Stream
 from jaxevop.studies.tally import Tally
+
+_SLOW_CHUNK = 16  # keeps rounds short when every experiment is a Python call
 
 
 class Driver:
@@ -38,13 +44,17 @@ class Driver:
         rule: StoppingRule | None = None,
     ) -> None:
         self._pairs = pairs
-        if checks.is_traced(Simulator(*pairs[0])):
+        if checks.is_traced([Simulator(*pair) for pair in pairs]):
             raise ValueError(
                 "a study runs on the host, so it can't be under jit, vmap or grad; use run there"
             )
         self._campaigns, self._cycles = checks.campaigns(campaigns), checks.cycles(cycles)
         self._seed, self._rule = checks.seed(seed), rule or StoppingRule()
         self._confidence = checks.probability("confidence", confidence)
+        self._python_plant = plant if isinstance(plant := pairs[0][0].plant, PythonPlant) else None
+        if self._python_plant and any(fixed_spacing(*pair) is None for pair in pairs):
+            self._warn_of_slowness(self._python_plant)
+            chunk_size = chunk_size or _SLOW_CHUNK
         self._hardware = Hardware(pairs[0][0], devices, chunk_size)
         self._settings = [describe(*pair, self._cycles, self._seed) for pair in pairs]
         self._began = time.perf_counter()
@@ -97,6 +107,9 @@ class Driver:
                     if self._rule.is_met(result.violation_probability):
                         break
             return stream.tallies, False
+        if self._python_plant:
+            with self._python_plant.halted():
+                stream.wait()
         return stream.tallies, True
 
     def results(self, tallies: list[Tally], partial: bool) -> list[StudyResult]:
@@ -107,6 +120,17 @@ class Driver:
             StudyResult(settings, *common, *pair, tally, self._rule, _failures(pair[0], tally))
             for settings, pair, tally in zip(self._settings, self._pairs, tallies, strict=True)
         ]
+
+    def _warn_of_slowness(self, plant: PythonPlant) -> None:
+        each = 1 + self._cycles * (2 * self._pairs[0][0].n_inputs + 1)
+        calls = len(self._pairs) * self._campaigns * each
+        duration = datetime.timedelta(seconds=math.ceil(min(calls * (plant.seconds + 2e-5), 1e12)))
+        warnings.warn(
+            f"these experiments don't stay on a lattice, so the simulator may be called {calls:,} "
+            f"times, which would take about {duration} (h:mm:ss); use fewer campaigns, Evop at a "
+            "fixed radius, or a plant written with jax.numpy",
+            stacklevel=4,
+        )
 
     def _engine(self, index: int) -> Engine:
         return Engine(*self._pairs[index], self._cycles, self._seed, self._hardware)

@@ -11,8 +11,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxevop.algorithms import Algorithm
 from jaxevop.core import checks, lanes
-from jaxevop.core.pytree import unchecked
 from jaxevop.problems.problem import Problem
+from jaxevop.problems.python_plant import PythonPlant
 from jaxevop.simulation.lattice import tabulate
 from jaxevop.simulation.simulator import Simulator
 from jaxevop.studies.kernel import Chunk, CycleSums, Summary, simulate_chunk
@@ -69,16 +69,18 @@ class Engine:
         self, problem: Problem, algorithm: Algorithm, cycles: int, seed: int, hardware: Hardware
     ) -> None:
         self.problem, self._seed, self._hardware = problem, seed, hardware
-        simulator = Simulator(problem, algorithm).normalised()
-        lattice = tabulate(simulator.problem, simulator.algorithm, cycles)
-        everywhere = NamedSharding(Mesh(hardware.devices, (_DEVICES,)), PartitionSpec())
-        self._simulator = jax.device_put(unchecked(simulator, lattice=lattice), everywhere)
+        self._tabulate = functools.partial(tabulate, problem, algorithm, cycles)
+        self._everywhere = NamedSharding(Mesh(hardware.devices, (_DEVICES,)), PartitionSpec())
+        self._simulator = Simulator(problem, algorithm).normalised()
+        self._answers = -1
+        self._refresh()
         leaves, structure = jax.tree.flatten(self._simulator)
-        shapes = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=everywhere) for x in leaves)
+        shapes = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=x.sharding) for x in leaves)
         self._kernel = _compile(structure, shapes, cycles, hardware.chunk_size, hardware.devices)
 
     def simulate(self, first: int, count: int) -> tuple[Summary, CycleSums]:
         """Summaries of consecutive campaigns, and a row of sums for each chunk, in NumPy."""
+        self._refresh()
         starts = range(first, first + count, self._hardware.stride)
         pending = [self._kernel(self._simulator, self._chunks(i, first + count)) for i in starts]
         summaries, sums = zip(*jax.device_get(pending), strict=True)
@@ -88,6 +90,17 @@ class Engine:
     def tally(self, first: int, count: int) -> Tally:
         """The statistics of consecutive campaigns."""
         return tally_campaigns(self.problem, first, *self.simulate(first, count))
+
+    def _refresh(self) -> None:
+        """Put the table on the devices: at first, and whenever a Python plant has learnt more."""
+        lattices = (
+            self.problem.plant.lattices if isinstance(self.problem.plant, PythonPlant) else []
+        )
+        answers = sum(len(visited.known[0]) for visited in lattices)
+        if answers != self._answers:
+            self._answers = answers
+            simulator = self._simulator.on_lattice(self._tabulate())
+            self._simulator = jax.device_put(simulator, self._everywhere)
 
     def _chunks(self, first: int, stop: int) -> np.ndarray:
         """A row for each device, with the fields of a ``Chunk``."""

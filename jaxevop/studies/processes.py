@@ -8,6 +8,10 @@ import jax
 import numpy as np
 
 
+class ProcessLostError(ConnectionError):
+    """Another process of the study has ended or can't be reached."""
+
+
 def gather(message: Any) -> list[Any]:
     """Every process's message, in the order of their ranks. A message is anything JSON can hold."""
     if jax.process_count() == 1:
@@ -21,7 +25,7 @@ def gather(message: Any) -> list[Any]:
         padded = data.ljust(max(4096, 1 << int(lengths.max()).bit_length()))
         rows = multihost_utils.process_allgather(np.frombuffer(padded, np.uint8))
     except (jax.errors.JaxRuntimeError, ValueError) as error:
-        raise ConnectionError(
+        raise ProcessLostError(
             "lost contact with another process of this study; start them all again, with the same "
             "checkpoint to go on where they were"
         ) from error

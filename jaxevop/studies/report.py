@@ -1,10 +1,12 @@
 """A study's result in words, as a table and as plain data."""
 
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
+from jaxevop.algorithms import ALGORITHMS
 from jaxevop.core.display import Table
 from jaxevop.studies.estimate import Estimate
 
@@ -59,8 +61,6 @@ def jsonable(value: Any) -> Any:
 
 def algorithm_label(algorithm: dict[str, Any]) -> str:
     """A described algorithm as a short call, with its radius and what isn't the default."""
-    from jaxevop.algorithms import ALGORITHMS
-
     kinds = {kind.__name__: kind for kind in ALGORITHMS.values()}
     kind = kinds.get(algorithm["type"])
     shown = [
@@ -71,12 +71,13 @@ def algorithm_label(algorithm: dict[str, Any]) -> str:
     return f"{algorithm['type']}({', '.join(shown)})"
 
 
-def heading(result: Any) -> str:
-    """What was studied."""
+def heading(result: Any, varied: Iterable[str] = ()) -> str:
+    """What was studied, leaving out the settings that were varied."""
     settings = result.settings
     name = settings["problem"]["name"] or "problem"
     size = f"{result.campaigns:,} campaigns of {settings['cycles']:,} cycles"
-    return f"{algorithm_label(settings['algorithm'])} on {name}: {size}, seed {settings['seed']}"
+    fixed = {key: value for key, value in settings["algorithm"].items() if key not in varied}
+    return f"{algorithm_label(fixed)} on {name}: {size}, seed {settings['seed']}"
 
 
 def table(result: Any) -> Table:
@@ -122,8 +123,9 @@ def warnings(result: Any) -> list[str]:
         )
     if result.failed_campaigns:
         found.append(
-            f"{_with_examples(result.failed_campaigns, result.first_failed)} campaigns failed on a "
-            "NaN or infinite value and are counted apart; replay one to see where"
+            f"{result.failed_campaigns:,} campaigns failed on a NaN or infinite value; the means "
+            "leave them out and the probability's interval allows for either outcome; replay "
+            f"campaign {result.first_failed[0]} to see where"
         )
     return found + result._failures
 

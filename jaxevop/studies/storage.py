@@ -10,6 +10,7 @@ from jaxevop.core.files import replace_file
 
 FORMAT = "jaxevop-result"
 VERSION = 1
+CHECKPOINT_FILE = "result.json"
 
 
 def write(path: str | os.PathLike[str], content: dict[str, Any]) -> None:

@@ -58,6 +58,10 @@ class Stream:
     def __exit__(self, *_: object) -> None:
         self._pool.shutdown(wait=False, cancel_futures=True)
 
+    def wait(self) -> None:
+        """Wait for the work that was under way when the stream was left."""
+        self._pool.shutdown()
+
     @property
     def done(self) -> int:
         """How many campaigns the tallies hold in all."""

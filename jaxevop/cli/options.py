@@ -1,0 +1,168 @@
+"""What the simulation commands share: options, finding a problem, printing a result."""
+
+import dataclasses
+import importlib.util
+import json
+import sys
+from collections.abc import Callable, Iterable
+from contextlib import redirect_stdout
+from pathlib import Path
+from typing import Any
+
+import click
+import jax
+
+from jaxevop.algorithms import ALGORITHMS, Algorithm
+from jaxevop.core import checks
+from jaxevop.problems import BUILT_IN
+from jaxevop.problems.problem import Problem
+from jaxevop.simulation import settings
+
+
+class Count(click.ParamType):
+    """A whole number, also when written as ``1e6`` or ``1_000_000``."""
+
+    name = "integer"
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> int:
+        try:
+            if float(value).is_integer():
+                return int(float(value))
+        except ValueError:
+            pass
+        self.fail(f"{value!r} isn't a whole number, such as 1000000 or 1e6", param, ctx)
+
+
+def options(*decorators: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """Several click options as one decorator, in the order given."""
+
+    def decorate(command: Any) -> Any:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return decorate
+
+
+setup_options = options(
+    click.argument("problem"),
+    click.option("--algorithm", default="evop", help=f"One of {', '.join(ALGORITHMS)}."),
+    click.option("--radius", type=float, default=0.05, help="As a fraction of each input's range."),
+    click.option("--no-backoff", is_flag=True, help="Evop without its back-off."),
+    click.option("--anneal", is_flag=True, help="Evop with radius and noise shrinking as 1/√k."),
+    click.option("--anneal-radius", is_flag=True, help="Evop with the radius alone shrinking."),
+    click.option(
+        "--set",
+        "changes",
+        multiple=True,
+        metavar="NAME=VALUE",
+        help="Change a setting or plant parameter, such as noise_margin=4 or start=14,15.",
+    ),
+    click.option("--float64", is_flag=True, help="Compute in double precision."),
+)
+"""The options whose values ``set_up`` takes, by the same names."""
+
+run_options = options(
+    click.option("--cycles", type=Count(), default=40, help="The length of a campaign."),
+    click.option("--seed", type=Count(), default=0, help="Decides all noise."),
+    click.option("--json", "as_json", is_flag=True, help="Print one JSON object, not a table."),
+)
+
+
+def set_up(
+    problem: str,
+    algorithm: str,
+    radius: float,
+    no_backoff: bool,
+    anneal: bool,
+    anneal_radius: bool,
+    changes: Iterable[str],
+    float64: bool,
+) -> tuple[Problem, Algorithm]:
+    """The problem and the algorithm that the ``setup_options`` describe."""
+    if float64:
+        click.get_current_context().with_resource(jax.enable_x64(True))
+    if anneal and anneal_radius:
+        raise ValueError("--anneal and --anneal-radius exclude each other; give one")
+    chosen: dict[str, Any] = {"radius": radius} | ({"backoff": False} if no_backoff else {})
+    if anneal or anneal_radius:
+        chosen["anneal"] = anneal or "radius"
+    method, others = build_algorithm(algorithm, chosen, changes)
+    return settings.assign(load_problem(problem), method, others)
+
+
+def build_algorithm(
+    name: str, chosen: dict[str, Any], changes: Iterable[str]
+) -> tuple[Algorithm, dict[str, Any]]:
+    """An algorithm with those ``NAME=VALUE`` changes that are its own, and the other changes."""
+    kind = ALGORITHMS[checks.choice("algorithm", name, ALGORITHMS)]
+    fields = {field.name for field in dataclasses.fields(kind)}  # type: ignore[arg-type]
+    if chosen.keys() - fields:
+        raise ValueError(f"--no-backoff and --anneal belong to evop, not to {name}")
+    given = {key: _value(text) for key, text in map(split_assignment, changes)}
+    own = {key: given.pop(key) for key in fields & given.keys()}
+    return kind(**(chosen | own)), given
+
+
+def split_assignment(text: str) -> tuple[str, str]:
+    """The two sides of ``NAME=VALUE``."""
+    name, equals, value = text.partition("=")
+    if not equals:
+        raise ValueError(f"{text!r} must have the form NAME=VALUE")
+    return name.strip().replace("-", "_"), value.strip()
+
+
+def numbers(name: str, text: str) -> list[float]:
+    """Numbers separated by commas."""
+    try:
+        return [float(part) for part in text.split(",")]
+    except ValueError:
+        raise ValueError(f"{name} needs numbers separated by commas, not {text!r}") from None
+
+
+def _value(text: str) -> Any:
+    """A number, a list of numbers, a switch or a word."""
+    try:
+        values = numbers("", text)
+    except ValueError:
+        return {"true": True, "false": False}.get(text.lower(), text)
+    return values[0] if len(values) == 1 else values
+
+
+def load_problem(name: str) -> Problem:
+    """A built-in problem, or ``file.py:name``, where the name is a problem or makes one."""
+    file, _, attribute = (name + ":problem" if name.endswith(".py") else name).rpartition(":")
+    if not file:
+        known = name.lower().replace("_", "-")
+        if known not in BUILT_IN:
+            raise ValueError(f"{checks.unknown('problem', name, BUILT_IN)}, or give file.py:name")
+        return BUILT_IN[known]()
+    if not Path(file).is_file():
+        raise ValueError(
+            f"there is no file {file}; give the path of a Python file, as file.py:name"
+        )
+    spec = importlib.util.spec_from_file_location("jaxevop_user_problem", file)
+    if spec is None or spec.loader is None:
+        raise ValueError(f"{file} isn't a Python file; give file.py:name")
+    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    sys.path.insert(0, str(Path(file).resolve().parent))  # as when Python runs it
+    try:
+        with redirect_stdout(sys.stderr):  # standard output is kept for the result
+            spec.loader.exec_module(module)
+            found = getattr(module, attribute, None)
+            found = found() if callable(found) else found
+    except Exception as error:
+        cause = str(error) if isinstance(error, ValueError) else checks.cause(error)
+        raise ValueError(f"{file}: {' '.join(cause.split())}") from error
+    if not isinstance(found, Problem):
+        there = [key for key, value in vars(module).items() if isinstance(value, Problem)]
+        remedy = f"try {file}:{there[0]}" if there else "define one with jaxevop.Problem(...)"
+        raise ValueError(f"{file} has no Problem named {attribute!r}; {remedy}")
+    return found if found.name else found.replace(name=Path(file).stem)
+
+
+def emit(result: Any, as_json: bool) -> int:
+    """Print a result, from process 0 alone. Returns the exit status: 130 if it is partial."""
+    if jax.process_index() == 0:
+        click.echo(json.dumps(result.to_dict()) if as_json else str(result))
+    return 130 if getattr(result, "partial", False) else 0

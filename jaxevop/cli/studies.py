@@ -1,0 +1,196 @@
+"""The commands ``study``, ``sweep``, ``compare`` and ``problems``."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import click
+import jax
+import numpy as np
+
+import jaxevop as je
+from jaxevop.cli.options import (
+    Count,
+    build_algorithm,
+    emit,
+    numbers,
+    options,
+    run_options,
+    set_up,
+    setup_options,
+    split_assignment,
+)
+from jaxevop.core import checks
+from jaxevop.core.display import Table
+from jaxevop.problems import BUILT_IN
+from jaxevop.studies.sweep import MAX_POINTS
+
+_HEARTBEAT_SECONDS = 30
+
+
+def _writable(context: Any, option: Any, path: Path | None) -> Path | None:
+    """Refuse an output file before the work, not after it."""
+    if path is not None and not os.access(path.absolute().parent, os.W_OK | os.X_OK):
+        raise ValueError(f"can't write {path}: its folder is missing or read-only")
+    return path
+
+
+def _figure_file(context: Any, option: Any, path: Path | None) -> Path | None:
+    if path is not None:
+        from matplotlib.backend_bases import FigureCanvasBase
+
+        checks.choice(
+            "figure format", path.suffix[1:].lower(), FigureCanvasBase.get_supported_filetypes()
+        )
+    return _writable(context, option, path)
+
+
+def _join_processes(context: Any, option: Any, wanted: bool) -> None:
+    """Start JAX's runtime before anything else touches a device."""
+    if not wanted:
+        return
+    given = [os.environ.get(name) for name in ("JAX_NUM_PROCESSES", "JAX_PROCESS_ID")]
+    count, rank = (None if text is None else int(text) for text in given)
+    try:
+        jax.distributed.initialize(
+            num_processes=count,
+            process_id=rank,
+            heartbeat_timeout_seconds=_HEARTBEAT_SECONDS,
+            coordinator_bind_address=os.environ.get("JAX_COORDINATOR_BIND_ADDRESS"),
+        )
+    except (ValueError, RuntimeError) as error:
+        raise ValueError(
+            f"can't join the other processes ({checks.cause(error)}); outside Slurm and Open MPI, "
+            "set JAX_COORDINATOR_ADDRESS, JAX_NUM_PROCESSES and JAX_PROCESS_ID"
+        ) from error
+
+
+_FILE = click.Path(dir_okay=False, path_type=Path)
+
+_shared = options(
+    setup_options,
+    run_options,
+    click.option("--confidence", type=float, default=0.95, help="The level of the intervals."),
+    click.option("--chunk-size", type=Count(), help="Campaigns that a device runs at once."),
+    click.option(
+        "--distributed",
+        is_flag=True,
+        is_eager=True,
+        expose_value=False,
+        callback=_join_processes,
+        help="Share the work with the other processes of a jax.distributed run.",
+    ),
+)
+_files = options(
+    click.option("--checkpoint", metavar="DIR", help="Save progress here, and go on from it."),
+    click.option("--save", type=_FILE, callback=_writable, help="Write the result to this file."),
+    click.option("--plot", type=_FILE, callback=_figure_file, help="Draw a summary to this file."),
+)
+
+
+def _take(arguments: dict[str, Any], *names: str) -> dict[str, Any]:
+    """Remove the options that every study function takes, and any others named."""
+    return {
+        name: arguments.pop(name) for name in ("cycles", "seed", "confidence", "chunk_size", *names)
+    }
+
+
+def _finish(result: Any, as_json: bool, save: Path | None, plot: Path | None) -> int:
+    status = emit(result, as_json)
+    if jax.process_index() == 0:
+        if save is not None:
+            result.save(save)
+        if plot is not None:
+            from jaxevop import plots
+
+            plots.summary(result).savefig(plot)
+    return status
+
+
+@click.command()
+@click.option("--campaigns", type=Count(), help="How many to simulate.  [default: 100000]")
+@_shared
+@_files
+@click.option("--relative-precision", type=float, help="Stop once the probability is this exact.")
+@click.option("--below", type=float, help="Stop once it is settled whether it is below this.")
+@click.option("--rare", is_flag=True, help="Estimate a probability far below 1/campaigns.")
+def study(as_json: bool, save: Path | None, plot: Path | None, rare: bool, **arguments: Any) -> int:
+    """Simulate many campaigns on PROBLEM: a built-in name, or file.py:name."""
+    run = _take(arguments, "campaigns", "checkpoint", "relative_precision", "below")
+    if not rare:
+        return _finish(je.study(*set_up(**arguments), **run), as_json, save, plot)
+    given = {name: x for name, x in (run | {"save": save, "plot": plot}).items() if x is not None}
+    if unfit := sorted(given.keys() - {"campaigns", "cycles", "seed", "confidence"}):
+        raise ValueError(f"--rare doesn't go with --{unfit[0].replace('_', '-')}; leave one out")
+    return emit(je.rare_violation_probability(*set_up(**arguments), **given), as_json)
+
+
+@click.command()
+@click.option(
+    "--over",
+    "axes",
+    multiple=True,
+    required=True,
+    metavar="NAME=VALUES",
+    help="An axis: a list (noise=0.5,1,2) or FIRST:LAST:COUNT (radius=0.02:0.06:21). Repeatable.",
+)
+@click.option("--campaigns", type=Count(), default=10_000, help="How many at each point.")
+@_shared
+@_files
+@click.option("--csv", type=_FILE, callback=_writable, help="Write the table to this file.")
+def sweep(
+    axes: tuple[str, ...],
+    as_json: bool,
+    save: Path | None,
+    plot: Path | None,
+    csv: Path | None,
+    **arguments: Any,
+) -> int:
+    """Study PROBLEM at each point of a grid of settings, on the same noise."""
+    run = _take(arguments, "campaigns", "checkpoint")
+    grid = {name: _axis(name, text) for name, text in map(split_assignment, axes)}
+    if len(grid) < len(axes):
+        raise ValueError("a setting is given to --over twice; give each once")
+    if plot is not None and len(grid) > 2:
+        raise ValueError("--plot draws one or two axes; use --csv or --save for more")
+    result = je.sweep(*set_up(**arguments), grid, **run)
+    if csv is not None and jax.process_index() == 0:
+        result.to_csv(csv)
+    return _finish(result, as_json, save, plot)
+
+
+def _axis(name: str, text: str) -> Any:
+    if ":" not in text:
+        return numbers(name, text)
+    parts = numbers(name, text.replace(":", ","))
+    if len(parts) != 3:
+        raise ValueError(f"a range is FIRST:LAST:COUNT, such as 0.02:0.06:21, not {text!r}")
+    count = checks.integer(f"the count of {name}", parts[2], 1, MAX_POINTS)
+    return [float(f"{x:.14g}") for x in np.linspace(parts[0], parts[1], count)]
+
+
+@click.command()
+@click.option("--against", required=True, help="The second algorithm.")
+@click.option(
+    "--against-set", multiple=True, metavar="NAME=VALUE", help="Change a setting of the second."
+)
+@click.option("--campaigns", type=Count(), default=100_000, help="How many to simulate.")
+@_shared
+def compare(against: str, against_set: tuple[str, ...], as_json: bool, **arguments: Any) -> int:
+    """Study two algorithms on PROBLEM with the same noise, and give their differences."""
+    run = _take(arguments, "campaigns")
+    problem, first = set_up(**arguments)
+    second, unused = build_algorithm(against, {"radius": arguments["radius"]}, against_set)
+    if unused:
+        raise ValueError(f"{against} has no setting {next(iter(unused))!r}")
+    return emit(je.compare(problem, first, second, **run), as_json)
+
+
+@click.command()
+def problems() -> None:
+    """List the built-in problems."""
+    rows = [("name", "inputs", "constraints", "what it is")]
+    for name, make in BUILT_IN.items():
+        problem, about = make(), getattr(make, "func", make).__doc__ or ""
+        rows.append((name, str(problem.n_inputs), str(problem.n_constraints), about.split("\n")[0]))
+    click.echo(Table("Built-in problems; give your own as file.py:name", rows).text())

@@ -1,0 +1,94 @@
+"""The host's view of a lattice: where its sites are, and which a Python plant has answered."""
+
+import math
+import threading
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxevop.core.task import BOUND_TOLERANCE
+from jaxevop.problems.problem import Problem
+from jaxevop.problems.python_plant import PythonPlant
+
+
+class Grid(NamedTuple):
+    """A block of lattice sites, numbered with the first axis running fastest.
+
+    Attributes:
+        box: The lower corner, the upper corner and the start, in the user's units.
+        spacing: The scaled distance between neighbours.
+        below: How many sites lie below the start along each axis.
+        shape: How many there are along each axis.
+    """
+
+    box: tuple[tuple[float, ...], ...]
+    spacing: float
+    below: tuple[int, ...]
+    shape: tuple[int, ...]
+
+    @classmethod
+    def within_reach(cls, problem: Problem, spacing: float, cycles: int) -> "Grid":
+        """The sites inside the box that a campaign can probe in so many cycles."""
+        box = np.array([problem.lower, problem.upper, problem.start], np.float64)
+        start = (box[2] - box[0]) / (box[1] - box[0])
+        slack = 2 * BOUND_TOLERANCE  # rounding must not leave out a site that an algorithm lets in
+        below = np.minimum((start + slack) // spacing, cycles).astype(int)
+        shape = below + 1 + np.minimum((1 - start + slack) // spacing, cycles).astype(int)
+        return cls(tuple(map(tuple, box)), spacing, tuple(below.tolist()), tuple(shape.tolist()))
+
+    @property
+    def sites(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def strides(self) -> np.ndarray:
+        return np.cumprod([1, *self.shape[:-1]])
+
+    @property
+    def corner(self) -> np.ndarray:
+        """The scaled position of site 0."""
+        lower, upper, start = np.array(self.box)
+        return (start - lower) / (upper - lower) - np.array(self.below) * self.spacing
+
+    def points(self, steps: np.ndarray) -> np.ndarray:
+        """Sites, given by their steps from site 0, in the user's units."""
+        lower, upper, start = np.array(self.box)
+        return np.clip(start + (steps - self.below) * self.spacing * (upper - lower), lower, upper)
+
+
+class Visited:
+    """The sites of one grid at which a Python plant has been evaluated.
+
+    Attributes:
+        known: Their sorted numbers, and the plant's outputs there.
+    """
+
+    def __init__(self, plant: PythonPlant, grid: Grid) -> None:
+        self._plant, self._grid, self._lock = plant, grid, threading.Lock()
+        self.known = np.empty(0, np.int64), np.empty((0, plant.width))
+
+    @classmethod
+    def of(cls, plant: PythonPlant, grid: Grid) -> tuple[int, "Visited"]:
+        """The plant's record for this grid, and its place among the plant's records."""
+        for number, visited in enumerate(plant.lattices):
+            if visited._grid == grid:
+                return number, visited
+        plant.lattices.append(cls(plant, grid))
+        return len(plant.lattices) - 1, plant.lattices[-1]
+
+    def values(self, steps: np.ndarray) -> np.ndarray:
+        """The outputs at some sites, given by their steps from site 0."""
+        if self._grid.sites >= 2**63:  # too many to number
+            return self._plant.values(self._grid.points(steps))
+        numbers = steps.astype(np.int64) @ self._grid.strides
+        wanted, rows, places = np.unique(numbers, return_index=True, return_inverse=True)
+        with self._lock:
+            sites, values = self.known
+            at = np.searchsorted(sites, wanted)
+            new = at == np.searchsorted(sites, wanted, side="right")
+            if new.any():
+                fresh = self._plant.values(self._grid.points(steps[rows[new]]))
+                sites = np.insert(sites, at[new], wanted[new])
+                values = np.insert(values, at[new], fresh, axis=0)
+                self.known = sites, values
+        return values[np.searchsorted(sites, wanted)][places]

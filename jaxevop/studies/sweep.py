@@ -1,0 +1,68 @@
+"""Studies over a grid of settings."""
+
+import itertools
+import math
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxevop.algorithms import Algorithm
+from jaxevop.core import checks
+from jaxevop.core.pytree import Numbers
+from jaxevop.problems.problem import Problem
+from jaxevop.simulation import settings
+from jaxevop.simulation.simulator import Simulator
+from jaxevop.studies.driver import Driver
+from jaxevop.studies.sweep_result import SweepResult
+
+MAX_POINTS = 100_000
+
+
+def sweep(
+    problem: Problem,
+    algorithm: Algorithm,
+    axes: Mapping[str, Numbers],
+    campaigns: int = 10_000,
+    cycles: int = 40,
+    seed: int = 0,
+    *,
+    confidence: float = 0.95,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+    devices: Sequence[Any] | None = None,
+    chunk_size: int | None = None,
+) -> SweepResult:
+    """A study at each point of a grid, all with one compilation and the same noise.
+
+    Args:
+        problem: The plant and its noise.
+        algorithm: What chooses the experiments.
+        axes: The values of each setting to vary. A setting is a number of the algorithm
+            (``radius``), the problem (``start``, ``start[0]``) or its noise model
+            (``noise_model.scale``), a plant parameter (``k1``), or ``noise``, a factor on every σ.
+        campaigns: How many to run at each point.
+
+    The other arguments are those of ``study``.
+    """
+    Simulator(problem, algorithm)
+    if not isinstance(axes, Mapping) or not axes:
+        raise ValueError(f"axes must be like {{'radius': [0.03, 0.05]}}, not {checks.show(axes)}")
+    grid = {name: np.atleast_1d(checks.array(name, values)) for name, values in axes.items()}
+    points = math.prod(len(values) for values in grid.values())
+    checks.integer("the number of grid points", points, 1, MAX_POINTS)
+    pairs = [
+        settings.assign(problem, algorithm, dict(zip(grid, values, strict=True)))
+        for values in itertools.product(*grid.values())
+    ]
+    driver = Driver(
+        pairs,
+        campaigns=campaigns,
+        cycles=cycles,
+        seed=seed,
+        confidence=confidence,
+        devices=devices,
+        chunk_size=chunk_size,
+    )
+    return SweepResult(grid, driver.run(progress, checkpoint, SweepResult._header(grid)))
