@@ -21,6 +21,9 @@ from jaxevop.core.task import Task
 MAX_DRIFT = 2
 """How many radii from the recorded reference an algorithm that takes any points may wander."""
 
+_TALLIES = ("cycle", "squares")
+"""Fields of a state that outlast a restart, lest a radius grow again or a back-off shrink."""
+
 
 class Position(NamedTuple):
     """An algorithm between two cycles.
@@ -114,7 +117,7 @@ def _advance(
     """Tell one cycle, whose probes surround ``centre``."""
     if not _follows(settings, position, experiments, centre):
         fresh = _start(settings, anchor, centre)
-        state = _on_schedule(fresh.state, position.state)
+        state = _carried_over(fresh.state, position.state)
         position = _position(settings, fresh.task, state, None)
         if not _can_use(settings, position, experiments):
             return position
@@ -150,9 +153,10 @@ def _can_use(settings: Settings, position: Position, experiments: list[Experimen
     )
 
 
-def _on_schedule(fresh: Any, old: Any) -> Any:
-    """A restarted state with the old count of cycles, so that a shrunken radius stays so."""
-    return fresh._replace(cycle=old.cycle) if "cycle" in getattr(fresh, "_fields", ()) else fresh
+def _carried_over(fresh: Any, old: Any) -> Any:
+    """A restarted state with what the old one knew that doesn't depend on where it was."""
+    names = [name for name in _TALLIES if name in getattr(fresh, "_fields", ())]
+    return fresh._replace(**{name: getattr(old, name) for name in names}) if names else fresh
 
 
 def _position(settings: Settings, task: Task, state: Any, info: Any) -> Position:

@@ -162,6 +162,16 @@ def test_correcting_the_kept_measurement_of_the_reference_reaches_the_present(tm
     assert after.decisions[-1].outcome == "stalled"
 
 
+@every_algorithm
+def test_a_small_old_correction_hardly_changes_the_back_off(algorithm, tmp_path):
+    campaign = started(tmp_path, algorithm, sheets=9)
+    before = campaign.status()
+    profit = before.experiments[3].measured["profit"]
+    after = tell(campaign, {"experiment": 4, "profit": profit + 0.01}, correct=True)
+    assert after.limits[0].backoff == pytest.approx(before.limits[0].backoff, rel=0.02)
+    assert after.reference == pytest.approx(before.reference, rel=1e-3)
+
+
 def test_a_restart_keeps_a_shrunken_radius(tmp_path):
     campaign = started(tmp_path, sheets=9, anneal="radius")
     asked = campaign.ask()
