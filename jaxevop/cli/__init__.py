@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from jaxevop.cli import campaign, studies
+from jaxevop.cli import campaign, figures, studies, tune
 from jaxevop.studies.processes import ProcessLostError
 
 
@@ -21,7 +21,9 @@ cli.add_command(campaign.campaign)
 cli.add_command(studies.study)
 cli.add_command(studies.sweep)
 cli.add_command(studies.compare)
+cli.add_command(tune.tune)
 cli.add_command(studies.problems)
+cli.add_command(figures.figures)
 
 
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:

@@ -1,1 +1,32 @@
-"""Figures. Each function takes matplotlib axes, or makes them, and returns them."""
+"""Figures. Each function takes matplotlib axes, or makes them, and returns them.
+
+matplotlib is imported when the first plot is drawn.
+"""
+
+from jaxevop.plots.campaign import campaign_history
+from jaxevop.plots.polytope import lipschitz_polytope
+from jaxevop.plots.studies import (
+    convergence,
+    cost_distribution,
+    violation_map,
+    violations_by_constraint,
+    violations_by_cycle,
+)
+from jaxevop.plots.summaries import summary
+from jaxevop.plots.sweeps import heat_map, sweep_curve
+from jaxevop.plots.traces import cost_trace, decision_space
+
+__all__ = [
+    "campaign_history",
+    "convergence",
+    "cost_distribution",
+    "cost_trace",
+    "decision_space",
+    "heat_map",
+    "lipschitz_polytope",
+    "summary",
+    "sweep_curve",
+    "violation_map",
+    "violations_by_constraint",
+    "violations_by_cycle",
+]
