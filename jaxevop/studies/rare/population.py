@@ -1,0 +1,217 @@
+"""Run one population of weighted campaigns, and trace its violations back to their causes."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxevop.algorithms import Algorithm
+from jaxevop.core.pytree import as_arrays, unchecked
+from jaxevop.problems.problem import Problem
+from jaxevop.problems.python_plant import PythonPlant
+from jaxevop.simulation.lattice import tabulate
+from jaxevop.simulation.simulator import Simulator
+from jaxevop.studies.rare.guide import TILTED, Guide, Traffic, systematic
+from jaxevop.studies.rare.kernel import CELL_BITS, Mixture, Particles, Seen, kernel
+from jaxevop.studies.rare.tilts import Draws, Tilts
+
+LIGHTEST = 1e-280
+"""A campaign that weighs less is dropped, before its weight underflows."""
+
+_FEWEST_POPULATIONS = 48
+_LARGEST = 2**13
+_MOST_NORMALS = 2**25  # a pilot population keeps all of its normals
+_RELEVANT = 0.01  # of the probability, a cell's weight below which it is not explored
+_BLIND_REACHES = (6.0, 9.0, 14.0, 22.0, 34.0)  # in σ, tried in turn while no violation is known
+_GOLDEN = (math.sqrt(5) - 1) / 2
+
+
+class Score(NamedTuple):
+    """One population's unbiased estimates.
+
+    Attributes:
+        violated: The probability of a first violation in each cycle, from 1.
+        failed: That of meeting a value that isn't finite, before any violation.
+        hits: How many of its campaigns violated.
+    """
+
+    violated: np.ndarray
+    failed: float
+    hits: int
+
+
+class _Generation(NamedTuple):
+    """One cycle of a pilot population. ``tilted`` is the chance that a tilt made each draw."""
+
+    parents: np.ndarray
+    components: np.ndarray
+    centres: np.ndarray
+    normals: np.ndarray
+    tilted: np.ndarray
+    weights: np.ndarray
+    seen: Seen
+
+
+class Sampler:
+    """Runs independent populations of one problem and algorithm.
+
+    Attributes:
+        size: The campaigns in a population.
+        count: The populations run so far.
+    """
+
+    def __init__(
+        self, problem: Problem, algorithm: Algorithm, cycles: int, seed: int, campaigns: int
+    ) -> None:
+        self._simulator = Simulator(problem, algorithm).normalised()
+        self._problem, self._algorithm, self._cycles, self._seed = problem, algorithm, cycles, seed
+        self._kernel = kernel(jax.default_backend())
+        self._rng = np.random.default_rng(seed)
+        self._tabulate()
+        task = problem.task
+        spacing = algorithm.lattice_spacing(task)
+        self._spacing = jax.device_put(
+            as_arrays(float(getattr(algorithm, "radius", 0.05) if spacing is None else spacing))
+        )
+        probes = jax.eval_shape(
+            lambda key: algorithm.ask(task, algorithm.init(task, task.noise, key)),
+            jax.random.key(0),
+        ).made.size
+        self._tilts, self._guide = Tilts(probes, np.asarray(task.noise) > 0), Guide()
+        self._totals: list[float] = []
+        room = _MOST_NORMALS // (cycles * probes * len(task.noise))
+        most = min(campaigns // _FEWEST_POPULATIONS, _LARGEST, max(room, 64))
+        self.size, self.count = 1 << (most.bit_length() - 1), 0
+
+    def plain(self) -> Score:
+        """Ordinary campaigns, each of weight ``1 / size``."""
+        self._begin()
+        mixture = jax.device_put(as_arrays(self._tilts.mixture(self._rng, 0, 1)))
+        choices = np.stack([np.arange(self.size), np.zeros(self.size, int)])
+        running, particles = np.ones(self.size, bool), None
+        hits, failed = np.zeros(self._cycles, int), 0
+        for cycle in range(self._cycles):
+            particles, seen, _ = self._step(mixture, particles, choices, cycle)
+            hits[cycle] = np.count_nonzero(running & seen.violated)
+            failed += np.count_nonzero(running & seen.failed & ~seen.violated)
+            running &= ~(seen.violated | seen.failed)
+        return Score(hits / self.size, failed / self.size, int(hits.sum()))
+
+    def pilot(self) -> Score:
+        """A weighted population that explores widely, and from which later ones learn."""
+        history: list[_Generation] = []
+        score = self._weighted(exploring=0.6, history=history)
+        total = float(score.violated.sum())
+        if total > 0:
+            traffic, draws = _trace_back(history)
+            self._guide.learn(traffic, total)
+            self._tilts.learn(draws)
+            self._totals.append(total)
+        return score
+
+    def weighted(self) -> Score:
+        """A weighted population that changes nothing for the next."""
+        return self._weighted(exploring=0.3, history=None)
+
+    def _weighted(self, exploring: float, history: list[_Generation] | None) -> Score:
+        self._begin()
+        rng, size = self._rng, self.size
+        floor, reach = self._depth()
+        tilted = round(TILTED * size)
+        counts, ladder = (size - tilted, tilted), np.arange(tilted) * _GOLDEN % 1
+        weights, cells = np.full(size, 1 / size), np.zeros((2, size), np.intp)
+        violated, failed, hits, particles = np.zeros(self._cycles), 0.0, 0, None
+        for cycle in range(self._cycles):
+            shares = self._guide.shares(weights, cells, floor, exploring)
+            order = np.argsort(cells[0].astype(np.uint16), kind="stable")
+            parents = np.concatenate(
+                [order[systematic(s[order], n, rng)] for s, n in zip(shares, counts, strict=True)]
+            )
+            mixture = self._tilts.mixture(rng, reach, exploring)
+            components = np.zeros(size, np.intp)
+            components[-tilted:] = _dealt(mixture.shares, ladder, rng)
+            arrays = as_arrays(mixture)
+            choices = np.stack([parents, components])
+            particles, seen, normals = self._step(arrays, particles, choices, cycle)
+
+            # The balance heuristic: a draw's weight is the same whichever way it was made.
+            log_ratio = np.asarray(self._kernel.log_ratio(arrays, normals), float)
+            by_tilt = counts[1] * shares[1][parents] * np.exp(np.minimum(log_ratio, 690))
+            expected = counts[0] * shares[0][parents] + by_tilt
+            weights = weights[parents] / expected
+            weights[weights < LIGHTEST] = 0
+            if history is not None:
+                drawn = np.asarray(normals), by_tilt / expected, weights
+                history.append(_Generation(parents, components, mixture.means, *drawn, seen))
+            violated[cycle] = weights[seen.violated].sum()
+            failed += weights[seen.failed & ~seen.violated].sum()
+            hits += np.count_nonzero(weights[seen.violated])
+            weights = np.where(seen.violated | seen.failed, 0, weights)
+            cells = np.stack([seen.place, seen.level], dtype=np.intp)
+            if not weights.any():
+                break
+        return Score(violated, float(failed), int(hits))
+
+    def _depth(self) -> tuple[float, float]:
+        """The least weight worth exploring, and the number of σ that is about as improbable."""
+        if not self._totals:
+            return LIGHTEST, _BLIND_REACHES[self.count % len(_BLIND_REACHES)]
+        floor = _RELEVANT * min(float(np.median(self._totals[-3:])), 1)
+        return floor, math.sqrt(-2 * math.log(floor))
+
+    def _begin(self) -> None:
+        self.count += 1
+        if isinstance(self._problem.plant, PythonPlant):  # its table grows as sites are visited
+            self._tabulate()
+
+    def _tabulate(self) -> None:
+        lattice = tabulate(self._problem, self._algorithm, self._cycles)
+        self._simulator = jax.device_put(unchecked(self._simulator, lattice=lattice))
+
+    def _step(
+        self, mixture: Mixture, particles: Particles | None, choices: np.ndarray, cycle: int
+    ) -> tuple[Particles, Seen, jax.Array]:
+        counters = np.array([self._seed, self.count, cycle], np.uint32)
+        particles, seen, normals = self._kernel.step(
+            self._simulator, self._spacing, mixture, particles, choices.astype(np.int32), counters
+        )
+        return particles, Seen(*map(np.asarray, seen)), normals
+
+
+def _dealt(shares: np.ndarray, ladder: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """A component for each rung, with these chances, and evenly spread among neighbours."""
+    uniform = ladder + rng.random()
+    uniform -= uniform >= 1
+    ends = np.cumsum(shares)
+    return np.searchsorted(ends / ends[-1], uniform, side="right")
+
+
+def _trace_back(history: list[_Generation]) -> tuple[Traffic, Draws]:
+    """Where the violations came through, and the draws that brought them closer.
+
+    Campaigns that share both cells share their chance of violating, so a route's early steps are
+    judged on all that took them, not on the few whose own descendants got through.
+    """
+    traffic, draws = Traffic.none(), []
+    chances = history[-1].seen.violated.astype(float)
+    for cycle in reversed(range(len(history))):
+        now, size = history[cycle], len(chances)
+        flux = now.weights * chances
+        if cycle == 0:
+            before = np.full(size, flux.sum())
+        else:
+            weights, seen = history[cycle - 1].weights, history[cycle - 1].seen
+            weights = np.where(seen.violated | seen.failed, 0, weights)
+            ways = [np.bincount(now.parents, flux * x, size) for x in (1 - now.tilted, now.tilted)]
+            traffic.add(np.stack([seen.place, seen.level]), weights, np.stack(ways))
+            _, cell = np.unique(seen.place << CELL_BITS | seen.level, return_inverse=True)
+            pooled = np.bincount(cell, sum(ways)) / np.maximum(np.bincount(cell, weights), LIGHTEST)
+            before = np.where(seen.violated, 1, np.where(seen.failed, 0, pooled[cell]))
+        gains = now.weights * (chances - before[now.parents])
+        useful = np.flatnonzero((gains > 0) & (now.components > 0))
+        components = now.components[useful]
+        centres = now.centres.astype(now.normals.dtype)[components]
+        draws.append((now.normals.T[useful], centres, components, gains[useful]))
+        chances = before
+    return traffic, Draws(*map(np.concatenate, zip(*draws, strict=True)))
