@@ -12,13 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxevop.core.numerics import safe_divide, safe_norm, safe_sqrt
+from jaxevop.core.numerics import safe_divide, safe_sqrt
 from jaxevop.core.pytree import Numbers
 
-THIRD_DERIVATIVE = 4.0
+THIRD_DERIVATIVE = 5.0
 """The standard deviation of a third derivative, in curvatures per length scale."""
 
-HIDDEN_CURVATURE = 3.0
+HIDDEN_CURVATURE = 4.0
 """A constraint that looks flat may still curve by this many slacks per squared length scale."""
 
 RESOLUTION = 0.01
@@ -31,7 +31,7 @@ MEMORY = 0.7
 """The part of the surprise that outlives a cycle."""
 
 PRIOR_SLOPE = 3.0
-PRIOR_CURVATURE = 1.0
+PRIOR_CURVATURE = 1.5
 """The priors' standard deviations, in units of the change that the first cycle saw."""
 
 
@@ -126,7 +126,7 @@ class LocalModel(NamedTuple):
 
     def moved(self, step: Array) -> "LocalModel":
         """The same knowledge about a new origin, less what the move and the wait put in doubt."""
-        distance = safe_norm(step)
+        square = jnp.sum(step**2)
         covariance = _shifted(_shifted(self.covariance, step, 1), step, 2)
         model = self._replace(
             mean=_shifted(self.mean, step, 1),
@@ -134,7 +134,7 @@ class LocalModel(NamedTuple):
         )
         ageing = AGEING**2 * self.noise * jnp.maximum(self.surprise, 1)
         return model._doubted(
-            self._left_out(step) + ageing, self.mixed * distance**2, self.third * distance
+            self._left_out(step) + ageing, self.mixed * square, self.third * square
         )
 
     def with_prior(self, noise: Array, change: Array) -> "LocalModel":
@@ -146,7 +146,9 @@ class LocalModel(NamedTuple):
     def with_errors(self, noise: Array, ratio: Numbers) -> "LocalModel":
         """The model with errors that suit its coefficients; ``ratio`` is radius / length scale."""
         slack = jnp.where(np.arange(len(noise)) > 0, self.value, 0)
-        curvatures = self.curvatures**2 + (ratio * self.slopes) ** 2
+        # Noise in h must not count as roughness, which would shorten the probes that measure h.
+        curvatures = jnp.maximum(self.curvatures**2 - _parts(_diagonal(self.covariance), 1)[2], 0)
+        curvatures += (ratio * self.slopes) ** 2
         curvatures += (HIDDEN_CURVATURE * ratio**2 * slack[:, None]) ** 2
         change = jnp.max(self.slopes**2 + curvatures, axis=1)
         rounding = 4 * jnp.finfo(change.dtype).eps * self.value

@@ -24,7 +24,7 @@ from jaxevop.core.task import Task
 FIRST_LENGTH = 0.5
 """The first cycle's probes, in radii. Nothing is known yet, so they are taken to be safe."""
 
-BLOCKED = 0.1
+BLOCKED = 0.02
 """A probe this much shorter than its opposite goes to the opposite side, at half the length."""
 
 CURVATURE_DAMPING = 2.0
@@ -88,6 +88,7 @@ class PooledEvop(Algorithm):
 
     Attributes:
         radius: The longest probe and the longest move, as a fraction of each input's range.
+            More than half of ``length_scale`` counts as that half.
         noise_margin: The standard deviations, of noise and model error together, in a bound.
         probe_margin: The room for probes that the reference keeps from a limit, in radii.
         length_scale: The fraction of the box over which a slope may change by its own size.
@@ -104,7 +105,7 @@ class PooledEvop(Algorithm):
     _: KW_ONLY
     noise_margin: Numbers = 5.0
     probe_margin: Numbers = 0.15
-    length_scale: Numbers = 0.3
+    length_scale: Numbers = 0.25
     estimate_noise: bool = static(default=False)
 
     takes_points_as_run: ClassVar[bool] = True
@@ -136,7 +137,7 @@ class PooledEvop(Algorithm):
         axes = np.eye(len(state.reference), dtype=bool)
 
         def moves(lengths: Array) -> Array:
-            return jnp.where(axes, lengths[:, None] * self.radius, 0)
+            return jnp.where(axes, lengths[:, None] * self._reach, 0)
 
         def longest(room: Array) -> Array:
             full = jnp.clip(room, -1, 1)
@@ -162,16 +163,16 @@ class PooledEvop(Algorithm):
         made, value = probes.made[:, None], state.model.value
         finite = jnp.all(jnp.isfinite(measured) | ~made) & jnp.all(jnp.isfinite(value))
         measured = jnp.where(made & finite, measured, value[None])
-        offsets = jnp.where(made, probes.points - state.reference[None], 0) / self.radius
+        offsets = jnp.where(made, probes.points - state.reference[None], 0) / self._reach
 
         learnt = self._learn(state, offsets, measured, probes.made)
         aim, multipliers, backoff = self._aim(task, learnt)
         here = learnt.model.bound_here(self.noise_margin)[1:]
         ahead = [learnt.model.bound(t * aim, self.noise_margin)[1:] for t in (0.5, 1)]
         step = aim * safe_fraction([here, *ahead])
-        step *= permitted_fraction(task, state.reference, step[None] * self.radius)
+        step *= permitted_fraction(task, state.reference, step[None] * self._reach)
         moved = learnt._replace(
-            reference=jnp.clip(state.reference + step * self.radius, 0, 1),
+            reference=jnp.clip(state.reference + step * self._reach, 0, 1),
             model=learnt.model.moved(step),
             multipliers=multipliers,
         )
@@ -182,7 +183,7 @@ class PooledEvop(Algorithm):
             status=cycle_status(finite, jnp.any((here > 0) & (bound > 0)), jnp.any(step != 0)),
             upper_bound=bound,
             backoff=backoff,
-            gradients=state.model.slopes / self.radius,
+            gradients=state.model.slopes / self._reach,
             noise=safe_sqrt(state.noise),
             surprise=safe_sqrt(state.model.surprise),
         )
@@ -191,6 +192,11 @@ class PooledEvop(Algorithm):
     def reference(self, task: Task, state: PooledState) -> Array:
         """The centre of the next probes."""
         return state.reference
+
+    @property
+    def _reach(self) -> Array:
+        """The radius in use. Farther than half a length scale the model says next to nothing."""
+        return jnp.minimum(self.radius, self.length_scale / 2)
 
     def _learn(
         self, state: PooledState, offsets: Array, measured: Array, made: Array
@@ -211,13 +217,13 @@ class PooledEvop(Algorithm):
             # What was learnt under too small a σ is less certain than it seemed.
             growth = jnp.maximum(safe_divide(cautious, model.noise), 1)
             model = model._replace(covariance=model.covariance * growth[:, None, None])
-        model = model.with_errors(cautious, self.radius / self.length_scale)
+        model = model.with_errors(cautious, self._reach / self.length_scale)
         return state._replace(model=model, noise=noise, evidence=evidence, started=jnp.array(True))
 
     def _aim(self, task: Task, state: PooledState) -> tuple[Array, Array, Array]:
         """The model's best step in radii, its multipliers, and the back-offs that it keeps."""
         model, outputs = state.model, len(state.noise)
-        known = known_gradients(task, state.reference) * self.radius
+        known = known_gradients(task, state.reference) * self._reach
         slopes = jnp.concatenate([model.slopes, known])
         doubt = jnp.pad(safe_sqrt(jnp.mean(model.slope_variances, axis=1)), (0, len(known)))
         bounds = jnp.append(
@@ -241,4 +247,4 @@ class PooledEvop(Algorithm):
 
     def _room(self, state: PooledState) -> tuple[Array, Array]:
         """The box's corners, in radii from the reference."""
-        return -state.reference / self.radius, (1 - state.reference) / self.radius
+        return -state.reference / self._reach, (1 - state.reference) / self._reach

@@ -1,5 +1,6 @@
 """Moves off the lattice: which way to go, how far it is safe, and how the cycle ended."""
 
+import itertools
 from collections.abc import Sequence
 from typing import TypeVar
 
@@ -69,7 +70,7 @@ def safe_fraction(bounds: Sequence[Array]) -> Array:
     """
     limit = jnp.maximum(bounds[0], 0)
     fraction, clear = jnp.zeros_like(limit), jnp.ones_like(limit, bool)
-    for near, far in zip(bounds, bounds[1:], strict=False):
+    for near, far in itertools.pairwise(bounds):
         crosses = far > limit
         part = jnp.where(crosses, safe_divide(limit - near, jnp.where(crosses, far - near, 0)), 1)
         fraction += jnp.where(clear, part, 0)
