@@ -10,17 +10,16 @@ import jaxevop as je
 from jaxevop.plots import style
 
 CAMPAIGNS = 20_000
+LARGEST = 140_000  # bytes
 
 
-def save(figure, name, dpi=110):
-    """Write a PNG of 128 colours, which is a third of the size."""
+def save(figure, name, dpi):
+    """Write a PNG, with a palette if it would be large without."""
     data = io.BytesIO()
     figure.savefig(data, format="png", dpi=dpi)
-    image = (
-        Image.open(data)
-        .convert("RGB")
-        .quantize(128, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
-    )
+    image = Image.open(data).convert("RGB")
+    if len(data.getvalue()) > LARGEST:
+        image = image.quantize(256, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
     image.save(Path(__file__).with_name(name), optimize=True)
 
 
@@ -33,6 +32,8 @@ def overview(problem, results):
         trace = result.replay(index)
         je.plots.decision_space(problem, trace, resolution=401, ax=ax)
         ax.set(xlim=(3, 31), ylim=(10, 34), xlabel="feed of A (L/min)", ylabel="feed of B (L/min)")
+        for name_of_limit in list(ax.texts):
+            name_of_limit.remove()
         count = f"{np.sum(trace.violations)} of {np.sum(trace.made)} experiments violate"
         share = f"{result.violating_campaigns:,} of {result.campaigns:,} campaigns violate"
         ax.set_title(name, loc="left", fontsize="x-large", fontweight="bold")

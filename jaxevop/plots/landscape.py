@@ -82,7 +82,7 @@ def caveat(problem: Problem, shown: list[int], size: int, through: str, cycle: i
     if not size:
         return "plant not drawn"
     remarks = {
-        f"plant sliced at {through}": len(shown) < problem.n_inputs,
+        f"plant sliced at\n{through}": len(shown) < problem.n_inputs,
         "nominal plant": problem.uncertainty is not None
         and problem.uncertainty.varied != ("start",),
         f"plant as in cycle {cycle}": problem.drift is not None,

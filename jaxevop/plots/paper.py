@@ -57,7 +57,7 @@ def _inscribed_ball() -> "Figure":
     """Williams-Otto in scaled inputs, where the way from start to optimum meets the back-off."""
     from scipy import optimize
 
-    problem = problems.williams_otto()
+    problem = CASES["P2"][0]()
     task = problem.task
     scaled = Problem(lambda x: problem.evaluate(task.unscale(x)), [0, 0], [1, 1], task.start, 0, 0)
     angles = np.linspace(0, 2 * np.pi, 72)
@@ -68,7 +68,7 @@ def _inscribed_ball() -> "Figure":
 
     @jax.jit
     def value_and_constants(points: Array) -> tuple[Array, Array]:
-        values, slopes = jax.vmap(jax.value_and_grad(lambda x: scaled.evaluate(x)[1][0]))(points)
+        values, slopes = jax.vmap(jax.value_and_grad(lambda x: scaled.evaluate(x)[1].max()))(points)
         return values[0], jnp.abs(slopes).max(axis=0)
 
     def shortfall(share: float) -> float:
@@ -86,7 +86,7 @@ def _inscribed_ball() -> "Figure":
         "", centre + RADIUS * ring[9], centre, arrowprops={"arrowstyle": "->", "shrinkB": 0}
     )
     ax.annotate(r"$\delta_e$", centre + RADIUS * ring[9] / 2, (3, -10), textcoords="offset points")
-    ax.set(xlabel=f"{CASES['P2'][2].partition(' (')[0]}, scaled", ylabel="temperature, scaled")
+    ax.set(xlabel="feed of B, scaled", ylabel="temperature, scaled")
     figure.set_figheight(5.2)
     style.shared_legend(figure, 3)
     return figure

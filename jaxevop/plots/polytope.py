@@ -60,7 +60,7 @@ def lipschitz_polytope(
     ball = middle + radii * np.column_stack([np.cos(angles), np.sin(angles)])
     ax.fill(*ball.T, facecolor=style.PALE_BLUE, edgecolor="black", label="excitation ball")
     ax.plot(*middle, "o", color="black", markersize=4, label="centre $u^*$")
-    half = 1.2 * np.clip(reaches.max(), radii.max(), _VIEW * radii.max())
+    half = 1.3 * np.clip(reaches.max(axis=1).min(), radii.max(), _VIEW * radii.max())
     ax.set(xlim=middle[0] + [-half, half], ylim=middle[1] + [-half, half], aspect="equal")
     ax.set(xlabel=f"$u_{{{shown[0] + 1}}}$", ylabel=f"$u_{{{shown[1] + 1}}}$")
     style.legend(ax, verdict)

@@ -34,8 +34,10 @@ def convergence(
     mean, spread = result.mean_cost_by_cycle, result.cost_spread_by_cycle
     cycles = np.arange(len(mean))
     line, hatch = style.next_series(ax)
-    band = {"color": line["color"], "alpha": 0.2, "linewidth": 0, "hatch": hatch}
+    band = {"color": line["color"], "alpha": 0.15, "linewidth": 0, "hatch": hatch}
     ax.fill_between(cycles, mean - spread, mean + spread, **band)
+    for edge in (mean - spread, mean + spread):
+        ax.plot(cycles, edge, color=line["color"], linestyle=line["linestyle"], linewidth=0.6)
     ax.plot(cycles, mean, label=_name(result, label), markevery=max(len(mean) // 8, 1), **line)
     if (best := result.settings["problem"]["optimal_cost"]) is not None:
         ax.axhline(best, label="optimal cost", **style.OPTIMAL_COST)
@@ -50,7 +52,7 @@ def convergence(
 def cost_distribution(
     result: StudyResult, *, label: str | None = None, ax: "Axes | None" = None
 ) -> "Axes":
-    """The share of campaigns whose final true cost is at most each value. Results can share axes."""
+    """The share of campaigns that end at or below each true cost. Results can share one ``ax``."""
     arguments.study(result)
     ax = style.axes(ax)
     shares = np.linspace(0, 1, 1001)
@@ -59,6 +61,7 @@ def cost_distribution(
     ax.plot(costs, shares, drawstyle="steps-post", label=_name(result, label), **line)
     if (best := result.settings["problem"]["optimal_cost"]) is not None:
         ax.axvline(best, label="optimal cost", **style.OPTIMAL_COST)
+    ax.locator_params(axis="x", nbins=6)
     if np.isnan(costs).all():
         style.note(ax, _ALL_FAILED)
     ax.set(xlabel="final true cost", ylabel="share of campaigns at or below", ylim=(0, 1.02))

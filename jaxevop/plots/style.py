@@ -35,6 +35,7 @@ VIOLATION: dict[str, Any] = {
 }
 OPTIMAL_COST: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 1}
 
+_COMPACT: dict[str, Any] = {"labelspacing": 0.35, "handletextpad": 0.5, "columnspacing": 1.3}
 _SERIES = (
     (BLUE, "-", "o", ""),
     (VERMILION, "--", "s", "////"),
@@ -64,7 +65,8 @@ def figure(rows: int, columns: int) -> tuple["Figure", list["Axes"]]:
     """A grid of panels that pyplot doesn't know of, so it needs no display and no closing."""
     from matplotlib.figure import Figure
 
-    made = Figure((PANEL[0] * columns, PANEL[1] * rows + 0.5), dpi=150, layout="constrained")
+    made = Figure((PANEL[0] * columns, PANEL[1] * rows + 0.5), dpi=150)
+    made.set_layout_engine("constrained", w_pad=0.08, h_pad=0.06)
     return made, list(made.subplots(rows, columns, squeeze=False).flat)
 
 
@@ -79,7 +81,12 @@ def next_series(ax: "Axes") -> tuple[dict[str, Any], str]:
 def legend(ax: "Axes", title: str | None = None) -> None:
     """List what is labelled, each label once, where it hides least."""
     if entries := _entries([ax]):
-        options: dict[str, Any] = {"fontsize": "small", "title_fontsize": "small", "title": title}
+        options: dict[str, Any] = {
+            "fontsize": "small",
+            "title_fontsize": "small",
+            "alignment": "left",
+            "title": title,
+        } | _COMPACT
         ax.legend(
             entries.values(), entries, loc="best", framealpha=0.92, edgecolor="0.85", **options
         )
@@ -92,7 +99,12 @@ def shared_legend(whole: "Figure", columns: int) -> None:
         if (own := ax.get_legend()) is not None:
             own.remove()
     whole.legend(
-        entries.values(), entries, loc="outside lower center", ncols=columns, frameon=False
+        entries.values(),
+        entries,
+        loc="outside lower center",
+        ncols=columns,
+        frameon=False,
+        **_COMPACT,
     )
 
 

@@ -44,8 +44,10 @@ class _Axis(NamedTuple):
     def edges(self) -> np.ndarray:
         x = np.log(self.positions) if self.log else self.positions
         padded = np.pad(x, 1, "reflect", reflect_type="odd") if len(x) > 1 else np.arange(-1, 2)
-        middles = (padded[1:] + padded[:-1]) / 2
-        return np.exp(middles) if self.log else middles
+        return self.middles(np.exp(padded) if self.log else padded)
+
+    def middles(self, x: np.ndarray) -> np.ndarray:
+        return np.sqrt(x[1:] * x[:-1]) if self.log else (x[1:] + x[:-1]) / 2
 
     def label(self, ax: "Axes", side: str) -> None:
         axis = ax.xaxis if side == "x" else ax.yaxis
@@ -95,16 +97,19 @@ def sweep_curve(
     for name, y, below, above in zip(names, *columns, strict=True):
         line, unseen = style.next_series(ax)[0], (y == 0) & log
         ax.plot(x, np.where(unseen, np.nan, y), label=name, **line)
-        seen = ~unseen & np.isfinite(below) & np.isfinite(above)
-        ax.vlines(x[seen], below[seen], above[seen], color=line["color"], linewidth=1.2)
+        # The intervals are one broken line, since a legend keeps clear of lines alone.
+        bars = np.column_stack([below, above, np.nan * x])[~unseen].ravel()
+        ax.plot(x[~unseen].repeat(3), bars, color=line["color"], linewidth=1.2, gid="intervals")
         if unseen.any():
-            ax.plot(x[unseen], above[unseen], "v", color=line["color"], markerfacecolor="white")
+            faint = line | {"marker": "none", "alpha": 0.45, "lw": 0.8, "zorder": 1.9, "gid": None}
+            ax.plot(x, np.where(unseen, above, y), **faint)
+            ax.plot(x[unseen], above[unseen], "v", color=line["color"], mfc="white", gid="bounds")
     if log and (values == 0).any():
         ax.plot([], [], "v", color="black", markerfacecolor="white", label="none seen: upper bound")
     if np.isnan(values).all():
         style.note(ax, "no result")
     elif log:
-        ax.set_yscale("log")
+        _log_scale(ax)
     axes[0].label(ax, "x")
     level = f" ({100 * first_point(result).confidence:g}% intervals)" * (
         statistic in report.ESTIMATES
@@ -140,6 +145,8 @@ def heat_map(
     edges = [axis.edges() for axis in axes]
     if coloured.count():
         mesh = ax.pcolormesh(*edges, coloured.T, cmap="viridis_r", norm="log" if log else "linear")
+        if log and statistic == _PROBABILITY:  # all that can be seen, so that pale means rare
+            mesh.set_clim(min(coloured.min(), 1 / max(2, result.values("campaigns").max())), 1)
         ax.figure.colorbar(mesh, ax=ax, label=_title(statistic))
         if max(values.shape) <= _WRITTEN_CELLS:
             _write_cells(ax, axes, coloured, mesh.norm)
@@ -191,6 +198,18 @@ def _read(
     return axes, [array[order] for array in (values, *ends)], log
 
 
+def _log_scale(ax: "Axes") -> None:
+    """A logarithmic vertical axis of at least a decade, labelled at powers of ten alone."""
+    ax.set_yscale("log")
+    ax.tick_params(axis="y", which="minor", labelleft=False)
+    low, high = ax.dataLim.minposy, ax.dataLim.y1
+    if 0 < low <= high < 100 * low:
+        decades = np.array([np.floor(np.log10(low)), np.ceil(np.log10(high))])
+        decades[0] = min(decades[0], decades[1] - 1)
+        ax.update_datalim(np.column_stack([decades, 10**decades]), updatex=False)
+        ax.autoscale_view()
+
+
 def _hatch_cells(
     ax: "Axes", edges: list[np.ndarray], cells: np.ndarray, hatch: str, label: str
 ) -> None:
@@ -200,9 +219,10 @@ def _hatch_cells(
 
 
 def _write_cells(ax: "Axes", axes: list[_Axis], values: np.ma.MaskedArray, shade: Any) -> None:
+    across, up = (axis.middles(axis.edges()) for axis in axes)
     for (i, j), value in np.ma.ndenumerate(values):
         colour = "white" if shade(value) > 0.45 else "black"
-        place = axes[0].positions[i], axes[1].positions[j]
+        place = across[i], up[j]
         text = f"{value:.2g}" if abs(value) < 1 else f"{value:.4g}"
         ax.text(*place, text, ha="center", va="center", fontsize="x-small", color=colour)
 

@@ -12,7 +12,13 @@ from jaxevop.simulation.trace import Trace
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_REFERENCE: dict[str, Any] = {"color": style.BLUE, "lw": 1.6, "zorder": 3, "label": "reference"}
+_REFERENCE: dict[str, Any] = {
+    "color": style.BLUE,
+    "lw": 1.6,
+    "zorder": 3,
+    "snap": False,
+    "label": "reference",
+}
 _END: dict[str, Any] = {"linestyle": "none", "markersize": 6.5, "zorder": 6}
 
 
