@@ -1,0 +1,31 @@
+"""A differentiable stand-in for whether a campaign violated."""
+
+import functools
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxevop.algorithms.relaxed import soft_step, spread
+from jaxevop.core import checks
+from jaxevop.core.pytree import Numbers
+from jaxevop.simulation.trace import Trace
+
+
+def soft_violation(trace: Trace, temperature: Numbers = 0.1) -> Array:
+    """A number from 0 to 1 that tends to ``trace.violated`` as the temperature falls.
+
+    It is the sigmoid of the campaign's highest true constraint value. The sigmoid's width is the
+    temperature times that constraint's root-mean-square difference between the measurements of
+    the first cycle and of the start. The trace may be any algorithm's, and may be a batch.
+    """
+    if not isinstance(trace, Trace):
+        raise ValueError(f"trace must come from jaxevop.run, not {checks.show(trace)}")
+    temperature = checks.positive("temperature", temperature)
+
+    @functools.partial(jnp.vectorize, signature="(r,m),(r,m),(r),(r)->()")
+    def of_campaign(true: Array, measured: Array, made: Array, cycle: Array) -> Array:
+        highest = jnp.max(jnp.where(made[:, None], true, true[:1]), axis=0)
+        width = temperature * spread(measured, made & (cycle <= 1))
+        return jnp.max(jnp.where(width > 0, soft_step(highest, width), highest > 0), initial=0)
+
+    return of_campaign(trace.constraints, trace.measured_constraints, trace.made, trace.cycle)

@@ -1,0 +1,1 @@
+"""Derivatives of a study's hard statistics, with standard errors."""

@@ -1,0 +1,1 @@
+"""Tuning an algorithm's settings to a limit on the violation probability."""
