@@ -66,7 +66,7 @@ def draw(
         if len(shown) == 2 and (limits > 0).any():
             _name_limits(ax, lines, limits[..., : problem.n_constraints])
     if problem.optimum is not None and (len(shown) == 2 or problem.optimal_cost is not None):
-        place = [*problem.optimum[shown], problem.optimal_cost][:2]
+        place: list[Any] = [*problem.optimum[shown], problem.optimal_cost][:2]
         ax.plot(*place, label="optimum", **_OPTIMUM)
     names = [f"$u_{{{i + 1}}}$" for i in shown]
     ax.set(xlim=(problem.lower[shown[0]], problem.upper[shown[0]]), xlabel=names[0])
@@ -136,7 +136,11 @@ def _draw_plane(ax: "Axes", lines: list[np.ndarray], cost: np.ndarray, limits: n
 def _fill_positive(
     ax: "Axes", lines: list[np.ndarray], values: np.ndarray, look: dict[str, Any]
 ) -> None:
-    paint = {"colors": [look["facecolor"]], "hatches": [look["hatch"]], "zorder": 0.5}
+    paint: dict[str, Any] = {
+        "colors": [look["facecolor"]],
+        "hatches": [look["hatch"]],
+        "zorder": 0.5,
+    }
     region = ax.contourf(*lines, values, [0, 2 * values.max()], **paint)
     region.set(edgecolor=look["edgecolor"], linewidth=0, gid=look["label"])
     ax.fill([], [], **look)  # a legend can't show contours

@@ -81,7 +81,8 @@ def _inscribed_ball() -> "Figure":
     for line in list(ax.lines):
         if line.get_label() == "start":
             line.remove()
-    lipschitz_polytope(*value_and_constants(centre + ball), RADIUS, centre=centre, ax=ax)
+    value, constants = value_and_constants(centre + ball)
+    lipschitz_polytope(value, constants, RADIUS, centre=centre, ax=ax)
     ax.annotate(
         "", centre + RADIUS * ring[9], centre, arrowprops={"arrowstyle": "->", "shrinkB": 0}
     )

@@ -1,7 +1,7 @@
 """The geometry of Theorem 1."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -53,7 +53,7 @@ def lipschitz_polytope(
         reaches = np.minimum(-values[:, None] / lipschitz[:, shown], 1e4 * radii.max())
     corners = np.array([[1, 0], [0, 1], [-1, 0], [0, -1], [1, 0]])
     for j, reach in enumerate(reaches):
-        line = style.next_series(ax)[0] | {"marker": "none"}
+        line: dict[str, Any] = style.next_series(ax)[0] | {"marker": "none"}
         name = "Lipschitz polytope" + (f" of $g_{{{j + 1}}}$" if len(values) > 1 else "")
         ax.plot(*(middle + corners * reach).T, label=name if j < style.MAX_SERIES else None, **line)
     angles = np.linspace(0, 2 * np.pi, 361)

@@ -57,7 +57,7 @@ def cost_distribution(
     ax = style.axes(ax)
     shares = np.linspace(0, 1, 1001)
     costs = result.cost_quantiles(shares)
-    line = style.next_series(ax)[0] | {"marker": "none"}
+    line: dict[str, Any] = style.next_series(ax)[0] | {"marker": "none"}
     ax.plot(costs, shares, drawstyle="steps-post", label=_name(result, label), **line)
     if (best := result.settings["problem"]["optimal_cost"]) is not None:
         ax.axvline(best, label="optimal cost", **style.OPTIMAL_COST)
@@ -145,10 +145,11 @@ def violation_map(
     landscape.draw(ax, problem, shown, through, size, cycles)
     if len(points):
         sites, counts = np.unique(places(points, costs, shown), axis=0, return_counts=True)
+        x, y = sites.T
         area = np.maximum(160 * counts / max(counts.max(), 5), 12)
         label = f"violations in {len(indices)} campaign{'s' * (len(indices) > 1)}"
         ax.scatter(
-            *sites.T, area, style.VERMILION, marker="X", ec="black", lw=0.4, zorder=4, label=label
+            x, y, area, style.VERMILION, marker="X", ec="black", lw=0.4, zorder=4, label=label
         )
     else:
         style.note(ax, _no_violations(result))

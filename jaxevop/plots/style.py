@@ -92,6 +92,16 @@ def legend(ax: "Axes", title: str | None = None) -> None:
         )
 
 
+def legend_above(ax: "Axes") -> None:
+    """The same above the frame, for plots that have no free corner."""
+    if entries := _entries([ax]):
+        place: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0}
+        options: dict[str, Any] = (
+            {"ncols": 2, "frameon": False, "fontsize": "small"} | place | _COMPACT
+        )
+        ax.legend(entries.values(), entries, **options)
+
+
 def shared_legend(whole: "Figure", columns: int) -> None:
     """Replace the panels' legends by one below them."""
     entries = _entries(whole.axes)

@@ -97,11 +97,16 @@ def sweep_curve(
     for name, y, below, above in zip(names, *columns, strict=True):
         line, unseen = style.next_series(ax)[0], (y == 0) & log
         ax.plot(x, np.where(unseen, np.nan, y), label=name, **line)
-        # The intervals are one broken line, since a legend keeps clear of lines alone.
         bars = np.column_stack([below, above, np.nan * x])[~unseen].ravel()
         ax.plot(x[~unseen].repeat(3), bars, color=line["color"], linewidth=1.2, gid="intervals")
         if unseen.any():
-            faint = line | {"marker": "none", "alpha": 0.45, "lw": 0.8, "zorder": 1.9, "gid": None}
+            faint: dict[str, Any] = line | {
+                "marker": "none",
+                "alpha": 0.45,
+                "lw": 0.8,
+                "zorder": 1.9,
+                "gid": None,
+            }
             ax.plot(x, np.where(unseen, above, y), **faint)
             ax.plot(x[unseen], above[unseen], "v", color=line["color"], mfc="white", gid="bounds")
     if log and (values == 0).any():
@@ -117,7 +122,7 @@ def sweep_curve(
     ax.set_ylabel(_title(statistic) + level)
     ax.grid(axis="y", color="0.92")
     ax.set_axisbelow(True)
-    style.legend(ax)
+    style.legend_above(ax)
     return ax
 
 
@@ -160,9 +165,7 @@ def heat_map(
         axis.label(ax, side)
     ax.set(xlim=edges[0][[0, -1]], ylim=edges[1][[0, -1]])
     ax.spines[:].set_visible(True)
-    if (unseen | missing).any():  # above the frame, where it hides no cell
-        place: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0}
-        ax.legend(ncols=2, frameon=False, fontsize="small", **place)
+    style.legend_above(ax)
     return ax
 
 

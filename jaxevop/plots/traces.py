@@ -72,7 +72,7 @@ def cost_trace(problem: Problem, trace: Trace, *, ax: "Axes | None" = None) -> "
     chosen_after = np.bincount(trace.cycle, trace.made).cumsum()
     ax.step(chosen_after, trace.reference_cost, where="post", **_REFERENCE)
     if unsafe.any():
-        cross = style.VIOLATION | {"markersize": 6}
+        cross: dict[str, Any] = style.VIOLATION | {"markersize": 6}
         ax.plot(number[unsafe], cost[unsafe], label="violation", **cross)
     if problem.optimal_cost is not None:
         ax.axhline(problem.optimal_cost, label="optimal cost", **style.OPTIMAL_COST)
