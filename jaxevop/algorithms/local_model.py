@@ -95,6 +95,17 @@ class LocalModel(NamedTuple):
         mean = self.value[:, None] + self.slopes * x + self.curvatures * half
         return mean + self._widen(margin)[:, None] * _deviation(variance)
 
+    def margins_here(self, margin: Numbers) -> Array:
+        """For each output, as much of ``margin`` as keeps its bound at the origin at or below 0.
+
+        Where staying isn't safe either, this lets the algorithm go wherever is no riskier. With
+        the whole margin it could wait for ever at an unsafe point.
+        """
+        deviation = self._widen(1.0) * _deviation(self.covariance[:, 0, 0])
+        short = self.value + margin * deviation > 0
+        slack = jnp.where(short, jnp.maximum(-self.value, 0), 0)
+        return jnp.where(short, safe_divide(slack, deviation), margin)
+
     def observe(
         self, offsets: Array, measured: Array, made: Array
     ) -> tuple["LocalModel", Array, Array]:
@@ -145,7 +156,7 @@ class LocalModel(NamedTuple):
 
     def with_errors(self, noise: Array, ratio: Numbers) -> "LocalModel":
         """The model with errors that suit its coefficients; ``ratio`` is radius / length scale."""
-        slack = jnp.where(np.arange(len(noise)) > 0, self.value, 0)
+        slack = jnp.where(np.arange(len(noise)) > 0, jnp.minimum(self.value, 0), 0)
         # Noise in h must not count as roughness, which would shorten the probes that measure h.
         curvatures = jnp.maximum(self.curvatures**2 - _parts(_diagonal(self.covariance), 1)[2], 0)
         curvatures += (ratio * self.slopes) ** 2

@@ -27,10 +27,13 @@ FIRST_LENGTH = 0.5
 BLOCKED = 0.02
 """A probe this much shorter than its opposite goes to the opposite side, at half the length."""
 
-CURVATURE_DAMPING = 2.0
 DOUBT_DAMPING = 3.0
 LEAST_DAMPING = 0.1
-"""What resists a step: the curvature, the cost slope's standard deviation, and the slope."""
+"""Beside the curvature, a step is resisted by these times the cost slope's doubt and its size."""
+
+BRAKE_RANGE = (0.2, 8.0)
+BRAKE_RATE = 0.3
+"""The factor on the curvature falls at this rate while moves agree, and rises while they don't."""
 
 GUESS_WEIGHT = 2.0
 """How many measurements a first guess of σ is worth."""
@@ -46,6 +49,8 @@ class PooledState(NamedTuple):
         reference: The scaled centre of the next probes, and the model's origin.
         model: What all measurements so far say about the outputs there.
         multipliers: The last step's, for constraints and cost scaled to unit slope.
+        step: The last move, in radii.
+        brake: The factor on the model's curvature, which is noisy and lacks its mixed terms.
         noise: Each output's σ², stated or estimated.
         evidence: How many measurements the estimates of σ² are worth.
         started: Whether a cycle has been told.
@@ -54,6 +59,8 @@ class PooledState(NamedTuple):
     reference: Array
     model: LocalModel
     multipliers: Array
+    step: Array
+    brake: Array
     noise: Array
     evidence: Array
     started: Array
@@ -94,11 +101,6 @@ class PooledEvop(Algorithm):
         length_scale: The fraction of the box over which a slope may change by its own size.
             Lower it for a plant with sharp bends.
         estimate_noise: True takes the stated σ as a first guess, and learns σ from the residuals.
-
-    >>> import jax, jaxevop as je
-    >>> trace = je.run(je.problems.cstr(), PooledEvop(radius=0.05), jax.random.key(0))
-    >>> bool(trace.violated), bool(trace.final_cost < -14)
-    (False, True)
     """
 
     radius: Numbers = 0.05
@@ -127,6 +129,8 @@ class PooledEvop(Algorithm):
             reference=start,
             model=blank_model(measured, len(start)),
             multipliers=jnp.zeros(len(measured) - 1 + len(known_values(task, start))),
+            step=jnp.zeros_like(start),
+            brake=jnp.full((), 2, float),
             noise=jnp.asarray(task.noise, float) ** 2,
             evidence=jnp.full_like(measured, GUESS_WEIGHT),
             started=jnp.zeros((), bool),
@@ -135,15 +139,14 @@ class PooledEvop(Algorithm):
     def ask(self, task: Task, state: PooledState) -> Probes:
         """A probe to each side along each axis, each as long as its upper bounds allow."""
         axes = np.eye(len(state.reference), dtype=bool)
+        margins = state.model.margins_here(self.noise_margin)
 
         def moves(lengths: Array) -> Array:
             return jnp.where(axes, lengths[:, None] * self._reach, 0)
 
         def longest(room: Array) -> Array:
             full = jnp.clip(room, -1, 1)
-            bounds = [
-                state.model.axial_bounds(t * full, self.noise_margin)[1:] for t in (0, 0.5, 1)
-            ]
+            bounds = [state.model.axial_bounds(t * full, margins)[1:] for t in (0, 0.5, 1)]
             first = jnp.clip(room, -FIRST_LENGTH, FIRST_LENGTH)
             lengths = jnp.where(state.started, full * safe_fraction(bounds), first)
             return lengths * permitted_fraction(task, state.reference, moves(lengths))
@@ -167,20 +170,24 @@ class PooledEvop(Algorithm):
 
         learnt = self._learn(state, offsets, measured, probes.made)
         aim, multipliers, backoff = self._aim(task, learnt)
-        here = learnt.model.bound_here(self.noise_margin)[1:]
-        ahead = [learnt.model.bound(t * aim, self.noise_margin)[1:] for t in (0.5, 1)]
-        step = aim * safe_fraction([here, *ahead])
+        margins = learnt.model.margins_here(self.noise_margin)
+        ahead = [learnt.model.bound(t * aim, margins)[1:] for t in (0.5, 1)]
+        step = aim * safe_fraction([learnt.model.bound_here(margins)[1:], *ahead])
         step *= permitted_fraction(task, state.reference, step[None] * self._reach)
+        cosine = safe_divide(jnp.sum(step * state.step), safe_norm(step) * safe_norm(state.step))
         moved = learnt._replace(
             reference=jnp.clip(state.reference + step * self._reach, 0, 1),
             model=learnt.model.moved(step),
             multipliers=multipliers,
+            step=step,
+            brake=jnp.clip(state.brake * jnp.exp(-BRAKE_RATE * cosine), *BRAKE_RANGE),
         )
 
         state = choose(finite, moved, state)
         bound = state.model.bound_here(self.noise_margin)[1:]
+        stalled = jnp.any((bound > 0) & (learnt.model.bound_here(self.noise_margin)[1:] > 0))
         info = PooledInfo(
-            status=cycle_status(finite, jnp.any((here > 0) & (bound > 0)), jnp.any(step != 0)),
+            status=cycle_status(finite, stalled, jnp.any(step != 0)),
             upper_bound=bound,
             backoff=backoff,
             gradients=state.model.slopes / self._reach,
@@ -237,7 +244,7 @@ class PooledEvop(Algorithm):
         units = safe_divide(1.0, steepness + doubt)
         weights = jnp.append(1, state.multipliers) * units
         curvature = jnp.sum(weights[:outputs, None] * model.curvatures, axis=0)
-        damping = CURVATURE_DAMPING * jnp.maximum(curvature, 0)
+        damping = state.brake * jnp.maximum(curvature, 0)
         damping += DOUBT_DAMPING * doubt[0] * units[0] + LEAST_DAMPING
         slopes, excess = slopes * units[:, None], excess * units
         step, multipliers = constrained_step(

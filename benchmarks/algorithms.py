@@ -1,0 +1,277 @@
+"""Evop, PooledEvop and LogBarrier on equal budgets: python -m benchmarks.algorithms [SECTION...]
+
+Every campaign has 40 cycles of at most 2n experiments. Tables are printed as Markdown.
+"""
+
+import argparse
+import functools
+import os
+import pathlib
+import statistics
+import sys
+import time
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxevop as je
+from jaxevop.plots import style
+from jaxevop.problems import noise
+from jaxevop.studies.estimate import binomial
+
+SEED = 2024
+FIRST_PROBLEM = 100_000  # the defaults were chosen on random problems with seeds below 1,000
+SHAPES = ((2, 1), (3, 6), (4, 2), (5, 5), (6, 3), (7, 1), (8, 4), (9, 2), (10, 6), (2, 4))
+BATCH = 96
+PLOT = pathlib.Path(__file__).parents[1] / "docs" / "images" / "algorithms.png"
+
+
+def case_studies():
+    return je.problems.williams_otto(), je.problems.polystyrene(), je.problems.cstr()
+
+
+def row(*cells):
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
+
+
+def header(*names):
+    row(*names)
+    print("|---" * len(names) + "|")
+
+
+def target(name, value, limit):
+    print(f"{name}: {value:.3g}, target {limit:.3g}: {'met' if value <= limit else 'MISSED'}")
+
+
+@jax.jit
+def _outcomes(problem, algorithms, seed):
+    """Whether it violated, the gap and the experiments made, for a campaign of each algorithm."""
+    keys = jax.random.split(jax.random.key(seed), BATCH)
+    trace = jax.vmap(je.run, (None, 0, 0))(problem, algorithms, keys)
+    return trace.violated, trace.final_cost - problem.optimal_cost, trace.made.sum(axis=1)
+
+
+def outcomes(problem, algorithms, campaigns, seed):
+    """The same for several campaigns of each, as arrays of shape (algorithms, campaigns)."""
+    stacked = jax.tree.map(lambda *x: np.repeat(np.stack(x), campaigns, axis=0), *algorithms)
+    batches = [
+        _outcomes(problem, jax.tree.map(lambda x, i=i: x[i : i + BATCH], stacked), seed + i)
+        for i in range(0, len(algorithms) * campaigns, BATCH)
+    ]
+    return [np.reshape(x, (len(algorithms), campaigns)) for x in zip(*batches, strict=True)]
+
+
+@jax.jit
+def true_constants(problem):
+    """Each output's largest slope, and curvature over that, from the start to the optimum."""
+    task = problem.task
+    end = (problem.optimum - task.lower) / (task.upper - task.lower)
+
+    def gradients(x):
+        found = jax.jacfwd(lambda x: jnp.append(*problem.evaluate(task.unscale(x))))(x)
+        return found, found
+
+    hessians, found = jax.vmap(jax.jacfwd(gradients, has_aux=True))(
+        jnp.linspace(task.start, end, 9)
+    )
+    slopes = jnp.linalg.norm(found, axis=-1).max(axis=0)
+    return slopes, jnp.abs(jnp.linalg.eigvalsh(hessians)).max(axis=(0, 2)) / slopes + 1e-3
+
+
+def fair_peer(problem, candidates, finalists, trials):
+    """LogBarrier with the plant's true constants, and its other settings tuned on that plant.
+
+    A random search keeps the finalists, and the best of those that don't violate in ``trials``
+    further campaigns wins. The search may also lower the smoothness, down to a tenth.
+    """
+    slopes, smoothness = map(np.asarray, true_constants(problem))
+    low, high = np.log([[0.005, 0.1, 0.003, 3, 1e-4], [0.15, 1, 1, 15, 0.3]])
+    draws = np.exp(np.random.RandomState(0).uniform(low, high, (candidates, 5)))
+    peers = [
+        je.LogBarrier(
+            radius,
+            slopes=slopes,
+            smoothness=smoothness * factor,
+            barrier_weight=weight,
+            stage_cycles=stage,
+            failure_probability=delta,
+        )
+        for radius, factor, weight, stage, delta in draws
+    ]
+    for campaigns, kept in ((8, finalists), (trials, 1)):
+        violated, gaps, _ = outcomes(problem, peers, campaigns, SEED + campaigns * 10**6)
+        peers = [peers[i] for i in np.lexsort((gaps.mean(axis=1), violated.sum(axis=1)))[:kept]]
+    return peers[0]
+
+
+def cases():
+    """The three case studies, 500,000 campaigns each. Draws docs/images/algorithms.png."""
+    header("problem", "algorithm", "experiments", "violating", "95% bound", "mean gap", "ratio")
+    figure, panels = style.figure(1, 3)
+    pooled = []
+    for problem, ax in zip(case_studies(), panels, strict=True):
+        algorithms = {
+            "Evop": je.Evop(),
+            "PooledEvop": je.PooledEvop(),
+            "LogBarrier, tuned": fair_peer(problem, 384, 16, 960),
+        }
+        results = {k: je.study(problem, a, 500_000, seed=SEED) for k, a in algorithms.items()}
+        ratios = {k: r.mean_gap.value / results["Evop"].mean_gap.value for k, r in results.items()}
+        for name, result in results.items():
+            made, bound = result.experiments / result.campaigns, result.violation_probability.high
+            figures = f"{bound:.2g}", f"{result.mean_gap.value:.3g}", f"{ratios[name]:.2f}"
+            row(problem.name, name, f"{made:.0f}", f"{result.violating_campaigns:,}", *figures)
+            draw(ax, problem, name, result)
+        pooled.append((results["PooledEvop"].violation_probability.high, ratios["PooledEvop"]))
+    figure.savefig(PLOT, dpi=100)
+    target("largest bound", max(bound for bound, _ in pooled), 1e-5)
+    target("largest ratio", max(ratio for _, ratio in pooled), 0.25)
+
+
+def draw(ax, problem, name, result):
+    gaps = result.mean_cost_by_cycle - problem.optimal_cost
+    budget = 1 + 2 * problem.n_inputs * np.arange(len(gaps))
+    label = f"{name}: {result.violating_campaigns:,} violate"
+    style.axes(ax).semilogy(budget, gaps, label=label, markevery=5, **style.next_series(ax)[0])
+    title = f"{problem.name}, {result.campaigns:,} campaigns"
+    ax.set(title=title, xlabel="experiments allowed", ylabel="mean gap to the optimal cost")
+    style.legend(ax)
+
+
+def radii():
+    """The CSTR at radii from 0.02 to 0.06, 50,000 campaigns each."""
+    header("radius", "Evop violates", "gap", "PooledEvop violating", "95% bound", "gap")
+    bounds = []
+    for radius in np.linspace(0.02, 0.06, 21):
+        evop, pooled = (
+            je.study(je.problems.cstr(), kind(radius), 50_000, seed=SEED + round(radius * 1000))
+            for kind in (je.Evop, je.PooledEvop)
+        )
+        bounds.append(pooled.violation_probability.high)
+        first = f"{evop.violation_probability.value:.2g}", f"{evop.mean_gap.value:.3g}"
+        second = pooled.violating_campaigns, f"{bounds[-1]:.2g}", f"{pooled.mean_gap.value:.3g}"
+        row(f"{radius:.3f}", *first, *second)
+    target("largest bound", max(bounds), 1e-4)
+
+
+def family():
+    """200 random problems, 20 of each of 10 sizes, with 96 campaigns on each."""
+    names, table = [], []
+    for i, (n, m) in enumerate(shape for shape in SHAPES for _ in range(20)):
+        problem = je.problems.random_problem(FIRST_PROBLEM + i, inputs=n, constraints=m)
+        algorithms = je.Evop(), je.PooledEvop(), fair_peer(problem, 48, 4, 48)
+        table.append([outcomes(problem, [a], BATCH, SEED + i) for a in algorithms])
+        names.append(f"random_problem({FIRST_PROBLEM + i}, inputs={n}, constraints={m})")
+    violated, gaps, made = np.array(table, float)[:, :, :, 0].transpose(2, 1, 0, 3)
+    ratios = gaps.mean(axis=2) / gaps[0].mean(axis=1)
+    header("algorithm", "experiments", "violating", "95% bound", "median ratio", "worst ratio")
+    bounds = [binomial(int(v.sum()), v.size, 0.95).high for v in violated]
+    for k, name in enumerate(("Evop", "PooledEvop", "LogBarrier, tuned")):
+        count = f"{violated[k].sum():,.0f} of {violated[k].size:,}"
+        figures = f"{bounds[k]:.2g}", f"{np.median(ratios[k]):.2f}", f"{ratios[k].max():.2f}"
+        row(name, f"{made[k].mean():.0f}", count, *figures)
+    print(f"PooledEvop's worst ratio: {names[ratios[1].argmax()]}")
+    for k in np.flatnonzero(violated[1].any(axis=1)):
+        print(f"PooledEvop violates in {violated[1, k].sum():.0f} campaigns of {names[k]}")
+    for k in np.flatnonzero(ratios[2] < ratios[1]):
+        figures = f"{ratios[2, k]:.2f} against {ratios[1, k]:.2f}"
+        print(f"LogBarrier wins, {figures}, violating {violated[2, k].sum():.0f}: {names[k]}")
+    target("bound", bounds[1], 1e-3)
+    target("median ratio", np.median(ratios[1]), 0.25)
+
+
+def with_noise(problem, stated, true=None):
+    """The problem with σ stated and truly at these multiples of its own."""
+    return problem.replace(
+        cost_noise=stated * problem.cost_noise,
+        constraint_noise=stated * problem.constraint_noise,
+        noise_model=noise.Gaussian(scale=1.0 if true is None else true / stated),
+    )
+
+
+def _exponential_plant(u, rate):
+    return (u[0] - 0.9) ** 2 + (u[1] - 0.8) ** 2, [
+        jnp.expm1(rate * (0.8 * u[0] + 0.6 * u[1] - 0.9))
+    ]
+
+
+def exponential(rate):
+    """A constraint that is nearly flat at the start and grows e-fold in 1/rate of the box."""
+    return je.Problem(
+        _exponential_plant, [0, 0], [1, 1], [0.2, 0.2], 0.005, 0.01, params=rate, optimal_cost=0.09
+    )
+
+
+def _falling_limit(params, cycle):
+    return params | {"heat_limit": params["heat_limit"] * (1 - params["fall"] * cycle)}
+
+
+def stress():
+    """Other noise, optima on bounds, sharp bends and broken assumptions, 20,000 campaigns each."""
+    cstr = je.problems.cstr()
+    problems = {f"{p.name}, {k}σ": with_noise(p, k) for p in case_studies() for k in (0, 0.1, 3)}
+    for place in ("bound", "corner"):
+        problems[f"quadratic(4), optimum: {place}"] = je.problems.quadratic(4, optimum=place)
+    problems["quadratic(4), coupling 0.95"] = je.problems.quadratic(4, coupling=0.95)
+    problems |= {f"exponential, rate {k}": exponential(float(k)) for k in (5, 20, 40)}
+    problems |= {f"{p.name}, σ understated by half": with_noise(p, 0.5, 1) for p in case_studies()}
+    for dof in (5, 3):
+        problems[f"cstr, Student-t({dof})"] = cstr.replace(noise_model=noise.StudentT(dof))
+    for fall in (0.001, 0.003, 0.01):
+        drifting = cstr.replace(params=cstr.params | {"fall": fall}, drift=_falling_limit)
+        problems[f"cstr, heat limit falls {fall:.1%} a cycle"] = drifting
+    header("problem", "Evop violating", "gap", "PooledEvop violating", "gap")
+    for name, problem in problems.items():
+        row(name, *cells(problem, je.Evop()), *cells(problem, je.PooledEvop()))
+
+
+def cells(problem, algorithm):
+    result = je.study(problem, algorithm, 20_000, seed=SEED)
+    gap = "" if result.mean_gap is None else f"{result.mean_gap.value:.3g}"
+    return f"{result.violating_campaigns:,}", gap
+
+
+def estimates():
+    """PooledEvop(estimate_noise=True) from a wrong guess of σ, 20,000 campaigns each."""
+    algorithm = je.PooledEvop(estimate_noise=True)
+    header("problem", "guess / σ", "violating", "gap", "estimate / σ, 5% to 95%")
+
+    @jax.jit
+    def final_estimates(problem):
+        keys = jax.random.split(jax.random.key(SEED), 500)
+        return jax.vmap(functools.partial(je.run, problem, algorithm))(keys).info.noise[:, -1]
+
+    for problem in case_studies():
+        for guess in (0.25, 1, 4):
+            guessed = with_noise(problem, guess, 1)
+            low, high = np.quantile(final_estimates(guessed) / problem.task.noise, [0.05, 0.95])
+            row(problem.name, guess, *cells(guessed, algorithm), f"{low:.2f} to {high:.2f}")
+
+
+def speed():
+    """Million campaign-cycles a second on the CSTR through study, the median of 3 after warm-up."""
+    rates = {}
+    for kind, count in ((je.Evop, 10**6), (je.PooledEvop, 10**5), (je.LogBarrier, 3 * 10**5)):
+        seconds = []
+        for campaigns in (10_000, count, count, count):
+            began = time.perf_counter()
+            je.study(je.problems.cstr(), kind(), campaigns)
+            seconds.append(time.perf_counter() - began)
+        rates[kind] = 40 * count / statistics.median(seconds[1:]) / 1e6
+        print(f"{kind.__name__}: {rates[kind]:.3g}", flush=True)
+    target("Evop's speed over PooledEvop's", rates[je.Evop] / rates[je.PooledEvop], 40)
+
+
+SECTIONS = {f.__name__: f for f in (cases, radii, family, stress, estimates, speed)}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*", help=f"of {', '.join(SECTIONS)}; all by default")
+    chosen = parser.parse_args().sections or SECTIONS
+    if unknown := set(chosen) - set(SECTIONS):
+        parser.error(f"unknown section {unknown.pop()!r}; choose from {', '.join(SECTIONS)}")
+    print(f"JAX {jax.__version__}, Python {sys.version.split()[0]}, {os.cpu_count()} cores")
+    for section in chosen:
+        print(f"\n{section}: {SECTIONS[section].__doc__}\n", flush=True)
+        SECTIONS[section]()

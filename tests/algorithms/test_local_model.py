@@ -1,0 +1,110 @@
+"""PooledEvop's parts against batch least squares, closed forms and SciPy."""
+
+import jax
+import numpy as np
+import pytest
+from scipy import optimize
+
+from jaxevop.algorithms.local_model import blank_model
+from jaxevop.algorithms.steps import constrained_step, safe_fraction
+
+pytestmark = pytest.mark.usefixtures("float64")
+
+
+def features(x):
+    return np.concatenate([np.ones((*x.shape[:-1], 1)), x, x**2 / 2], axis=-1)
+
+
+@jax.jit
+def fitted(first, noise, offsets, measured, made):
+    prior = blank_model(first, offsets.shape[1]).with_prior(noise, 4 * noise)
+    return prior, prior.observe(offsets, measured, made)[0]
+
+
+def example():
+    rng = np.random.default_rng(0)
+    offsets, measured = rng.uniform(-1, 1, (9, 3)), rng.normal(size=(9, 2))
+    data = np.array([0.3, -0.2]), np.array([0.25, 0.04]), offsets, measured, np.arange(9) != 4
+    return data, *jax.device_get(fitted(*data))
+
+
+def test_the_filter_is_bayesian_least_squares_on_the_rows_made():
+    (_, noise, offsets, measured, made), prior, model = example()
+    design = features(offsets[made])
+    for k in range(2):
+        precision = np.linalg.inv(prior.covariance[k])
+        covariance = np.linalg.inv(precision + design.T @ design / noise[k])
+        mean = covariance @ (precision @ prior.mean[k] + design.T @ measured[made, k] / noise[k])
+        np.testing.assert_allclose(model.covariance[k], covariance, atol=1e-10)
+        np.testing.assert_allclose(model.mean[k], mean, atol=1e-10)
+
+
+def test_bounds_are_the_mean_plus_deviations_with_the_missing_terms():
+    mixed, third = np.array([0.5, 0.1]), np.array([2.0, 3.0])
+    model = example()[2]._replace(mixed=mixed, third=third, surprise=np.array([0.5, 4.0]))
+    lengths = np.array([0.7, -1.0, 0.2])
+
+    def expected(x):
+        phi = features(x)
+        pairs = sum((x[i] * x[j]) ** 2 for i in range(3) for j in range(i))
+        variance = model.covariance @ phi @ phi + mixed * pairs + third * (x @ x) ** 3 / 36
+        return model.mean @ phi + 3 * np.array([1, 2]) * np.sqrt(variance)
+
+    bounds = jax.jit(lambda m: (m.bound_here(3), m.bound(lengths, 3), m.axial_bounds(lengths, 3)))
+    here, there, axial = bounds(model)
+    np.testing.assert_allclose(here, expected(np.zeros(3)))
+    np.testing.assert_allclose(there, expected(lengths))
+    np.testing.assert_allclose(axial.T, [expected(x) for x in np.diag(lengths)])
+
+
+def test_a_move_keeps_predictions_and_only_adds_doubt():
+    step, points = np.array([0.5, -0.3, 0.1]), np.random.default_rng(1).normal(size=(8, 3))
+    before, after = features(points + step), features(points)
+    smooth = example()[2]._replace(noise=np.zeros(2))
+    move = jax.jit(lambda model: model.moved(step))
+
+    def variances(model, phi):
+        return np.einsum("pi,kij,pj->kp", phi, model.covariance, phi)
+
+    np.testing.assert_allclose(move(smooth).mean @ after.T, smooth.mean @ before.T)
+    np.testing.assert_allclose(variances(move(smooth), after), variances(smooth, before), 1e-2)
+    rough = move(smooth._replace(mixed=np.ones(2), third=np.ones(2)))
+    assert np.all(variances(rough, after) > 1.05 * variances(smooth, before))
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_warm_started_steps_reach_scipys_solution(seed):
+    rng = np.random.default_rng(seed)
+    normals = rng.normal(size=(4, 4))
+    gradient, *normals = normals / np.linalg.norm(normals, axis=1, keepdims=True)
+    normals, excess = np.array(normals), rng.uniform(-0.3, 0, 3)
+    damping, box = np.full(4, rng.choice([0.2, 2])), (-rng.uniform(0, 2, 4), rng.uniform(0, 2, 4))
+    multipliers = np.zeros(3)
+    for _ in range(30):
+        step, multipliers = jax.jit(constrained_step)(
+            gradient, damping, normals, excess, box, multipliers
+        )
+    best = optimize.minimize(
+        lambda d: gradient @ d + damping @ d**2 / 2,
+        np.zeros(4),
+        bounds=np.transpose(box),
+        constraints={"type": "ineq", "fun": lambda d: np.append(-excess - normals @ d, 1 - d @ d)},
+        tol=1e-12,
+    )
+    np.testing.assert_allclose(step, best.x, atol=0.02)
+
+
+@pytest.mark.parametrize(
+    ("bounds", "fraction"),
+    [
+        ([[-3], [-2], [-1]], 1),
+        ([[-3], [-1], [1]], 0.75),
+        ([[-1], [3], [-1]], 0.125),  # what lies past an unsafe stretch doesn't count
+        ([[-3, -1], [-1, 1], [1, 3]], 0.25),
+        ([[2], [1], [3]], 0.75),  # an unsafe origin may be left while that makes it no worse
+        ([[2], [3], [4]], 0),
+        ([[], [], []], 1),
+    ],
+)
+def test_safe_fraction(bounds, fraction):
+    assert jax.jit(safe_fraction)(list(np.array(bounds, float))) == pytest.approx(fraction)
