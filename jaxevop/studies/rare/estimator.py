@@ -28,6 +28,7 @@ _COMMON = 400  # violations among them, from which plain campaigns are precise e
 _LESSONS = 14  # pilot populations with a violation: this many, or this share of the budget
 _PILOT = 0.15
 _LONGEST_PILOT = 0.45
+_HEALTHY = 0.3  # of the weighted populations, the effective number below which tails are too heavy
 _SURPRISE = 100  # an unbiased estimate is this many times the truth once in so many runs at most
 _STRICT = 0.9999  # the confidence with which plain campaigns must contradict weighted ones
 
@@ -146,20 +147,24 @@ def _spend(sampler: Sampler, budget: int, report: Callable[[int], Any]) -> _Runs
         while lessons > 0 and len(runs.pilot) < _LONGEST_PILOT * budget:
             run("pilot")
             lessons -= runs.pilot[-1].hits > 0
-    kind = "weighted" if _beats_plain(_totals(runs.pilot), runs.size) else "plain"
+    kind = "weighted" if _beats_plain(_late(runs.pilot), runs.size) else "plain"
     while runs.count < budget:
         run(kind)
     return runs
 
 
-def _beats_plain(pilot: np.ndarray, size: int) -> bool:
+def _beats_plain(late: np.ndarray, size: int) -> bool:
     """Whether the pilot found a route, and ended with less variance than plain campaigns have."""
-    late = pilot[len(pilot) // 2 :]
     return bool(late.any() and late.var() * size < late.mean() / 2)
 
 
 def _totals(scores: list[Score]) -> np.ndarray:
     return np.array([score.violated.sum() for score in scores])
+
+
+def _late(pilot: list[Score]) -> np.ndarray:
+    """The estimates of the pilot's second half, which had most of its lessons to go by."""
+    return _totals(pilot[len(pilot) // 2 :])
 
 
 class _Verdict(NamedTuple):
@@ -194,10 +199,10 @@ def _weigh(runs: _Runs, untilted: str, confidence: float) -> _Verdict:
     totals = _totals(runs.weighted)
     failed = np.array([score.failed for score in runs.weighted])
     low = result.mean_of_populations(totals, confidence).low
-    high = result.mean_of_populations(totals + failed, confidence).high
+    high = result.mean_of_populations(totals + failed, confidence, _late(runs.pilot).max()).high
     effective, strict = result.effective_count(totals), runs.counted(_STRICT)
     doubt = ""
-    if effective < ENOUGH:
+    if effective < max(ENOUGH, _HEALTHY * len(totals)):
         doubt = f"The weights degenerated: {effective:.1f} of {len(totals)} populations count."
     elif _totals(runs.pilot).mean() > _SURPRISE * high:
         doubt = "The pilot found a likelier route, which the weighted populations then missed."

@@ -1,9 +1,10 @@
 """How many copies each campaign gets for the next cycle.
 
-Campaigns are grouped into cells in two ways: by the place of the reference, and by a level (see
-``kernel.Seen``). Copies go to three ends. Some follow the weights alone, and are as good as plain
-campaigns. Some spread over all cells, however improbable, to find routes. The rest go to the cells
-that earlier violations came through. Any such rule leaves the estimate unbiased.
+Campaigns are grouped into cells in three views: by the place of the reference, by a level (see
+``kernel.Seen``), and by the trend of their noise. Copies go to three ends. Some follow the weights
+alone, and are as good as plain campaigns. Some spread over all cells, however improbable, to find
+routes. The rest go to the cells that earlier violations came through. Any such rule leaves the
+estimate unbiased.
 """
 
 from typing import NamedTuple
@@ -18,6 +19,8 @@ PLAIN = 0.2
 TILTED = 0.4
 """The share of copies whose noise is tilted."""
 
+VIEWS = 3
+
 _CELLS = 1 << CELL_BITS
 _MEMORY = 0.8  # the weight of earlier populations, at each update
 
@@ -26,9 +29,9 @@ class Traffic(NamedTuple):
     """The probability that passed through each cell, summed over cycles.
 
     Attributes:
-        mass: All of it, shape ``(2, cells)``, for places and levels.
-        flux: What went on to violate, shape ``(2, 2, cells)``: by an untilted draw from that cell,
-            and by a tilted one.
+        mass: All of it, shape ``(views, cells)``.
+        flux: What went on to violate, shape ``(views, 2, cells)``: by an untilted draw from that
+            cell, and by a tilted one.
     """
 
     mass: np.ndarray
@@ -36,10 +39,10 @@ class Traffic(NamedTuple):
 
     @classmethod
     def none(cls) -> "Traffic":
-        return cls(np.zeros((2, _CELLS)), np.zeros((2, 2, _CELLS)))
+        return cls(np.zeros((VIEWS, _CELLS)), np.zeros((VIEWS, 2, _CELLS)))
 
     def add(self, cells: np.ndarray, mass: np.ndarray, flux: np.ndarray) -> None:
-        """Count campaigns in ``cells``, shape ``(2, count)``, with ``flux`` of the same shape."""
+        """Count campaigns in ``cells``, shape ``(views, count)``, with two rows of ``flux``."""
         for view, cell in enumerate(cells):
             self.mass[view] += np.bincount(cell, mass, _CELLS)
             for kind in range(2):
@@ -51,12 +54,12 @@ class Guide:
 
     def __init__(self) -> None:
         self._traffic = Traffic.none()
-        self._promise = np.zeros((2, 2, _CELLS))
+        self._promise = np.zeros((VIEWS, 2, _CELLS))
 
     def learn(self, traffic: Traffic, total: float) -> None:
-        """Take in a population whose violations weighed ``total``, on a par with the others."""
+        """Take in a population whose violations weighed ``total``. Its say is the root of that."""
         mass = _MEMORY * self._traffic.mass + traffic.mass
-        flux = _MEMORY * self._traffic.flux + traffic.flux / total
+        flux = _MEMORY * self._traffic.flux + traffic.flux / np.sqrt(total)
         self._traffic = Traffic(mass, flux)
         self._promise = np.sqrt(flux) / np.sqrt(np.where(mass > 0, mass, np.inf))[:, None]
 

@@ -135,6 +135,9 @@ def _look(
     ahead = jnp.where(made[:, None], simulator.true_values(points, cycle + 1), 0)
     violated = jnp.any(outcome.violations) | jnp.any(ahead[:, 1:] > 0)
     failed = progress.failed | ~jnp.all(jnp.isfinite(ahead))
+    place = _cell(list((reference - task.start) / spacing))
+    if not simulator.problem.n_constraints:
+        return Seen(violated, failed, place, place)
 
     sigma = jnp.where(task.noise[1:] > 0, task.noise[1:], 1)
     here = simulator.true_values(reference[None], cycle)[0, 1:]
@@ -151,7 +154,7 @@ def _look(
         _graded(((believed - here) / sigma)[nearest]),
         2 * expected[0, 1:][nearest],
     ]
-    return Seen(violated, failed, _cell(list((reference - task.start) / spacing)), _cell(features))
+    return Seen(violated, failed, place, _cell(features))
 
 
 def _graded(room: Array) -> Array:

@@ -1,5 +1,6 @@
 """Run one population of weighted campaigns, and trace its violations back to their causes."""
 
+import itertools
 import math
 from typing import NamedTuple
 
@@ -12,9 +13,10 @@ from jaxevop.problems.problem import Problem
 from jaxevop.problems.python_plant import PythonPlant
 from jaxevop.simulation.lattice import tabulate
 from jaxevop.simulation.simulator import Simulator
-from jaxevop.studies.rare.guide import TILTED, Guide, Traffic, systematic
+from jaxevop.studies.rare.guide import TILTED, VIEWS, Guide, Traffic, systematic
 from jaxevop.studies.rare.kernel import CELL_BITS, Mixture, Particles, Seen, kernel
 from jaxevop.studies.rare.tilts import Draws, Tilts
+from jaxevop.studies.rare.trend import Sums, Trend
 
 LIGHTEST = 1e-280
 """A campaign that weighs less is dropped, before its weight underflows."""
@@ -50,6 +52,7 @@ class _Generation(NamedTuple):
     normals: np.ndarray
     tilted: np.ndarray
     weights: np.ndarray
+    cells: np.ndarray
     seen: Seen
 
 
@@ -58,7 +61,6 @@ class Sampler:
 
     Attributes:
         size: The campaigns in a population.
-        count: The populations run so far.
     """
 
     def __init__(
@@ -78,11 +80,14 @@ class Sampler:
             lambda key: algorithm.ask(task, algorithm.init(task, task.noise, key)),
             jax.random.key(0),
         ).made.size
-        self._tilts, self._guide = Tilts(probes, np.asarray(task.noise) > 0), Guide()
+        noisy = np.asarray(task.noise) > 0
+        self._tilts, self._guide = Tilts(probes, noisy), Guide()
+        self._trend = Trend(np.tile(-1.0 * np.append(False, noisy[1:]), probes))
         self._totals: list[float] = []
+        self._blind_reaches = itertools.cycle(_BLIND_REACHES)
         room = _MOST_NORMALS // (cycles * probes * len(task.noise))
         most = min(campaigns // _FEWEST_POPULATIONS, _LARGEST, max(room, 64))
-        self.size, self.count = 1 << (most.bit_length() - 1), 0
+        self.size, self._number = 1 << (most.bit_length() - 1), 0
 
     def plain(self) -> Score:
         """Ordinary campaigns, each of weight ``1 / size``."""
@@ -101,26 +106,29 @@ class Sampler:
     def pilot(self) -> Score:
         """A weighted population that explores widely, and from which later ones learn."""
         history: list[_Generation] = []
-        score = self._weighted(exploring=0.6, history=history)
+        sums = self._trend.sums(self.size, learning=True)
+        score = self._weighted(0.6, sums, history)
         total = float(score.violated.sum())
         if total > 0:
             traffic, draws = _trace_back(history)
             self._guide.learn(traffic, total)
             self._tilts.learn(draws)
+            self._trend.learn(sums, total, self._tilts.direction())
             self._totals.append(total)
         return score
 
     def weighted(self) -> Score:
         """A weighted population that changes nothing for the next."""
-        return self._weighted(exploring=0.3, history=None)
+        return self._weighted(0.3, self._trend.sums(self.size, learning=False), None)
 
-    def _weighted(self, exploring: float, history: list[_Generation] | None) -> Score:
+    def _weighted(self, exploring: float, sums: Sums, history: list[_Generation] | None) -> Score:
+        """``exploring`` is the share of guided copies, and of tilts, that look for new routes."""
         self._begin()
         rng, size = self._rng, self.size
         floor, reach = self._depth()
         tilted = round(TILTED * size)
         counts, ladder = (size - tilted, tilted), np.arange(tilted) * _GOLDEN % 1
-        weights, cells = np.full(size, 1 / size), np.zeros((2, size), np.intp)
+        weights, cells = np.full(size, 1 / size), np.zeros((VIEWS, size), np.intp)
         violated, failed, hits, particles = np.zeros(self._cycles), 0.0, 0, None
         for cycle in range(self._cycles):
             shares = self._guide.shares(weights, cells, floor, exploring)
@@ -141,14 +149,15 @@ class Sampler:
             expected = counts[0] * shares[0][parents] + by_tilt
             weights = weights[parents] / expected
             weights[weights < LIGHTEST] = 0
+            trend = sums.advance(cycle, parents, np.asarray(normals), weights * seen.violated)
+            cells = np.stack([seen.place, seen.level, trend], dtype=np.intp)
             if history is not None:
-                drawn = np.asarray(normals), by_tilt / expected, weights
+                drawn = np.asarray(normals), by_tilt / expected, weights, cells
                 history.append(_Generation(parents, components, mixture.means, *drawn, seen))
             violated[cycle] = weights[seen.violated].sum()
             failed += weights[seen.failed & ~seen.violated].sum()
             hits += np.count_nonzero(weights[seen.violated])
             weights = np.where(seen.violated | seen.failed, 0, weights)
-            cells = np.stack([seen.place, seen.level], dtype=np.intp)
             if not weights.any():
                 break
         return Score(violated, float(failed), int(hits))
@@ -156,12 +165,12 @@ class Sampler:
     def _depth(self) -> tuple[float, float]:
         """The least weight worth exploring, and the number of σ that is about as improbable."""
         if not self._totals:
-            return LIGHTEST, _BLIND_REACHES[self.count % len(_BLIND_REACHES)]
+            return LIGHTEST, next(self._blind_reaches)
         floor = _RELEVANT * min(float(np.median(self._totals[-3:])), 1)
         return floor, math.sqrt(-2 * math.log(floor))
 
     def _begin(self) -> None:
-        self.count += 1
+        self._number += 1
         if isinstance(self._problem.plant, PythonPlant):  # its table grows as sites are visited
             self._tabulate()
 
@@ -172,7 +181,7 @@ class Sampler:
     def _step(
         self, mixture: Mixture, particles: Particles | None, choices: np.ndarray, cycle: int
     ) -> tuple[Particles, Seen, jax.Array]:
-        counters = np.array([self._seed, self.count, cycle], np.uint32)
+        counters = np.array([self._seed, self._number, cycle], np.uint32)
         particles, seen, normals = self._kernel.step(
             self._simulator, self._spacing, mixture, particles, choices.astype(np.int32), counters
         )
@@ -190,7 +199,7 @@ def _dealt(shares: np.ndarray, ladder: np.ndarray, rng: np.random.Generator) -> 
 def _trace_back(history: list[_Generation]) -> tuple[Traffic, Draws]:
     """Where the violations came through, and the draws that brought them closer.
 
-    Campaigns that share both cells share their chance of violating, so a route's early steps are
+    Campaigns that share all cells share their chance of violating, so a route's early steps are
     judged on all that took them, not on the few whose own descendants got through.
     """
     traffic, draws = Traffic.none(), []
@@ -201,11 +210,12 @@ def _trace_back(history: list[_Generation]) -> tuple[Traffic, Draws]:
         if cycle == 0:
             before = np.full(size, flux.sum())
         else:
-            weights, seen = history[cycle - 1].weights, history[cycle - 1].seen
+            *_, weights, cells, seen = history[cycle - 1]
             weights = np.where(seen.violated | seen.failed, 0, weights)
             ways = [np.bincount(now.parents, flux * x, size) for x in (1 - now.tilted, now.tilted)]
-            traffic.add(np.stack([seen.place, seen.level]), weights, np.stack(ways))
-            _, cell = np.unique(seen.place << CELL_BITS | seen.level, return_inverse=True)
+            traffic.add(cells, weights, np.stack(ways))
+            joint = np.ravel_multi_index(tuple(cells), (1 << CELL_BITS,) * VIEWS)
+            _, cell = np.unique(joint, return_inverse=True)
             pooled = np.bincount(cell, sum(ways)) / np.maximum(np.bincount(cell, weights), LIGHTEST)
             before = np.where(seen.violated, 1, np.where(seen.failed, 0, pooled[cell]))
         gains = now.weights * (chances - before[now.parents])

@@ -89,14 +89,18 @@ def relative_error(estimates: np.ndarray) -> float:
     return float(np.std(estimates / estimates.mean(), ddof=1)) / math.sqrt(len(estimates))
 
 
-def mean_of_populations(estimates: np.ndarray, confidence: float) -> Estimate:
+def mean_of_populations(estimates: np.ndarray, confidence: float, largest: float = 0) -> Estimate:
     """An interval for the mean of independent estimates that may be skewed.
 
     It is Gaffke's, which allows for one more estimate at either end of their range. The range
-    isn't known, so it is taken to reach twice as far from the mean as the estimates did.
+    isn't known, so it is taken to reach twice as far from the mean as the estimates did (or as
+    ``largest``, one from elsewhere). Upwards it reaches farther still if they are widely spread,
+    since that is how a tail shows which the sample has barely touched.
     """
     mean = float(estimates.mean())
-    least, most = max(2 * estimates.min() - mean, 0), 2 * estimates.max() - mean
+    reach = 2 + 10 * float(np.var(estimates / (mean or 1)))
+    least = max(2 * estimates.min() - mean, 0)
+    most = mean + reach * (max(estimates.max(), largest) - mean)
     if most <= least:
         return Estimate(mean, mean, mean, confidence)
     unit = mean_of_shares((estimates - least) / (most - least), confidence)

@@ -19,6 +19,8 @@ SCOUTS = 8
 _MATURE = 4  # updates that a shift gets before it has to earn its place
 _MINOR = 1e-3  # the worth below which a mature shift makes way for a new one
 _NEGLIGIBLE = 1e-5  # the worth below which it goes in any case
+_LEAST_REACH = 3.0  # in σ; untilted draws get this far by themselves
+_MEMORY = 0.5  # the weight of earlier populations, at each update
 _ENOUGH = 30  # effective draws behind a shift's update
 _LENIENCE = (0.5, 0.5, 0.0)  # for each birth, how much of a draw's improbability is forgiven
 
@@ -47,6 +49,7 @@ class Tilts:
         self._means = np.zeros((SHIFTS, probes * len(noisy)))
         self._gains = np.zeros(SHIFTS)  # shares of all gain; 0 marks a free slot
         self._ages = np.zeros(SHIFTS, int)
+        self._evidence = 0.0
 
     def mixture(self, rng: np.random.Generator, reach: float, scouting: float) -> Mixture:
         """The standard normal, the shifts, and new scouts that get about ``reach`` σ out."""
@@ -63,10 +66,14 @@ class Tilts:
         """Move each shift towards its useful draws, retire the idle, and start new ones."""
         if not len(draws.gains):
             return
-        draws = draws._replace(gains=draws.gains / draws.gains.sum())
+        # A population that found little has less to say than those before it.
+        say = math.sqrt(draws.gains.sum())
+        self._evidence = _MEMORY * self._evidence + say
+        step = say / self._evidence
+        draws = draws._replace(gains=draws.gains / draws.gains.sum() * step)
         for slot in np.flatnonzero(self._gains):
             own = (draws.components == 1 + slot) & (draws.gains > 0)
-            self._gains[slot] = draws.gains[own].sum()
+            self._gains[slot] = (1 - step) * self._gains[slot] + draws.gains[own].sum()
             self._ages[slot] += 1
             if own.any():
                 self._means[slot] = _climb(self._means[slot], draws.normals[own], draws.gains[own])
@@ -76,6 +83,10 @@ class Tilts:
             if not self._is_near_any(self._means[slot]):
                 self._gains[slot] = gain
         self._give_birth(draws)
+
+    def direction(self) -> np.ndarray:
+        """The shifts' mean, weighted by their worth."""
+        return self._worth() @ self._means
 
     def _need(self) -> np.ndarray:
         """Near 1 for a long shift, and near 0 for one whose steps untilted draws make as well."""
@@ -101,7 +112,7 @@ class Tilts:
         columns = self._noisy & ((every < 0.2) | (lots == lots.max(axis=1, keepdims=True)))
         chosen = (rows[:, :, None] & columns[:, None]).reshape(SCOUTS, -1)
         count = np.maximum(chosen.sum(axis=1, keepdims=True), 1)
-        sizes = chosen * (reach * (0.4 + 0.6 * size) / np.sqrt(count))
+        sizes = chosen * ((_LEAST_REACH + (reach - _LEAST_REACH) * size) / np.sqrt(count))
         return -sizes * (kinds == 3), np.hypot(1, np.where(kinds == 3, sizes / 2, sizes))
 
     def _give_birth(self, draws: Draws) -> None:
