@@ -150,7 +150,7 @@ class TuningResult(Displayable):
         ]
         estimates = ((name.replace("_", " "), getattr(self, name)) for name in _ESTIMATES)
         rows += [(name, str(value)) for name, value in estimates if value is not None]
-        worst = f"violation probability under {self.upper_bound:.3g}"
+        worst = f"violation probability under {self.upper_bound:.4g}"
         worst += f", mean cost up to {self.worst_mean_cost:.6g}"
         if len(self._confirmed.errors) > 1:
             rows.append((f"radius off by {RADIUS_ERROR:.0%}", worst))
