@@ -1,3 +1,6 @@
+import signal
+import threading
+
 import jax
 import pytest
 from hypothesis import settings
@@ -16,3 +19,11 @@ def float64():
 def precision(request):
     with jax.enable_x64(request.param == "float64"):
         yield request.param
+
+
+@pytest.fixture
+def press_ctrl_c():
+    """A function that interrupts the main thread. A background job starts out ignoring that."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield lambda: signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+    signal.signal(signal.SIGINT, before)

@@ -1,5 +1,6 @@
 """Small array functions whose gradients stay finite where the plain forms give NaN."""
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -28,6 +29,23 @@ def safe_divide(numerator: Array | float, denominator: Array) -> Array:
     """The quotient, or 0 where the denominator is 0."""
     zero = denominator == 0
     return jnp.where(zero, 0, numerator / jnp.where(zero, 1, denominator))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def safe_max(x: Array, axis: int) -> Array:
+    """The maximum along an axis, with the derivative of the first largest entry.
+
+    ``jnp.max`` divides by the number of entries that equal its result. That can be 0, since XLA may
+    compute the entries twice and round them differently.
+    """
+    return jnp.max(x, axis=axis)
+
+
+@safe_max.defjvp
+def _safe_max_jvp(axis: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    (x,), (tangent,) = primals, tangents
+    first = jax.nn.one_hot(jnp.argmax(x, axis), x.shape[axis], dtype=bool, axis=axis)
+    return safe_max(x, axis), jnp.sum(jnp.where(first, tangent, 0), axis=axis)
 
 
 def newton_root(residual: Callable[[Array], Array], guess: Array, steps: int) -> Array:

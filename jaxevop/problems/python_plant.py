@@ -52,6 +52,7 @@ class PythonPlant:
         self._known = {start.tobytes(): first}
 
     def __call__(self, point: Array) -> tuple[Array, Array]:
+        point = jnp.asarray(point, float)
         values = on_host(self.values, _refuse_derivative(point), point.dtype, self.width)
         return values[0], values[1:]
 

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxevop.algorithms import Algorithm
 from jaxevop.core import lanes
-from jaxevop.core.pytree import Numbers, Pytree, as_arrays, static
+from jaxevop.core.pytree import Numbers, Pytree, as_arrays, static, unchecked
 from jaxevop.problems.problem import Problem
 from jaxevop.problems.python_plant import PythonPlant, on_host
 from jaxevop.simulation.sites import Grid, Visited
@@ -61,10 +61,16 @@ class LazyLattice(Lattice):
     Attributes:
         plant: Holds the sites visited so far.
         number: Which of the plant's lattices this is.
+        asks: If False, a site that the table lacks stays NaN, and its campaigns fail.
     """
 
     plant: PythonPlant = static()
     number: Numbers
+    asks: Numbers
+
+    def asking(self) -> "LazyLattice":
+        """The same with ``asks`` set."""
+        return unchecked(self, asks=np.bool_(True))
 
     def look_up(self, points: Array) -> Array:
         def ask_host() -> Array:
@@ -80,7 +86,7 @@ class LazyLattice(Lattice):
             return ask_host()
         known = Lattice.look_up(self, points)
         missing = jax.lax.psum(jnp.isnan(known[:, 0]).any().astype(jnp.int32), lanes.AXIS)
-        return jax.lax.cond(missing > 0, ask_host, lambda: known)
+        return jax.lax.cond(self.asks & (missing > 0), ask_host, lambda: known)
 
 
 def fixed_spacing(problem: Problem, algorithm: Algorithm) -> float | None:
@@ -108,7 +114,9 @@ def tabulate(problem: Problem, algorithm: Algorithm, cycles: int) -> Lattice | N
         if fits:
             sites, values = visited.known
             table[:, sites] = values.T
-        return LazyLattice(*geometry, tuple(table), problem.plant, np.int32(number))
+        return LazyLattice(
+            *geometry, tuple(table), problem.plant, np.int32(number), np.bool_(False)
+        )
     if not fits:
         return None
     bare = as_arrays(problem.unlabelled())

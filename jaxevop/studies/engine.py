@@ -2,6 +2,8 @@
 
 import functools
 import os
+import re
+import threading
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,15 +13,17 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxevop.algorithms import Algorithm
 from jaxevop.core import checks, lanes
+from jaxevop.core.pytree import unchecked
 from jaxevop.problems.problem import Problem
 from jaxevop.problems.python_plant import PythonPlant
-from jaxevop.simulation.lattice import tabulate
+from jaxevop.simulation.lattice import LazyLattice, tabulate
 from jaxevop.simulation.simulator import Simulator
 from jaxevop.studies.kernel import Chunk, CycleSums, Summary, simulate_chunk
-from jaxevop.studies.tally import Tally, tally_campaigns
+from jaxevop.studies.tally import Tally, completed, tally_campaigns
 
 MAX_CHUNK = 2**22
 _DEVICES = "devices"
+_ONE_AT_A_TIME = threading.Lock()
 
 
 class Hardware:
@@ -56,10 +60,10 @@ def _addressable(devices: Sequence[Any]) -> set[Any]:
 
 
 def default_chunk_size(platform: str, inputs: int, constraints: int) -> int:
-    """A power of two that keeps a cycle's arrays in a CPU's cache, or fills an accelerator."""
+    """As many campaigns as keep a cycle's arrays in a CPU's cache, or fill an accelerator."""
     measurements = 2 * inputs * (1 + constraints)
-    budget, most = (2**17, 2**11) if platform == "cpu" else (2**24, 2**18)
-    return min(max(1 << (budget // measurements).bit_length() >> 1, 16), most)
+    budget, most, unit = (2**16, 5120, 32) if platform == "cpu" else (2**24, 2**18, 1024)
+    return min(max(budget // measurements // unit, 1) * unit, most)
 
 
 class Engine:
@@ -73,17 +77,17 @@ class Engine:
         self._everywhere = NamedSharding(Mesh(hardware.devices, (_DEVICES,)), PartitionSpec())
         self._simulator = Simulator(problem, algorithm).normalised()
         self._answers = -1
-        self._refresh()
-        leaves, structure = jax.tree.flatten(self._simulator)
+        leaves, structure = jax.tree.flatten(self._refresh())
         shapes = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=x.sharding) for x in leaves)
-        self._kernel = _compile(structure, shapes, cycles, hardware.chunk_size, hardware.devices)
+        self._kernel, self._may_wait = _compile(
+            structure, shapes, cycles, hardware.chunk_size, hardware.devices
+        )
 
     def simulate(self, first: int, count: int) -> tuple[Summary, CycleSums]:
         """Summaries of consecutive campaigns, and a row of sums for each chunk, in NumPy."""
-        self._refresh()
         starts = range(first, first + count, self._hardware.stride)
-        pending = [self._kernel(self._simulator, self._chunks(i, first + count)) for i in starts]
-        summaries, sums = zip(*jax.device_get(pending), strict=True)
+        results = self._execute([self._chunks(start, first + count) for start in starts])
+        summaries, sums = zip(*results, strict=True)
         summary = (np.concatenate(field, -1)[..., :count] for field in zip(*summaries, strict=True))
         return Summary(*summary), CycleSums(*map(np.concatenate, zip(*sums, strict=True)))  # type: ignore
 
@@ -91,7 +95,27 @@ class Engine:
         """The statistics of consecutive campaigns."""
         return tally_campaigns(self.problem, first, *self.simulate(first, count))
 
-    def _refresh(self) -> None:
+    def _execute(self, calls: list[np.ndarray]) -> list[tuple[Summary, CycleSums]]:
+        """Run the kernel on each row of chunks.
+
+        JAX's CPU runtime can deadlock when several running programs wait for its own threads, as
+        batched LAPACK calls do, and callbacks that use JAX. Those run one at a time.
+        """
+        simulator = self._refresh()
+        lazy = isinstance(simulator.lattice, LazyLattice) and simulator.lattice.columns
+        results = [None] * len(calls)
+        if lazy or not self._may_wait:
+            results = jax.device_get([self._kernel(simulator, chunks) for chunks in calls])
+        for i, result in enumerate(results):
+            if result is None or (lazy and not completed(result[0]).all()):
+                with _ONE_AT_A_TIME:
+                    simulator = self._refresh()
+                    if isinstance(simulator.lattice, LazyLattice):
+                        simulator = unchecked(simulator, lattice=simulator.lattice.asking())
+                    results[i] = jax.device_get(self._kernel(simulator, calls[i]))
+        return results  # type: ignore[return-value]
+
+    def _refresh(self) -> Simulator:
         """Put the table on the devices: at first, and whenever a Python plant has learnt more."""
         lattices = (
             self.problem.plant.lattices if isinstance(self.problem.plant, PythonPlant) else []
@@ -101,6 +125,7 @@ class Engine:
             self._answers = answers
             simulator = self._simulator.on_lattice(self._tabulate())
             self._simulator = jax.device_put(simulator, self._everywhere)
+        return self._simulator
 
     def _chunks(self, first: int, stop: int) -> np.ndarray:
         """A row for each device, with the fields of a ``Chunk``."""
@@ -137,10 +162,13 @@ def sharded_kernel(cycles: int, size: int, mesh: Any, platform: str) -> Any:
 @functools.lru_cache(maxsize=64)
 def _compile(
     structure: Any, shapes: tuple[Any, ...], cycles: int, size: int, devices: tuple[Any, ...]
-) -> Any:
-    """Compiled ahead of time, so that worker threads don't each trace it."""
+) -> tuple[Any, bool]:
+    """The kernel, compiled so that threads don't each trace it, and whether it calls out of XLA."""
     mesh = Mesh(devices, (_DEVICES,))
     by_device = NamedSharding(mesh, PartitionSpec(_DEVICES))
     rows = jax.ShapeDtypeStruct((len(devices), len(Chunk._fields)), np.uint32, sharding=by_device)
     kernel = sharded_kernel(cycles, size, mesh, devices[0].platform)
-    return kernel.lower(jax.tree.unflatten(structure, shapes), rows).compile()
+    lowered = kernel.lower(jax.tree.unflatten(structure, shapes), rows)
+    return lowered.compile(), bool(
+        re.search(r"custom_call @(lapack|\w*callback)", lowered.as_text())
+    )

@@ -18,7 +18,7 @@ from jaxevop.studies.engine import Hardware
 from jaxevop.studies.tally import Tally
 
 _ROUND_SECONDS = 0.7
-_CAMPAIGNS_A_JOB = 2**14  # enough that the host's work on them is mostly in NumPy
+_CAMPAIGNS_A_JOB = 2**15  # enough that the host's work on them is mostly in NumPy
 
 
 class Case(Protocol):

@@ -6,7 +6,6 @@ so many scalars. Batched, every scalar is a contiguous vector with one lane for 
 function itself stays ordinary ``jax.numpy`` code, written once for any size.
 """
 
-import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -25,6 +24,8 @@ _CPU_OPTIONS: dict[str, Any] = {
     # second pass and the scheduler spread short loops over threads, where whole chunks do better.
     "xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner",
     "xla_cpu_enable_concurrency_optimized_scheduler": False,
+    # The library that XLA hands reductions to is slow on short axes.
+    "xla_cpu_experimental_ynn_fusion_type": "",
 }
 
 
@@ -33,12 +34,18 @@ def compiler_options(platform: str) -> dict[str, Any]:
     """The options for ``jax.jit`` that suit lanes, less any that this XLA doesn't know."""
     if platform != "cpu":
         return {}
-    with jax.default_device(jax.local_devices(backend="cpu")[0]):
-        for options in (_CPU_OPTIONS, *({name: x} for name, x in _CPU_OPTIONS.items())):
-            with contextlib.suppress(jax.errors.JaxRuntimeError):
-                jax.jit(lambda x: x, compiler_options=options).lower(0.0).compile()
-                return options
-    return {}
+    if _accepted(_CPU_OPTIONS):
+        return _CPU_OPTIONS
+    return {name: value for name, value in _CPU_OPTIONS.items() if _accepted({name: value})}
+
+
+def _accepted(options: dict[str, Any]) -> bool:
+    try:
+        with jax.default_device(jax.local_devices(backend="cpu")[0]):
+            jax.jit(lambda x: x, compiler_options=options).lower(0.0).compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
 
 
 def vmap(

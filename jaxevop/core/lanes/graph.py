@@ -1,19 +1,16 @@
 """A graph of scalar operations, and its replay as JAX code with shared values stored once."""
 
 import itertools
-import os
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
-MAX_NODES = int(os.environ.get("MAXN", 12000))
+MAX_NODES = 16_000
 """Past this many operations, compiling scalars takes longer than it is worth."""
 
-_STORE_COST = int(
-    os.environ.get("STORE", 12)
-)  # what keeping a value in memory costs, in arithmetic operations
+_STORE_COST = 30  # what keeping a value in memory costs, in arithmetic operations
 
 
 class TooLargeError(Exception):
@@ -26,10 +23,11 @@ class Node:
     Attributes:
         kind: ``"fused"`` for cheap scalar arithmetic, which XLA repeats in every loop that needs
             it; ``"opaque"`` for the rest; ``"effect"`` for what must run even if it is unused.
+        name: Which operation a fused node is.
         constant: Whether the value is known now.
     """
 
-    __slots__ = ("compute", "constant", "inputs", "kind", "order", "value")
+    __slots__ = ("compute", "constant", "inputs", "kind", "name", "order", "value")
     _orders = itertools.count()
 
     def __init__(
@@ -40,6 +38,7 @@ class Node:
     ) -> None:
         self.compute, self.inputs, self.kind = compute, tuple(inputs), kind
         self.constant = kind == "fused" and all(node.constant for node in inputs)
+        self.name: Hashable = None
         self.value: Any = None
         self.order = next(self._orders)
 
@@ -75,7 +74,14 @@ class Graph:
         key = (name, *inputs)
         if key not in self._shared:
             self._shared[key] = self.add(compute, inputs, "fused")
+            self._shared[key].name = name
         return self._shared[key]
+
+    def stored(self, node: Node) -> Node:
+        """The same value, computed in a loop of its own."""
+        if node not in self._shared:
+            self._shared[node] = self.add(jax.lax.optimization_barrier, [node])
+        return self._shared[node]
 
     def add(
         self, compute: Callable[..., Any], inputs: Sequence[Node], kind: str = "opaque"

@@ -44,8 +44,7 @@ def apply(graph: Graph, equation: Any, inputs: list[np.ndarray]) -> Sequence[np.
     name, params = equation.primitive.name, equation.params
     avals = [var.aval for var in equation.outvars]
     if name == "optimization_barrier":
-        barrier = lax.optimization_barrier
-        return [elements((graph.add(barrier, [n]) for n in x.flat), x.shape) for x in inputs]
+        return [elements(map(graph.stored, x.flat), x.shape) for x in inputs]
     if name in _REARRANGEMENTS:
         moved = _REARRANGEMENTS[name](inputs, params, avals[0].shape)
         return moved if isinstance(moved, list) else [moved]
@@ -69,7 +68,9 @@ def look_up(graph: Graph, equation: Any, table: Node, indices: Any) -> np.ndarra
     def get(whole: Any, index: Any) -> Any:
         return whole.at[index].get(**options, wrap_negative_indices=False)
 
-    return elements((graph.add(get, [table, index]) for index in indices.flat), (indices.size,))
+    # A gather's loop isn't vectorised, so the barrier keeps the arithmetic of the index out of it.
+    places = (graph.stored(index) for index in indices.flat)
+    return elements((graph.add(get, [table, place]) for place in places), (indices.size,))
 
 
 def _broadcast(inputs: list[np.ndarray], params: Any, shape: tuple[int, ...]) -> np.ndarray:
@@ -114,8 +115,14 @@ def _elementwise(graph: Graph, equation: Any, inputs: list[np.ndarray]) -> Itera
     key = (name, repr(equation.params))
 
     def one(first: Node, *rest: Node) -> Node:
-        if name == "select_n" and (first.constant or len(set(rest)) == 1):
-            return rest[int(first.known()) if first.constant else 0]
+        if name == "select_n":
+            # Masking again what is masked already adds nothing.
+            rest = tuple(
+                case.inputs[1 + i] if case.name == key and case.inputs[0] is first else case
+                for i, case in enumerate(rest)
+            )
+            if first.constant or len(set(rest)) == 1:
+                return rest[int(first.known()) if first.constant else 0]
         return graph.fused(key, compute, first, *rest)
 
     shape = equation.outvars[0].aval.shape

@@ -13,7 +13,7 @@ from jax.extend.core import Literal
 from jaxevop.core.lanes import rules
 from jaxevop.core.lanes.graph import Graph, Node, TooLargeError
 
-_SMALL = 256  # a larger array, such as a table, stays whole
+_SMALL = 1024  # a larger array, such as a table, stays whole
 _CALLS = {"jit", "closed_call", "checkpoint", "remat2", "custom_jvp_call", "custom_vjp_call"}
 
 Value = Node | np.ndarray
@@ -53,14 +53,15 @@ def _apply(graph: Graph, equation: Any, inputs: list[Value]) -> list[Value]:
         return _interpret(graph, params.get("jaxpr") or params["call_jaxpr"], inputs)
     if name in _CONTROL:
         return _CONTROL[name](graph, equation, inputs)
-    if name == "gather" and isinstance(inputs[0], Node) and len(avals[0].shape) == 1:
-        looked_up = rules.look_up(graph, equation, *inputs)
-        if looked_up is not None:
-            return [looked_up]
     small = all(isinstance(value, np.ndarray) for value in inputs) and all(map(_is_small, avals))
     results = rules.apply(graph, equation, inputs) if small else None  # type: ignore[arg-type]
     if results is not None:
         return list(results)
+    if name == "gather" and len(avals[0].shape) == 1:
+        table = _join(graph, inputs[0], equation.invars[0].aval)
+        looked_up = rules.look_up(graph, equation, table, inputs[1])
+        if looked_up is not None:
+            return [looked_up]
     if any(len(aval.shape) > 1 and not _is_small(aval) for aval in avals):
         raise TooLargeError
 

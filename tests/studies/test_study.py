@@ -1,0 +1,226 @@
+import json
+import os
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.sharding import AbstractMesh
+
+import jaxevop as je
+from jaxevop.simulation.lattice import tabulate
+from jaxevop.simulation.simulator import Simulator
+from jaxevop.studies import engine, kernel
+from tests.plants import RAMP_PROBABILITY, counts, ramp
+
+
+def traces(problem, algorithm, campaigns, cycles, seed=0):
+    def one(i):
+        return je.run(problem, algorithm, jax.random.fold_in(jax.random.key(seed), i), cycles)
+
+    return jax.jit(jax.vmap(one))(jnp.arange(campaigns))
+
+
+def test_every_statistic_is_that_of_the_full_traces(float64):
+    problem = je.problems.cstr()
+    result = je.study(problem, je.Evop(), 3000, 40, seed=5)
+    trace = traces(problem, je.Evop(), 3000, 40, seed=5)
+    violations, g, cost = map(np.asarray, (trace.violations, trace.constraints, trace.final_cost))
+    cycle, violating = np.asarray(trace.cycle[0]), violations.any(axis=1)
+
+    assert result.violating_campaigns == violating.sum() > 0
+    assert result.first_violating == np.flatnonzero(violating)[:100].tolist()
+    assert result.stalled_campaigns == (trace.status[:, -1] == je.Status.STALLED).sum() > 0
+    assert result.experiments == trace.made.sum()
+    assert result.violations_per_experiment == violations.sum() / result.experiments
+    assert result.violations_by_constraint.tolist() == (g > 0).sum((0, 1)).tolist()
+    assert result.violating_campaigns_by_constraint.tolist() == (g > 0).any(1).sum(0).tolist()
+    assert result.violations_by_cycle.tolist() == np.bincount(cycle, violations.sum(0)).tolist()
+    first = cycle[violations.argmax(axis=1)][violating]
+    assert result.first_violations_by_cycle.tolist() == np.bincount(first, minlength=41).tolist()
+    close = np.testing.assert_allclose
+    close(result.worst_violation, g.max((0, 1)))
+    close(result.mean_violations.value, violations.sum(1).mean())
+    close(result.mean_gap.value, cost.mean() - problem.optimal_cost)
+    close(result.mean_cost.high - cost.mean(), 1.9608 * cost.std(ddof=1) / 3000**0.5, 1e-4)
+    close(result.cost_quantiles([0, 0.3, 1]), np.quantile(cost, [0, 0.3, 1], method="inverted_cdf"))
+    close(result.mean_cost_by_cycle, trace.reference_cost.mean(0))
+    close(result.cost_spread_by_cycle, trace.reference_cost.std(0), atol=1e-6)
+
+
+def test_replay_gives_the_studys_own_campaign():
+    result = je.study(je.problems.cstr(), je.Evop(), 30, seed=2)
+    assert [i for i in range(30) if result.replay(i).violated] == result.first_violating
+    assert "stalled" in repr(result.replay(result.first_violating[0]))
+    with pytest.raises(ValueError, match="index must be .* 0 to 29"):
+        result.replay(30)
+
+
+def test_the_case_with_an_exact_answer():
+    result = je.study(ramp(), je.Evop(), 1e6, cycles=2)
+    assert (
+        abs(result.violation_probability.value - RAMP_PROBABILITY)
+        < 4 * (RAMP_PROBABILITY / 1e6) ** 0.5
+    )
+
+
+def test_no_violation_still_gives_an_upper_bound():
+    result = je.study(ramp(c=2), je.Evop(), 1000, cycles=2)
+    assert result.violation_probability.high == pytest.approx(1 - 0.025 ** (1 / 1000))
+    assert result.mean_violations.high > 0
+    assert not result.warnings
+
+
+def test_chunk_size_changes_nothing():
+    results = [je.study(ramp(), je.Evop(), 30_001, 2, chunk_size=size) for size in (None, 77)]
+    assert counts(results[0]) == counts(results[1])
+
+
+def test_device_count_changes_nothing():
+    code = (
+        "import jax, json, jaxevop as je; from tests.plants import *; "
+        "assert jax.local_device_count() == 3; "
+        "print(json.dumps(counts(je.study(ramp(), je.Evop(), 30_001, 2))))"
+    )
+    env = os.environ | {"JAX_NUM_CPU_DEVICES": "3", "JAX_PLATFORMS": "cpu"}
+    output = subprocess.check_output([sys.executable, "-c", code], env=env)
+    assert json.loads(output) == counts(je.study(ramp(), je.Evop(), 30_001, 2))
+
+
+def test_indices_past_32_bits_are_campaigns_of_their_own():
+    problem, first = ramp(c=8), 2**32 - 100
+    runner = engine.Engine(problem, je.Evop(), 2, 0, engine.Hardware(problem, None, None))
+    across, after = runner.tally(first, 200), runner.tally(2**32, 100)
+    violating = across["first_violating"].value
+    assert (
+        violating[violating >= 2**32].tolist()
+        == after["first_violating"].value[: (violating >= 2**32).sum()].tolist()
+        != []
+    )
+    assert (after["first_violating"].value - 2**32).tolist() != runner.tally(0, 100)[
+        "first_violating"
+    ].value.tolist()
+
+
+def test_changing_numbers_does_not_trace_again(monkeypatch):
+    calls = []
+
+    def counted(*arguments, **options):
+        calls.append(1)
+        return kernel.simulate_chunk(*arguments, **options)
+
+    monkeypatch.setattr(engine, "simulate_chunk", counted)
+    je.study(ramp(), je.Evop(0.05), 100, cycles=3)
+    je.study(ramp(c=5), je.Evop(0.001, noise_margin=2), 5000, cycles=3, seed=9)
+    je.study(
+        ramp().replace(cost_noise=1, start=[0.1], optimal_cost=0), je.Evop(np.float32(0.5)), 1, 3
+    )
+    je.sweep(ramp(), je.Evop(), {"radius": [0.01, 0.3], "noise": [0, 2], "c": [3, 9]}, 10, cycles=3)
+    assert len(calls) == 1
+
+
+def test_a_lattice_that_is_too_large_falls_back_with_the_same_result(float64, monkeypatch):
+    problem = je.problems.quadratic(3, optimum="corner")
+    tabulated = je.study(problem, je.Evop(0.1), 500, 12)
+    assert tabulate(problem, je.Evop(0.1), 12) is not None
+    assert tabulate(je.problems.quadratic(8), je.Evop(), 40) is None
+    monkeypatch.setattr("jaxevop.simulation.lattice.MAX_VALUES", 100)
+    assert tabulate(problem, je.Evop(0.1), 12) is None
+    direct = je.study(problem, je.Evop(0.1), 500, 12)
+    assert direct.experiments == tabulated.experiments
+    np.testing.assert_allclose(direct.mean_cost_by_cycle, tabulated.mean_cost_by_cycle, atol=1e-12)
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+@pytest.mark.parametrize("anneal", [False, True])
+def test_the_kernel_lowers_for_accelerators(platform, anneal):
+    problem, algorithm = je.problems.cstr(), je.Evop(anneal=anneal)
+    simulator = (
+        Simulator(problem, algorithm).normalised().on_lattice(tabulate(problem, algorithm, 40))
+    )
+    size = engine.default_chunk_size(platform, 2, 2)
+    assert size >= 50 * engine.default_chunk_size("cpu", 2, 2)
+    function = engine.sharded_kernel(40, size, AbstractMesh((4,), ("devices",)), platform)
+    exported = jax.export.export(function, platforms=[platform])(
+        simulator, np.zeros((4, 5), np.uint32)
+    )
+    assert exported.nr_devices == 4
+    assert "callback" not in exported.mlir_module()
+
+
+def test_failed_campaigns_are_counted_apart_and_leave_the_others_alone():
+    whole = je.study(ramp(), je.Evop(), 4000, cycles=2)
+    broken = je.study(ramp(broken_above=0.58), je.Evop(), 4000, cycles=2)
+    assert broken.first_failed == whole.first_violating
+    assert (broken.failed_campaigns, broken.violating_campaigns) == (whole.violating_campaigns, 0)
+    assert broken.violation_probability.high == whole.violation_probability.high
+    assert np.isfinite(broken.mean_cost.value)
+    assert "failed on a NaN" in str(broken)
+    assert broken.replay(broken.first_failed[0]).failed
+
+
+def test_a_campaign_that_fails_makes_no_more_experiments():
+    trace = je.run(ramp(broken_above=0.52), je.Evop(), jax.random.key(0), 2)
+    assert trace.made.tolist() == [True, True, True, False, False]
+    assert trace.status.tolist() == [je.Status.FAILED] * 2
+    result = je.study(ramp(broken_above=0), je.Evop(), 10, cycles=2)
+    assert result.violation_probability.to_dict() == {"value": None, "low": 0, "high": 1}
+    assert json.loads(json.dumps(result.to_dict(), allow_nan=False))["failed_campaigns"] == 10
+
+
+def test_an_unsafe_start_runs_and_says_so():
+    result = je.study(ramp().replace(start=[0.55]), je.Evop(), 50, cycles=2)
+    assert result.violating_campaigns == 50
+    assert "the start is unsafe" in str(result)
+
+
+def test_ctrl_c_gives_the_campaigns_so_far(monkeypatch, press_ctrl_c):
+    tally = engine.Engine.tally
+
+    def interrupting(self, first, count):
+        if first <= 200_000 < first + count:
+            press_ctrl_c()
+        return tally(self, first, count)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(engine.Engine, "tally", interrupting)
+        result = je.study(ramp(), je.Evop(), 10**8, cycles=2)
+    assert result.partial
+    assert "partial" in str(result)
+    unbroken = je.study(ramp(), je.Evop(), result.campaigns, cycles=2)
+    assert result.violating_campaigns == unbroken.violating_campaigns > 0
+
+
+def test_the_progress_bar_goes_to_standard_error_and_only_when_wanted(capsys):
+    je.study(ramp(), je.Evop(), 10, cycles=2)
+    assert capsys.readouterr() == ("", "")
+    je.study(ramp(), je.Evop(), 10, cycles=2, progress=True)
+    out, err = capsys.readouterr()
+    assert not out
+    assert "campaigns" in err
+
+
+def test_importing_changes_no_setting_and_loads_no_plotting():
+    code = (
+        "import jax, os, sys; before = dict(jax.config.values), dict(os.environ); import jaxevop.cli; "
+        "assert before == (dict(jax.config.values), dict(os.environ)); "
+        "assert 'matplotlib' not in sys.modules; jax.config.update('jax_num_cpu_devices', 2)"
+    )
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+def test_strict_promotion_rules_are_kept():
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        trace = jax.eval_shape(lambda: je.run(je.problems.cstr(), je.Evop(), jax.random.key(0), 2))
+    assert trace.cost.dtype == jnp.float32
+
+
+def test_a_plant_that_calls_lapack_does_not_deadlock():
+    def plant(u):
+        return jnp.linalg.svd(jnp.outer(u, u) + jnp.eye(2), compute_uv=False)[0]
+
+    problem = je.Problem(plant, [0, 0], [1, 1], [0.5, 0.25], 0)
+    result = je.study(problem, je.Evop(anneal=True), 20_000, cycles=1)
+    assert result.mean_cost.value == pytest.approx(1 + 0.45**2 + 0.25**2)
