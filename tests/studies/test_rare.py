@@ -61,6 +61,11 @@ class Walker(Toy):
         return state, Info(jnp.int32(0), measured[0, 1:], jnp.zeros(1))
 
 
+class LatticeWalker(Walker):
+    def lattice_spacing(self, task):
+        return 0.05
+
+
 class Averager(Toy):
     """Steps up if the errors of its first ten readings of g add up to ``-limit``.
 
@@ -126,7 +131,7 @@ def test_the_cstr_agrees_with_the_reference():
 def test_one_large_error_and_a_run_of_small_ones_both_count(settings):
     routes = falls(*settings, cycles=8)
     assert routes.min() > routes.sum() / 4
-    assert_finds(rare(cliffs(*settings[:2]), Walker(*settings[2:]), 8), routes.sum())
+    assert_finds(rare(cliffs(*settings[:2]), Walker(*settings[2:]), 8), routes.sum(), 0.15)
 
 
 def test_float64_reaches_far_below_the_range_of_float32(float64):
@@ -165,6 +170,12 @@ def test_a_drifting_plant_is_met_in_the_right_cycle():
     assert_finds(estimate, special.ndtr(-5))
     assert estimate.first_violation_by_cycle[:2] == (0, 0)
     assert not rare(problem, Walker(5.0, 20.0), 2).reliable
+
+
+def test_a_python_plant_is_asked_once_for_each_site():
+    problem = je.Problem.from_python(lambda u: (0, [np.sign(u[0] - 0.52)]), [0], [1], [0.5], 1, [1])
+    assert_finds(rare(problem, LatticeWalker(6.0, 20.0), 2), special.ndtr(-6))
+    assert problem.plant.calls <= 4
 
 
 def test_common_violations_are_counted():

@@ -42,7 +42,7 @@ class _Runs(NamedTuple):
     weighted: list[Score]
 
     @property
-    def count(self) -> int:
+    def spent(self) -> int:
         return len(self.plain) + len(self.pilot) + len(self.weighted)
 
     @property
@@ -119,7 +119,7 @@ def rare_violation_probability(
         reliable=reliable,
         message=" ".join(filter(None, notes)),
         method="splitting" if runs.weighted else "plain",
-        campaigns=runs.count * runs.size,
+        campaigns=runs.spent * runs.size,
         plain_campaigns=len(runs.plain) * runs.size,
         plain_violations=runs.plain_violations,
         populations=len(runs.weighted),
@@ -140,15 +140,15 @@ def _spend(sampler: Sampler, budget: int, report: Callable[[int], Any]) -> _Runs
         getattr(runs, kind).append(getattr(sampler, kind)())
         report(sampler.size)
 
-    while runs.count < _FIRST_LOOK * budget:
+    while runs.spent < _FIRST_LOOK * budget:
         run("plain")
-    if runs.plain_violations < min(_COMMON, runs.count * runs.size / 10):
+    if runs.plain_violations < min(_COMMON, runs.spent * runs.size / 10):
         lessons = max(_LESSONS, _PILOT * budget)
         while lessons > 0 and len(runs.pilot) < _LONGEST_PILOT * budget:
             run("pilot")
             lessons -= runs.pilot[-1].hits > 0
     kind = "weighted" if _beats_plain(_late(runs.pilot), runs.size) else "plain"
-    while runs.count < budget:
+    while runs.spent < budget:
         run(kind)
     return runs
 

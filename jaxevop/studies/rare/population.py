@@ -11,7 +11,7 @@ from jaxevop.algorithms import Algorithm
 from jaxevop.core.pytree import as_arrays, unchecked
 from jaxevop.problems.problem import Problem
 from jaxevop.problems.python_plant import PythonPlant
-from jaxevop.simulation.lattice import tabulate
+from jaxevop.simulation.lattice import LazyLattice, tabulate
 from jaxevop.simulation.simulator import Simulator
 from jaxevop.studies.rare.guide import TILTED, VIEWS, Guide, Traffic, systematic
 from jaxevop.studies.rare.kernel import CELL_BITS, Mixture, Particles, Seen, kernel
@@ -99,7 +99,7 @@ class Sampler:
         for cycle in range(self._cycles):
             particles, seen, _ = self._step(mixture, particles, choices, cycle)
             hits[cycle] = np.count_nonzero(running & seen.violated)
-            failed += np.count_nonzero(running & seen.failed & ~seen.violated)
+            failed += int(np.count_nonzero(running & seen.failed & ~seen.violated))
             running &= ~(seen.violated | seen.failed)
         return Score(hits / self.size, failed / self.size, int(hits.sum()))
 
@@ -156,11 +156,11 @@ class Sampler:
                 history.append(_Generation(parents, components, mixture.means, *drawn, seen))
             violated[cycle] = weights[seen.violated].sum()
             failed += weights[seen.failed & ~seen.violated].sum()
-            hits += np.count_nonzero(weights[seen.violated])
+            hits += int(np.count_nonzero(weights[seen.violated]))
             weights = np.where(seen.violated | seen.failed, 0, weights)
             if not weights.any():
                 break
-        return Score(violated, float(failed), int(hits))
+        return Score(violated, float(failed), hits)
 
     def _depth(self) -> tuple[float, float]:
         """The least weight worth exploring, and the number of σ that is about as improbable."""
@@ -176,6 +176,8 @@ class Sampler:
 
     def _tabulate(self) -> None:
         lattice = tabulate(self._problem, self._algorithm, self._cycles)
+        if isinstance(lattice, LazyLattice):
+            lattice = lattice.asking()
         self._simulator = jax.device_put(unchecked(self._simulator, lattice=lattice))
 
     def _step(

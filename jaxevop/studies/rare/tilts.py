@@ -78,10 +78,10 @@ class Tilts:
             if own.any():
                 self._means[slot] = _climb(self._means[slot], draws.normals[own], draws.gains[own])
         self._gains[(self._ages >= _MATURE) & (self._worth() < _NEGLIGIBLE)] = 0
-        for slot in np.argsort(self._gains):
-            gain, self._gains[slot] = self._gains[slot], 0
+        gains, self._gains = self._gains, np.zeros(SHIFTS)
+        for slot in np.argsort(-gains):  # of two that have met, the better one stays
             if not self._is_near_any(self._means[slot]):
-                self._gains[slot] = gain
+                self._gains[slot] = gains[slot]
         self._give_birth(draws)
 
     def direction(self) -> np.ndarray:
