@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxevop.algorithms.evop import Evop
 from jaxevop.core import checks
-from jaxevop.core.numerics import safe_divide, safe_norm, safe_sqrt
+from jaxevop.core.numerics import safe_divide, safe_max, safe_norm, safe_sqrt
 from jaxevop.core.pytree import Numbers
 from jaxevop.core.task import Task
 
@@ -29,11 +29,12 @@ class RelaxedEvop(Evop):
 
     Attributes:
         temperature: The width of each soft threshold, as a fraction of that constraint's
-            root-mean-square difference between the cycle's probes and its reference.
+            root-mean-square difference between the cycle's probes and its reference. Below about
+            0.5, a long campaign's gradients are mostly noise.
     """
 
     _: KW_ONLY
-    temperature: Numbers = 0.1
+    temperature: Numbers = 1.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -44,7 +45,7 @@ class RelaxedEvop(Evop):
         return None
 
     def _nearly_active(self, bounds: Array, made: Array, backoffs: Array) -> Array:
-        highest = jnp.max(jnp.where(made[:, None], bounds, bounds[:1]), axis=0)
+        highest = safe_max(jnp.where(made[:, None], bounds, bounds[:1]), 0)
         return soft_step(highest + backoffs, self.temperature * spread(bounds, made))
 
     def _lagrangian(self, gradients: Array, active: Array) -> tuple[Array, Array]:

@@ -7,11 +7,12 @@ from jax import Array
 
 from jaxevop.algorithms.relaxed import soft_step, spread
 from jaxevop.core import checks
+from jaxevop.core.numerics import safe_max
 from jaxevop.core.pytree import Numbers
 from jaxevop.simulation.trace import Trace
 
 
-def soft_violation(trace: Trace, temperature: Numbers = 0.1) -> Array:
+def soft_violation(trace: Trace, temperature: Numbers = 1.0) -> Array:
     """A number from 0 to 1 that tends to ``trace.violated`` as the temperature falls.
 
     It is the sigmoid of the campaign's highest true constraint value. The sigmoid's width is the
@@ -24,8 +25,9 @@ def soft_violation(trace: Trace, temperature: Numbers = 0.1) -> Array:
 
     @functools.partial(jnp.vectorize, signature="(r,m),(r,m),(r),(r)->()")
     def of_campaign(true: Array, measured: Array, made: Array, cycle: Array) -> Array:
-        highest = jnp.max(jnp.where(made[:, None], true, true[:1]), axis=0)
+        highest = safe_max(jnp.where(made[:, None], true, true[:1]), 0)
         width = temperature * spread(measured, made & (cycle <= 1))
-        return jnp.max(jnp.where(width > 0, soft_step(highest, width), highest > 0), initial=0)
+        shares = jnp.where(width > 0, soft_step(highest, width), highest > 0)
+        return safe_max(jnp.append(shares, 0), 0)
 
     return of_campaign(trace.constraints, trace.measured_constraints, trace.made, trace.cycle)

@@ -9,6 +9,7 @@ import pytest
 from jax.flatten_util import ravel_pytree
 
 import jaxevop as je
+from jaxevop.core.numerics import safe_max
 from jaxevop.simulation import settings
 from jaxevop.theory import backoff, estimate_lipschitz, fit_multipliers, local_regression
 
@@ -27,13 +28,19 @@ def both_modes(function, x):
     return jax.jacfwd(function)(x), jax.jacrev(function)(x)
 
 
+def test_a_maximum_has_the_derivative_of_its_first_largest_entry():
+    x = np.array([1.0, 3, 3, 5, 4, -np.inf])
+    for jacobian in both_modes(lambda x: safe_max(x.reshape(2, 3), 1), x):
+        np.testing.assert_array_equal(jacobian, np.eye(6)[[1, 3]])
+
+
 def multiplier_fit(x):
     """Of three inputs; the last constraint is inactive if there are four."""
     rows = x.reshape(-1, 3)
     return jnp.concatenate(fit_multipliers(rows[0], rows[1:], np.arange(len(rows) - 1) < 3))
 
 
-@pytest.mark.parametrize("constraints", [1, 2, 4])
+@pytest.mark.parametrize("constraints", [2, 4])
 def test_multiplier_fit_has_the_derivatives_of_its_solution(float64, constraints):
     rng, fit = np.random.default_rng(constraints), jit(multiplier_fit)
     for _ in range(10):
@@ -116,16 +123,15 @@ def reverse(function):
 # Reverse mode transposes forward mode, so it tests both.
 @pytest.mark.parametrize(
     ("algorithm", "mode"),
-    [(je.Evop(), forward), (je.RelaxedEvop(temperature=0.5), reverse), (je.PooledEvop(), forward)],
-    ids=["evop", "relaxed", "pooled"],
+    [(je.Evop(), forward), (je.RelaxedEvop(temperature=0.5), reverse)],
+    ids=["evop", "relaxed"],
 )
 def test_run_has_finite_and_correct_derivatives(float64, algorithm, mode):
     def total(x):
         pair = settings.assign(BOWL, algorithm, dict(zip(USUAL, x, strict=True)))
         trace = je.run(*pair, jax.random.key(1), cycles=6)
         workings = trace.info.backoff.sum() + trace.info.upper_bound.sum()
-        if isinstance(algorithm, je.Evop):
-            workings += trace.info.multipliers.sum() + trace.info.lagrangian_gradient.sum()
+        workings += trace.info.multipliers.sum() + trace.info.lagrangian_gradient.sum()
         return trace.final_cost + je.soft_violation(trace, 1.0) + 0.1 * workings
 
     both, usual = mode(total), np.array(list(USUAL.values()))

@@ -64,8 +64,8 @@ def _rank(trials: Trials, candidates: Sequence[Algorithm], limit: float) -> list
     errors = np.linspace(-RADIUS_ERROR, RADIUS_ERROR, 5)
     counts = trials.run([off_by(a, error) for a in candidates for error in errors], trials.batch)
     cost = counts.mean_cost.reshape(len(candidates), -1).mean(axis=1)
-    hopeless = _hopeless(counts, limit).reshape(len(candidates), -1).any(axis=1)
-    return [candidates[i] for i in np.argsort(cost, kind="stable") if not hopeless[i]]
+    hopeless = _hopeless(counts, limit).reshape(len(candidates), -1)
+    return [candidates[i] for i in np.argsort(cost, kind="stable") if not hopeless[i].any()]
 
 
 def _hopeless(counts: Counts, limit: float) -> np.ndarray:

@@ -89,9 +89,8 @@ class TuningResult(Displayable):
         best = np.mean(family.optimal_costs) if listed else self._problem.optimal_cost  # type: ignore
         if best is None:
             return None
-        return Estimate(
-            *(float(x - best) for x in (cost.value, cost.low, cost.high)), self.confidence
-        )
+        value, low, high = (float(x - best) for x in (cost.value, cost.low, cost.high))
+        return Estimate(value, low, high, self.confidence)
 
     @property
     def worst_mean_cost(self) -> float:
