@@ -1,4 +1,6 @@
 import json
+import sys
+import types
 
 import jax.numpy as jnp
 import numpy as np
@@ -107,14 +109,12 @@ def test_pooled_evop():
     assert result.mean_gap.high < 0.1  # twelve moves of 0.01 would leave 0.18
 
 
-def test_the_command(tmp_path, capsys):
+def test_the_command(tmp_path, capsys, monkeypatch):
+    # The file takes this module's plant, which is compiled already.
+    monkeypatch.setitem(sys.modules, "ramps", types.SimpleNamespace(make=make))
     file = tmp_path / "plant.py"
-    file.write_text(
-        "import jaxevop as je\n"
-        "plant = lambda u, p: (-u[0], [u[0] - p['limit']])\n"
-        "problem = je.Problem(plant, [0], [1], [0.3], 0.01, 0.01, params={'limit': 0.6})"
-    )
-    arguments = ["--cycles=3", "--limit=0.1", "--campaigns=1e4", "--settings=radius", "--json"]
+    file.write_text("from ramps import make as problem")
+    arguments = ["--cycles=12", "--limit=0.1", "--campaigns=1e4", "--settings=radius", "--json"]
     with pytest.raises(SystemExit) as exit:
         main(["tune", str(file), *arguments])
     assert exit.value.code == 0
