@@ -130,7 +130,8 @@ class LocalModel(NamedTuple):
             return model, (residual**2, model.noise * weight**2)
 
         rows = (offsets, measured, made)
-        model, (squares, shares) = jax.lax.scan(update, self, rows, unroll=len(made) <= 4)
+        model, residuals = jax.lax.scan(update, self, rows, unroll=len(made) <= 4)
+        squares, shares = residuals
         latest = jnp.sum(squares, axis=0) / jnp.maximum(jnp.sum(made, dtype=float), 1)
         surprise = MEMORY * self.surprise + (1 - MEMORY) * latest
         return model._replace(surprise=surprise), squares, shares

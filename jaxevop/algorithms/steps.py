@@ -40,7 +40,9 @@ def constrained_step(
     def shortened(pull: Array, give: Array) -> Array:
         return jnp.minimum(give / jnp.maximum(safe_norm(step(pull, give)), 0.5), 1 / damping)
 
-    def sweep(carry: tuple[Array, Array, Array], _: None) -> tuple[tuple[Array, ...], None]:
+    def sweep(
+        carry: tuple[Array, Array, Array], _: None
+    ) -> tuple[tuple[Array, Array, Array], None]:
         pull, give, multipliers = carry
         give = shortened(pull, give)
 
