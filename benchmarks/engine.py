@@ -31,10 +31,10 @@ def timed(action):
     return result, wall, (time.process_time() - cpu) / wall
 
 
-def race(entrants, repeats=3):
+def race(entrants, repeats=5):
     """Time each ``(function, campaigns)`` in turn, several times over, and keep the medians."""
     for function, campaigns in entrants.values():
-        function(min(campaigns // 10 + 1, 1000) if campaigns < 1000 else 1000)
+        function(1000 if campaigns > 1000 else 1)
     laps = [
         {name: timed(functools.partial(*entrant)) for name, entrant in entrants.items()}
         for _ in range(repeats)
@@ -63,7 +63,7 @@ def baselines():
     }
     rows = list(race(entrants))
     for name, campaigns, count, speed, cores in rows:
-        line = f"{name:27} speed {speed:8.4f}  jaxevop is {rows[0][3] / speed:7.2f}x  cores {cores:.2f}"
+        line = f"{name:27} speed {speed:8.4f}  ratio {rows[0][3] / speed:7.2f}  cores {cores:.2f}"
         if count is not None:
             error = np.sqrt(REFERENCE * (1 - REFERENCE) * (1 / campaigns + 1 / 200_000))
             errors = (count / campaigns - REFERENCE) / error
@@ -135,9 +135,7 @@ def sizes():
             first, second = (timed(functools.partial(run, 1))[1] for _ in range(2))
             campaigns = 2 ** int(np.log2(4e6 / (n * (1 + m)) ** 1.6))
             speed = campaigns * CYCLES / timed(functools.partial(run, campaigns))[1] / 1e6
-            print(
-                f"{n:3} inputs {m:3} constraints  speed {speed:8.4f}  compile {first - second:4.1f} s"
-            )
+            print(f"{n:3} inputs {m:3} limits  speed {speed:8.4f}  compile {first - second:4.1f} s")
 
 
 def sweep():
@@ -159,14 +157,10 @@ def python():
         (_, own, _), (result, seconds, _) = (
             timed(functools.partial(je.study, p, je.Evop(), 10**6)) for p in (built_in, wrapped)
         )
-        calls = wrapped.plant.calls
+        calls, gap = wrapped.plant.calls, result.mean_cost.value - built_in.optimal_cost
         ratio = (seconds - calls * wrapped.plant.seconds) / own
-        print(
-            f"{label}: built-in {own:.2f} s  SciPy {seconds:.2f} s  ratio {ratio:.2f}  calls {calls}"
-        )
-        print(
-            f"  violating {result.violating_campaigns}  gap {result.mean_cost.value - built_in.optimal_cost:.3f}"
-        )
+        print(f"{label}: built-in {own:.2f} s  SciPy {seconds:.2f} s  ratio {ratio:.2f}")
+        print(f"  calls {calls}  violating {result.violating_campaigns}  gap {gap:.3f}")
 
 
 SECTIONS = {f.__name__: f for f in (python, baselines, plants, cycles, sizes, sweep, cold, memory)}

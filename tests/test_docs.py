@@ -1,4 +1,4 @@
-"""The Python in the README and the docs runs, their shell commands run, and their links lead somewhere."""
+"""The code and commands in the README and the docs run, and their links lead somewhere."""
 
 import re
 import shlex

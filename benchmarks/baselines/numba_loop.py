@@ -115,7 +115,7 @@ def count(generators, table):
 
 
 def generators(campaigns):
-    """One for each 1,000 campaigns. Their ziggurat is several times as fast as ``np.random.normal``."""
+    """One for each 1,000 campaigns. They are several times as fast as Numba's ``np.random``."""
     return typed.List(np.random.default_rng(0).spawn(campaigns // 1000))
 
 

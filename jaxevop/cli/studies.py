@@ -8,7 +8,7 @@ import click
 import jax
 import numpy as np
 
-import jaxevop as je
+from jaxevop import plots
 from jaxevop.cli.options import (
     Count,
     build_algorithm,
@@ -23,7 +23,12 @@ from jaxevop.cli.options import (
 from jaxevop.core import checks
 from jaxevop.core.display import Table
 from jaxevop.problems import BUILT_IN
+from jaxevop.studies import processes
+from jaxevop.studies.compare import compare as run_comparison
+from jaxevop.studies.rare import rare_violation_probability
+from jaxevop.studies.study import study as run_study
 from jaxevop.studies.sweep import MAX_POINTS
+from jaxevop.studies.sweep import sweep as run_sweep
 
 _HEARTBEAT_SECONDS = 30
 
@@ -63,6 +68,14 @@ def _join_processes(context: Any, option: Any, wanted: bool) -> None:
             f"can't join the other processes ({checks.cause(error)}); outside Slurm and Open MPI, "
             "set JAX_COORDINATOR_ADDRESS, JAX_NUM_PROCESSES and JAX_PROCESS_ID"
         ) from error
+    # The first exchange announces itself on standard output, which is kept for the result.
+    output = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        processes.gather(None)
+    finally:
+        os.dup2(output, 1)
+        os.close(output)
 
 
 _FILE = click.Path(dir_okay=False, path_type=Path)
@@ -101,8 +114,6 @@ def _finish(result: Any, as_json: bool, save: Path | None, plot: Path | None) ->
         if save is not None:
             result.save(save)
         if plot is not None:
-            from jaxevop import plots
-
             plots.summary(result).savefig(plot)
     return status
 
@@ -118,11 +129,13 @@ def study(as_json: bool, save: Path | None, plot: Path | None, rare: bool, **arg
     """Simulate many campaigns on PROBLEM: a built-in name, or file.py:name."""
     run = _take(arguments, "campaigns", "checkpoint", "relative_precision", "below")
     if not rare:
-        return _finish(je.study(*set_up(**arguments), **run), as_json, save, plot)
-    given = {name: x for name, x in (run | {"save": save, "plot": plot}).items() if x is not None}
+        return _finish(run_study(*set_up(**arguments), **run), as_json, save, plot)
+    given: dict[str, Any] = {
+        name: x for name, x in (run | {"save": save, "plot": plot}).items() if x is not None
+    }
     if unfit := sorted(given.keys() - {"campaigns", "cycles", "seed", "confidence"}):
         raise ValueError(f"--rare doesn't go with --{unfit[0].replace('_', '-')}; leave one out")
-    return emit(je.rare_violation_probability(*set_up(**arguments), **given), as_json)
+    return emit(rare_violation_probability(*set_up(**arguments), **given), as_json)
 
 
 @click.command()
@@ -153,7 +166,7 @@ def sweep(
         raise ValueError("a setting is given to --over twice; give each once")
     if plot is not None and len(grid) > 2:
         raise ValueError("--plot draws one or two axes; use --csv or --save for more")
-    result = je.sweep(*set_up(**arguments), grid, **run)
+    result = run_sweep(*set_up(**arguments), grid, **run)
     if csv is not None and jax.process_index() == 0:
         result.to_csv(csv)
     return _finish(result, as_json, save, plot)
@@ -183,7 +196,7 @@ def compare(against: str, against_set: tuple[str, ...], as_json: bool, **argumen
     second, unused = build_algorithm(against, {"radius": arguments["radius"]}, against_set)
     if unused:
         raise ValueError(f"{against} has no setting {next(iter(unused))!r}")
-    return emit(je.compare(problem, first, second, **run), as_json)
+    return emit(run_comparison(problem, first, second, **run), as_json)
 
 
 @click.command()

@@ -6,11 +6,10 @@ import numpy as np
 
 from jaxevop.campaigns.campaign import Campaign
 from jaxevop.campaigns.status import CampaignStatus
+from jaxevop.plots.style import BLUE, VERMILION
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-_BLUE, _VERMILION = "#0072B2", "#D55E00"
 
 
 def campaign_history(campaign: Campaign | CampaignStatus, *, axes: Any = None) -> np.ndarray:
@@ -70,7 +69,7 @@ def _draw_response(ax: "Axes", status: CampaignStatus, name: str) -> None:
     if name == settings.goal:
         closed = np.unique(cycles[cycles <= status.cycles])
         means = [values[cycles == cycle].mean() for cycle in closed]
-        ax.plot(closed, means, color=_BLUE, label="mean of the cycle")
+        ax.plot(closed, means, color=BLUE, label="mean of the cycle")
     past = np.zeros(len(told), bool)
     for limit in settings.limits:
         if limit.response == name:
@@ -78,14 +77,14 @@ def _draw_response(ax: "Axes", status: CampaignStatus, name: str) -> None:
             ax.axhline(limit.value, color="black", linestyle=style, label=f"{side} {limit.value:g}")
             past |= np.array([limit.excess(e.measured) > 0 for e in told], bool)
     if past.any():
-        ax.plot(cycles[past], values[past], "X", color=_VERMILION, markersize=8, label="violation")
+        ax.plot(cycles[past], values[past], "X", color=VERMILION, markersize=8, label="violation")
 
 
 def _draw_input(ax: "Axes", status: CampaignStatus, name: str) -> None:
     run = [e for e in status.experiments if e.measured and e.dropped != "failed"]
     cycles, values = [e.cycle for e in run], [e.point[name] for e in run]
     ax.plot(cycles, values, "o", color="0.45", markersize=3.5, fillstyle="none", label="as run")
-    ax.plot([d.reference[name] for d in status.decisions], color=_BLUE, label="reference")
+    ax.plot([d.reference[name] for d in status.decisions], color=BLUE, label="reference")
     pending = [status.experiments[number - 1] for number in status.pending]
     cycles, values = [e.cycle for e in pending], [e.point[name] for e in pending]
     ax.plot(cycles, values, "+", color="black", label="pending")

@@ -10,7 +10,7 @@ from jax import Array
 from jaxevop.algorithms.protocol import known_values
 from jaxevop.core import checks
 from jaxevop.plots import style
-from jaxevop.problems.problem import Problem
+from jaxevop.problems.problem import Problem, unlabelled
 from jaxevop.problems.python_plant import PythonPlant
 
 if TYPE_CHECKING:
@@ -61,7 +61,7 @@ def draw(
         lines = [np.linspace(problem.lower[i], problem.upper[i], size) for i in shown]
         points = np.tile(np.asarray(through, float), (*[size] * len(shown), 1))
         points[..., shown] = np.stack(np.meshgrid(*lines), axis=-1)
-        cost, limits = jax.device_get(_evaluate(problem.unlabelled(), points, cycle))
+        cost, limits = jax.device_get(_evaluate(unlabelled(problem), points, cycle))
         (_draw_line if len(shown) == 1 else _draw_plane)(ax, lines, cost, limits)
         if len(shown) == 2 and (limits > 0).any():
             _name_limits(ax, lines, limits[..., : problem.n_constraints])

@@ -38,8 +38,8 @@ class NoiseModel(Pytree, abc.ABC):
     _: KW_ONLY
     scale: Numbers = 1.0
     bias: Numbers = 0.0
-    correlation: Numbers | None = None
-    autocorrelation: Numbers | None = None
+    correlation: Numbers = None
+    autocorrelation: Numbers = None
 
     def __post_init__(self) -> None:
         for name in ("scale", "bias", "correlation", "autocorrelation"):

@@ -179,10 +179,6 @@ class Problem(Displayable, Pytree):
         fields = self.uncertainty.draw(self.params, (self.lower, self.upper), key, index)
         return unchecked(self, uncertainty=None, **fields)
 
-    def unlabelled(self) -> Self:
-        """This problem without what no campaign depends on: its name and its optimum."""
-        return unchecked(self, optimum=None, optimal_cost=None, name=None)
-
     def _table(self) -> Table:
         if not isinstance(self.lower, np.ndarray) or self.lower.ndim > 1 or checks.is_traced(self):
             return Table("Problem (traced or batched)", [])
@@ -256,3 +252,8 @@ class Problem(Displayable, Pytree):
                 f"noise_model must come from jaxevop.noise, not {checks.show(self.noise_model)}"
             )
         self.noise_model.check(1 + constraints)
+
+
+def unlabelled(problem: Problem) -> Problem:
+    """The problem without what no campaign depends on: its name and its optimum."""
+    return unchecked(problem, optimum=None, optimal_cost=None, name=None)

@@ -128,7 +128,7 @@ def _rows(name: str, rows: Any, nominal: Any) -> Any:
         return many
 
     try:
-        jax.tree.structure(nominal).flatten_up_to(rows)
+        jax.tree.map(lambda one, many: None, nominal, rows)
     except ValueError:
         raise ValueError("params must have the structure of the problem's own params") from None
     return jax.tree.map_with_path(check, nominal, rows)

@@ -12,7 +12,7 @@ from jax import Array
 from jaxevop.algorithms import Algorithm
 from jaxevop.core import lanes
 from jaxevop.core.pytree import Numbers, Pytree, as_arrays, static, unchecked
-from jaxevop.problems.problem import Problem
+from jaxevop.problems.problem import Problem, unlabelled
 from jaxevop.problems.python_plant import PythonPlant, on_host
 from jaxevop.simulation.sites import Grid, Visited
 
@@ -107,7 +107,7 @@ def tabulate(problem: Problem, algorithm: Algorithm, cycles: int) -> Lattice | N
     fits = grid.sites <= capacity
     table = np.full((outputs * fits, capacity), np.nan, jnp.result_type(float))
     strides = grid.strides if fits else np.zeros(problem.n_inputs)
-    geometry = as_arrays((grid.corner, spacing, strides.astype(np.int32)))
+    corner, step, strides = as_arrays((grid.corner, spacing, strides.astype(np.int32)))
 
     if isinstance(problem.plant, PythonPlant):
         number, visited = Visited.of(problem.plant, grid)
@@ -115,16 +115,16 @@ def tabulate(problem: Problem, algorithm: Algorithm, cycles: int) -> Lattice | N
             sites, values = visited.known
             table[:, sites] = values.T
         return LazyLattice(
-            *geometry, tuple(table), problem.plant, np.int32(number), np.bool_(False)
+            corner, step, strides, tuple(table), problem.plant, np.int32(number), np.bool_(False)
         )
     if not fits:
         return None
-    bare = as_arrays(problem.unlabelled())
+    bare = as_arrays(unlabelled(problem))
     for first in range(0, grid.sites, _BATCH):
         sites = np.minimum(first + np.arange(_BATCH), grid.sites - 1)
         offsets = sites[:, None] // grid.strides % grid.shape - np.array(grid.below)
-        table[:, sites] = _evaluate(bare, geometry[1], offsets.astype(table.dtype))
-    return Lattice(*geometry, tuple(table))
+        table[:, sites] = _evaluate(bare, step, offsets.astype(table.dtype))
+    return Lattice(corner, step, strides, tuple(table))
 
 
 @jax.jit

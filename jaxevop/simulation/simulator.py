@@ -10,7 +10,7 @@ from jaxevop.algorithms import Algorithm, Probes
 from jaxevop.core import checks, random
 from jaxevop.core.pytree import Numbers, Pytree, as_arrays, unchecked
 from jaxevop.core.task import Status
-from jaxevop.problems.problem import Problem
+from jaxevop.problems.problem import Problem, unlabelled
 from jaxevop.simulation.lattice import Lattice
 
 
@@ -91,7 +91,7 @@ class Simulator(Pytree):
 
     def normalised(self) -> "Simulator":
         """The same with all leaves as plain arrays and without labels, to share compilations."""
-        return as_arrays(unchecked(self, problem=self.problem.unlabelled()))
+        return as_arrays(unchecked(self, problem=unlabelled(self.problem)))
 
     def on_lattice(self, lattice: Lattice | None) -> "Simulator":
         """The same with a table in the plant's place, so that all plants share a compilation."""

@@ -89,7 +89,8 @@ class Trace(Displayable, Pytree):
             (word, ", ".join(f"{x:.5g}" for x in point[:6]), f"{cost:.6g}", str(count))
             for word, point, cost, count in zip(words, reference, costs, counts, strict=True)
         ]
-        rows, first = [], 0
+        rows: list[tuple[str, ...]] = []
+        first = 0
         for line, repeats in itertools.groupby(lines):
             last = first + len(list(repeats)) - 1
             rows.append((str(first) if first == last else f"{first}-{last}", *line))

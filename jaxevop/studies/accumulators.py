@@ -103,7 +103,7 @@ class Sample:
     def mean(self, confidence: float) -> estimate.Estimate:
         """The mean with Student's interval."""
         n = int(self.counts.sum())
-        variance = max(self.squares - self.total**2 / n, 0) / (n - 1) if n > 1 else 0
+        variance = max((self.squares - self.total**2 / n) / (n - 1), 0) if n > 1 else 0
         mean = float(self.total / n) if n else math.nan
         return estimate.student(mean, float(min(variance, 1e300)), n, confidence)
 

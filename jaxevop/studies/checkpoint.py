@@ -82,7 +82,7 @@ class Checkpoint:
         if same.mean() < 0.97:
             self._refuse(
                 "the plant, or another function of the problem or algorithm, has changed: "
-                f"{np.count_nonzero(~same)} of the first {len(same)} campaigns end differently"
+                f"{np.count_nonzero(~same)} of the first {np.size(same)} campaigns end differently"
             )
 
     def _refuse(self, reason: str) -> None:

@@ -16,6 +16,7 @@ from jaxevop.problems.problem import Problem
 from jaxevop.problems.python_plant import PythonPlant
 from jaxevop.simulation.lattice import fixed_spacing
 from jaxevop.simulation.simulator import Simulator
+from jaxevop.studies import processes, storage
 from jaxevop.studies.checkpoint import Checkpoint
 from jaxevop.studies.description import describe, versions
 from jaxevop.studies.engine import Engine, Hardware
@@ -57,6 +58,15 @@ class Driver:
             chunk_size = chunk_size or _SLOW_CHUNK
         self._hardware = Hardware(pairs[0][0], devices, chunk_size)
         self._settings = [describe(*pair, self._cycles, self._seed) for pair in pairs]
+        asked = [
+            self._settings[0],
+            self._settings[-1],
+            len(pairs),
+            self._campaigns,
+            vars(self._rule),
+        ]
+        if len(set(processes.gather(storage.checksum(asked)))) > 1:
+            raise ValueError("the processes were given different studies; start each with the same")
         self._began = time.perf_counter()
         self.engine = functools.lru_cache(maxsize=2)(self._engine)
 

@@ -19,14 +19,14 @@ class Chunk(NamedTuple):
         seed: The study's seed.
         high: The upper word of the first campaign's index.
         low: Its lower word.
-        count: How many campaigns there are. Further lanes repeat the last, and aren't counted.
+        campaigns: How many there are. Further lanes repeat the last, and aren't counted.
         plant: The first campaign's plant, where the problem has a list of them.
     """
 
     seed: Array
     high: Array
     low: Array
-    count: Array
+    campaigns: Array
     plant: Array
 
 
@@ -82,8 +82,8 @@ def simulate_chunk(
 def _campaign(
     simulator: Simulator, chunk: Chunk, lane: Array, cycles: int
 ) -> tuple[Summary, CycleSums]:
-    counted = lane < chunk.count
-    lane = jnp.minimum(lane, jnp.maximum(chunk.count, 1) - 1)
+    counted = lane < chunk.campaigns
+    lane = jnp.minimum(lane, jnp.maximum(chunk.campaigns, 1) - 1)
     low = chunk.low + lane
     key = random.campaign_words(chunk.seed, chunk.high + (low < lane).astype(jnp.uint32), low)
     simulator = simulator.for_campaign(key, chunk.plant + lane)

@@ -15,7 +15,7 @@ CHECKPOINT_FILE = "result.json"
 
 def write(path: str | os.PathLike[str], content: dict[str, Any]) -> None:
     """Replace the file in one step, so that a kill or a full disk leaves the old one whole."""
-    document = {"format": FORMAT, "version": VERSION, "sha256": _checksum(content)}
+    document = {"format": FORMAT, "version": VERSION, "sha256": checksum(content)}
     replace_file(Path(path), json.dumps(document | {"content": content}).encode() + b"\n")
 
 
@@ -35,10 +35,11 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
             f"{path} has format version {document.get('version')}, and this jaxevop reads version "
             f"{VERSION}; upgrade jaxevop"
         )
-    if document.get("sha256") != _checksum(document.get("content")):
+    if document.get("sha256") != checksum(document.get("content")):
         raise ValueError(f"{path} is damaged (its checksum doesn't match); {remedy}")
     return document["content"]
 
 
-def _checksum(content: Any) -> str:
+def checksum(content: Any) -> str:
+    """A digest of anything that JSON can hold."""
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()

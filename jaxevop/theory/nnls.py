@@ -93,7 +93,13 @@ def _settle_face(columns: Array, target: Array, weights: Array) -> Array:
         entering = ~blocked & (index == jnp.argmax(gain)) & (gain > tolerance)
         return moved, (moved > 0) | entering, barred, count + 1, blocked | jnp.any(entering)
 
-    start = (weights, weights > 0, jnp.zeros(m, bool), jnp.int32(0), jnp.any(weights > 0))
+    start: tuple[Array, ...] = (
+        weights,
+        weights > 0,
+        jnp.zeros(m, bool),
+        jnp.int32(0),
+        jnp.any(weights > 0),
+    )
     return jax.lax.while_loop(lambda c: c[4] & (c[3] < 6 * m), iterate, start)[1]
 
 
@@ -120,5 +126,10 @@ def _fit_face(columns: Array, target: Array, face: Array) -> tuple[Array, Array]
         return (rest, recipe, weights - amount * source, residual - amount * direction), None
 
     rest = jnp.where(face[:, None], columns, 0)
-    start = (rest, jnp.eye(m, dtype=rest.dtype), jnp.zeros(m, rest.dtype), target)
+    start: tuple[Array, ...] = (
+        rest,
+        jnp.eye(m, dtype=rest.dtype),
+        jnp.zeros(m, rest.dtype),
+        target,
+    )
     return jax.lax.scan(eliminate, start, length=min(m, n))[0][2:]  # type: ignore[return-value]

@@ -24,7 +24,9 @@ def test_a_scipy_model_gives_the_built_in_figures_from_a_few_calls():
     problem, asked = wrapped(scipy_plants.williams_otto, built_in)
     result, expected = (je.study(p, je.Evop(), 100_000) for p in (problem, built_in))
     assert result.violating_campaigns == result.failed_campaigns == 0
-    assert result.mean_cost.value == pytest.approx(expected.mean_cost.value, abs=0.002)
+    assert expected.mean_cost.low < result.mean_cost.value < expected.mean_cost.high
+    gap = result.mean_cost.value - built_in.optimal_cost
+    assert abs(gap - 20.316) < 4 * np.hypot(0.014, 0.02)  # the reference figure, and both errors
     assert len(asked) == len(set(asked)) < 500
     assert (np.array(asked) >= problem.lower).all()
 

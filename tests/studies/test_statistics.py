@@ -38,7 +38,7 @@ def test_the_interval_over_plants_covers(a, b):
 
 @pytest.mark.parametrize("rule", [StoppingRule(relative_precision=0.3), StoppingRule(below=0.002)])
 def test_the_interval_covers_wherever_the_rule_stops(rule):
-    """With ``below`` at the truth, every stop is a miss: the hardest case. The usual one fails it."""
+    """With ``below`` at the truth, every stop is a miss, and the usual interval fails."""
     rng, looks = np.random.default_rng(1), list(rule.looks(2_000_000))
     paths = (
         rng.binomial(np.diff(looks, prepend=0), 0.002, (300, len(looks))).cumsum(axis=1).tolist()

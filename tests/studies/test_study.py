@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.sharding import AbstractMesh
+from jax.sharding import AbstractMesh, NamedSharding
 
 import jaxevop as je
 from jaxevop.simulation.lattice import tabulate
@@ -41,7 +41,7 @@ def test_every_statistic_is_that_of_the_full_traces(float64):
     first = cycle[violations.argmax(axis=1)][violating]
     assert result.first_violations_by_cycle.tolist() == np.bincount(first, minlength=41).tolist()
     close = np.testing.assert_allclose
-    close(result.worst_violation, g.max((0, 1)))
+    close(result.worst_violation, g.max((0, 1), initial=0))
     close(result.mean_violations.value, violations.sum(1).mean())
     close(result.mean_gap.value, cost.mean() - problem.optimal_cost)
     close(result.mean_cost.high - cost.mean(), 1.9608 * cost.std(ddof=1) / 3000**0.5, 1e-4)
@@ -54,7 +54,7 @@ def test_replay_gives_the_studys_own_campaign():
     result = je.study(je.problems.cstr(), je.Evop(), 30, seed=2)
     assert [i for i in range(30) if result.replay(i).violated] == result.first_violating
     assert "stalled" in repr(result.replay(result.first_violating[0]))
-    with pytest.raises(ValueError, match="index must be .* 0 to 29"):
+    with pytest.raises(ValueError, match=r"index must be .* 0 to 29"):
         result.replay(30)
 
 
@@ -142,10 +142,10 @@ def test_the_kernel_lowers_for_accelerators(platform, anneal):
     )
     size = engine.default_chunk_size(platform, 2, 2)
     assert size >= 50 * engine.default_chunk_size("cpu", 2, 2)
-    function = engine.sharded_kernel(40, size, AbstractMesh((4,), ("devices",)), platform)
-    exported = jax.export.export(function, platforms=[platform])(
-        simulator, np.zeros((4, 5), np.uint32)
-    )
+    mesh = AbstractMesh((4,), ("devices",))
+    function = engine.sharded_kernel(40, size, mesh, platform)
+    rows = jax.ShapeDtypeStruct((4, 5), np.uint32, sharding=NamedSharding(mesh, jax.P("devices")))
+    exported = jax.export.export(function, platforms=[platform])(simulator, rows)
     assert exported.nr_devices == 4
     assert "callback" not in exported.mlir_module()
 
@@ -204,7 +204,8 @@ def test_the_progress_bar_goes_to_standard_error_and_only_when_wanted(capsys):
 
 def test_importing_changes_no_setting_and_loads_no_plotting():
     code = (
-        "import jax, os, sys; before = dict(jax.config.values), dict(os.environ); import jaxevop.cli; "
+        "import jax, os, sys; before = dict(jax.config.values), dict(os.environ); "
+        "import jaxevop.cli; "
         "assert before == (dict(jax.config.values), dict(os.environ)); "
         "assert 'matplotlib' not in sys.modules; jax.config.update('jax_num_cpu_devices', 2)"
     )
@@ -224,3 +225,22 @@ def test_a_plant_that_calls_lapack_does_not_deadlock():
     problem = je.Problem(plant, [0, 0], [1, 1], [0.5, 0.25], 0)
     result = je.study(problem, je.Evop(anneal=True), 20_000, cycles=1)
     assert result.mean_cost.value == pytest.approx(1 + 0.45**2 + 0.25**2)
+
+
+def test_ctrl_c_before_the_first_campaign_gives_an_empty_result(monkeypatch, tmp_path):
+    def interrupted(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(engine, "_compile", interrupted)
+    problem = je.problems.cstr()
+    result = je.study(problem, je.Evop())
+    assert (result.partial, result.campaigns, result.violation_probability.high) == (True, 0, 1)
+    result.save(tmp_path / "empty.json")
+    grid = je.sweep(problem, je.Evop(), {"radius": [0.1]})
+    for found in (
+        je.load(tmp_path / "empty.json"),
+        grid,
+        je.compare(problem, je.Evop(), je.Evop()),
+    ):
+        assert "partial" in str(found)
+        json.dumps(found.to_dict(), allow_nan=False)

@@ -7,6 +7,7 @@ function itself stays ordinary ``jax.numpy`` code, written once for any size.
 """
 
 import functools
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -18,11 +19,15 @@ from jaxevop.core.lanes.unroll import unroll
 AXIS = "lanes"
 """The name of the batch axis, for ``jax.lax.psum`` and its kin."""
 
+_SKIPPED_PASSES = ["cpu-parallel-task-assigner"]  # threads do better with whole chunks than loops
+if jax.__version_info__ < (0, 12):
+    # The first drops the barriers that keep values from being computed twice. The second hands
+    # short loops to an emitter that can't take barriers.
+    _SKIPPED_PASSES += ["cse_barrier_expander", "small-while-loop-hoisting"]
+
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
-    # In JAX 0.10 the first pass drops the barriers that keep values from being computed twice. The
-    # second pass and the scheduler spread short loops over threads, where whole chunks do better.
-    "xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner",
+    "xla_disable_hlo_passes": ",".join(_SKIPPED_PASSES),
     "xla_cpu_enable_concurrency_optimized_scheduler": False,
     # The library that XLA hands reductions to is slow on short axes.
     "xla_cpu_experimental_ynn_fusion_type": "",
@@ -60,9 +65,12 @@ def vmap(
     def single(*arguments: Any) -> Any:
         jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
         try:
-            program = unroll(jaxpr)
+            results = unroll(jaxpr)(jax.tree.leaves(arguments))
         except TooLargeError:
             return function(*arguments)
-        return jax.tree.unflatten(jax.tree.structure(shapes), program(jax.tree.leaves(arguments)))
+        except Exception as error:  # such as a primitive that a later JAX has changed
+            warnings.warn(f"running more slowly, without scalar lanes: {error!r}", stacklevel=1)
+            return function(*arguments)
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     return jax.vmap(single if scalars else function, in_axes, out_axes, axis_name=AXIS)

@@ -37,7 +37,7 @@ class Node:
         kind: str = "opaque",
     ) -> None:
         self.compute, self.inputs, self.kind = compute, tuple(inputs), kind
-        self.constant = kind == "fused" and all(node.constant for node in inputs)
+        self.constant: bool = kind == "fused" and all(node.constant for node in inputs)
         self.name: Hashable = None
         self.value: Any = None
         self.order = next(self._orders)

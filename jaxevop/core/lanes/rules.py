@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
@@ -48,6 +49,7 @@ def apply(graph: Graph, equation: Any, inputs: list[np.ndarray]) -> Sequence[np.
     if name in _REARRANGEMENTS:
         moved = _REARRANGEMENTS[name](inputs, params, avals[0].shape)
         return moved if isinstance(moved, list) else [moved]
+    result: Iterable[Node] | None
     if name in _ELEMENTWISE:
         result = _elementwise(graph, equation, inputs)
     elif name in _REDUCTIONS or name in ("argmin", "argmax"):
@@ -66,7 +68,7 @@ def look_up(graph: Graph, equation: Any, table: Node, indices: Any) -> np.ndarra
     options = {"mode": params["mode"], "fill_value": params["fill_value"]}
 
     def get(whole: Any, index: Any) -> Any:
-        return whole.at[index].get(**options, wrap_negative_indices=False)
+        return jnp.asarray(whole).at[index].get(**options, wrap_negative_indices=False)
 
     # A gather's loop isn't vectorised, so the barrier keeps the arithmetic of the index out of it.
     places = (graph.stored(index) for index in indices.flat)
@@ -80,7 +82,8 @@ def _broadcast(inputs: list[np.ndarray], params: Any, shape: tuple[int, ...]) ->
 
 def _slice(inputs: list[np.ndarray], params: Any, shape: tuple[int, ...]) -> np.ndarray:
     strides = params["strides"] or [1] * len(shape)
-    return inputs[0][(*map(slice, params["start_indices"], params["limit_indices"], strides), ...)]
+    index: Any = (*map(slice, params["start_indices"], params["limit_indices"], strides), ...)
+    return inputs[0][index]
 
 
 # Each takes the operands, the parameters and the shape of the first result.

@@ -1,0 +1,47 @@
+"""Programs written against a release keep working, and imports point one way."""
+
+import ast
+from pathlib import Path
+
+import jaxevop
+from tests import public_api
+
+ROOMS = [
+    {"core"},
+    {"theory"},
+    {"algorithms", "problems"},
+    {"simulation"},
+    {"studies", "campaigns"},
+    {"plots"},
+    {"cli"},
+]
+
+
+def test_public_names_and_signatures_are_pinned():
+    """A line may be added, or gain an optional argument at its end. Nothing else may change."""
+    pinned = (Path(__file__).parent / "data" / "public-api.txt").read_text(encoding="utf-8")
+    assert public_api.pins() == pinned.splitlines()
+
+
+def test_the_reference_page_is_current():
+    assert public_api.REFERENCE.read_text(encoding="utf-8") == public_api.reference()
+
+
+def imports(file):
+    for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def test_imports_point_down_and_use_no_private_jax():
+    package = Path(jaxevop.__file__).parent
+    for level, rooms in enumerate(ROOMS):
+        for room in rooms:
+            allowed = {room}.union(*ROOMS[:level])
+            for file in (package / room).rglob("*.py"):
+                for name in imports(file):
+                    first, *rest = name.split(".")
+                    assert first != "jax" or not any(part[0] == "_" for part in rest), file
+                    assert first != "jaxevop" or (rest and rest[0] in allowed), (file, name)
