@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxevop.core.numerics import safe_divide, safe_sqrt
+from jaxevop.core.numerics import safe_divide, safe_max, safe_sqrt
 from jaxevop.core.pytree import Numbers
 
 THIRD_DERIVATIVE = 5.0
@@ -162,12 +162,12 @@ class LocalModel(NamedTuple):
         curvatures = jnp.maximum(self.curvatures**2 - _parts(_diagonal(self.covariance), 1)[2], 0)
         curvatures += (ratio * self.slopes) ** 2
         curvatures += (HIDDEN_CURVATURE * ratio**2 * slack[:, None]) ** 2
-        change = jnp.max(self.slopes**2 + curvatures, axis=1)
+        change = safe_max(self.slopes**2 + curvatures, 1)
         rounding = 4 * jnp.finfo(change.dtype).eps * self.value
         return self._replace(
             noise=jnp.maximum(noise, RESOLUTION**2 * change + rounding**2),
             mixed=jnp.mean(curvatures, axis=1),
-            third=(THIRD_DERIVATIVE * ratio) ** 2 * jnp.max(curvatures, axis=1),
+            third=(THIRD_DERIVATIVE * ratio) ** 2 * safe_max(curvatures, 1),
         )
 
     def _predict(self, offset: Array) -> tuple[Array, Array, Array]:

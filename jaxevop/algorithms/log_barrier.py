@@ -13,7 +13,7 @@ from jax import Array
 from jaxevop.algorithms.protocol import Algorithm, Probes, known_gradients, known_values, permitted
 from jaxevop.algorithms.steps import choose, cycle_status, permitted_fraction
 from jaxevop.core import checks, random
-from jaxevop.core.numerics import safe_divide, safe_norm, safe_sqrt
+from jaxevop.core.numerics import safe_divide, safe_max, safe_norm, safe_sqrt
 from jaxevop.core.pytree import Numbers
 from jaxevop.core.task import Task
 
@@ -171,7 +171,7 @@ class LogBarrier(Algorithm):
         )
         inverse_limits = (2 * theta + safe_sqrt(alpha * smoothness[1:])) / alpha
         # No step needs to be longer than the box's diagonal.
-        longest = 1 / jnp.max(inverse_limits, initial=x.size**-0.5)
+        longest = 1 / safe_max(jnp.append(inverse_limits, x.size**-0.5), 0)
         length = jnp.minimum(longest, safe_norm(g) / barrier)
         step = jnp.clip(-length * direction, -x, 1 - x)
         step *= permitted_fraction(task, x, step[None])

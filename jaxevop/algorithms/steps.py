@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxevop.algorithms.protocol import permitted
-from jaxevop.core.numerics import safe_divide, safe_norm
+from jaxevop.core.numerics import safe_divide, safe_max, safe_norm
 from jaxevop.core.pytree import Numbers
 from jaxevop.core.task import Status, Task
 
@@ -77,7 +77,9 @@ def safe_fraction(bounds: Sequence[Array]) -> Array:
         part = jnp.where(crosses, safe_divide(limit - near, jnp.where(crosses, far - near, 0)), 1)
         fraction += jnp.where(clear, part, 0)
         clear &= ~crosses
-    return jnp.min(fraction / (len(bounds) - 1), axis=0, initial=1)
+    if len(fraction) == 0:
+        return jnp.ones(fraction.shape[1:])
+    return -safe_max(-fraction / (len(bounds) - 1), 0)
 
 
 def permitted_fraction(task: Task, origin: Array, moves: Array) -> Numbers:
