@@ -24,11 +24,11 @@ RETURNED = {
     "Trace",
     "TuningResult",
 }
-"""Classes that users get and don't build: their fields are public, and their constructors aren't."""
+"""Classes that users get and don't build: their fields are public, their constructors not."""
 INTRODUCTION = """# Reference
 
-Everything public, with the first line of its docstring; `help()` has the rest. What is neither listed
-here nor described in the manual is private and may change.
+Everything public, with the first line of its docstring; `help()` has the rest.
+What is neither listed here nor described in the manual is private and may change.
 `python -m tests.public_api` writes this page.
 """
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxevop.algorithms.protocol import Probes, inside_box, permitted
+from jaxevop.algorithms.protocol import Probes, inside_box
 from jaxevop.core.pytree import Numbers
 from jaxevop.core.task import Task
 from jaxevop.theory import estimate_lipschitz, fit_slopes, local_regression
@@ -73,7 +73,7 @@ class Design(abc.ABC):
 
     def probes(self) -> Probes:
         """Step 3."""
-        return permitted(self.task, self.points(self.moves[1:]))
+        return Probes.permitted(self.task, self.points(self.moves[1:]))
 
 
 class Axial(Design):

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxevop.algorithms.protocol import Algorithm, Probes, known_gradients, known_values, permitted
+from jaxevop.algorithms.protocol import Algorithm, Probes, known_gradients, known_values
 from jaxevop.algorithms.steps import choose, cycle_status, permitted_fraction
 from jaxevop.core import checks, random
 from jaxevop.core.numerics import safe_divide, safe_max, safe_norm, safe_sqrt
@@ -110,7 +110,7 @@ class LogBarrier(Algorithm):
         normals = random.normals(state.key, state.cycle, (x.size, x.size))
         moves = self.radius * safe_divide(normals, safe_norm(normals)[:, None])
         moves = jnp.where((x + moves < 0) | (x + moves > 1), -moves, moves)
-        return permitted(task, x + jnp.concatenate([jnp.zeros_like(moves), moves]))
+        return Probes.permitted(task, x + jnp.concatenate([jnp.zeros_like(moves), moves]))
 
     def tell(
         self, task: Task, state: LogBarrierState, probes: Probes, measured: Array

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxevop.algorithms.local_model import LocalModel, blank_model
-from jaxevop.algorithms.protocol import Algorithm, Probes, known_gradients, known_values, permitted
+from jaxevop.algorithms.protocol import Algorithm, Probes, known_gradients, known_values
 from jaxevop.algorithms.steps import (
     choose,
     constrained_step,
@@ -157,7 +157,7 @@ class PooledEvop(Algorithm):
             moves(jnp.where(-down < BLOCKED * up, up / 2, down)),
         )
         offsets = jnp.stack(sides, axis=1).reshape(-1, len(axes))
-        return permitted(task, state.reference[None] + offsets)
+        return Probes.permitted(task, state.reference[None] + offsets)
 
     def tell(
         self, task: Task, state: PooledState, probes: Probes, measured: Array

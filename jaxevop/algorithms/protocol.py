@@ -22,20 +22,20 @@ class Probes(NamedTuple):
     points: Array
     made: Array
 
+    @staticmethod
+    def permitted(task: Task, points: Array) -> "Probes":
+        """Probes at the scaled points that lie in the box and satisfy every known constraint."""
+        probes = inside_box(points)
+        if task.known_constraints is None:
+            return probes
+        allowed = jnp.all(known_values(task, probes.points) <= 0, axis=-1)
+        return Probes(probes.points, probes.made & allowed)
+
 
 def inside_box(points: Array) -> Probes:
     """Probes at the scaled points that lie in the box, up to its tolerance."""
     inside = (points >= -BOUND_TOLERANCE) & (points <= 1 + BOUND_TOLERANCE)
     return Probes(jnp.clip(points, 0, 1), jnp.all(inside, axis=-1))
-
-
-def permitted(task: Task, points: Array) -> Probes:
-    """Probes at the scaled points that lie in the box and satisfy every known constraint."""
-    probes = inside_box(points)
-    if task.known_constraints is None:
-        return probes
-    allowed = jnp.all(known_values(task, probes.points) <= 0, axis=-1)
-    return Probes(probes.points, probes.made & allowed)
 
 
 def known_values(task: Task, points: Array) -> Array:

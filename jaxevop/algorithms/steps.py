@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxevop.algorithms.protocol import permitted
+from jaxevop.algorithms.protocol import Probes
 from jaxevop.core.numerics import safe_divide, safe_max, safe_norm
 from jaxevop.core.pytree import Numbers
 from jaxevop.core.task import Status, Task
@@ -88,7 +88,7 @@ def permitted_fraction(task: Task, origin: Array, moves: Array) -> Numbers:
         return 1.0
     fractions = jnp.array([1, 0.75, 0.5, 0.25, 0.125])
     points = origin[None, None] + moves[:, None] * fractions[None, :, None]
-    return jnp.max(jnp.where(permitted(task, points).made, fractions[None], 0), axis=1)
+    return jnp.max(jnp.where(Probes.permitted(task, points).made, fractions[None], 0), axis=1)
 
 
 def choose(condition: Array, if_true: Tree, if_false: Tree) -> Tree:

@@ -119,7 +119,11 @@ def _finish(result: Any, as_json: bool, save: Path | None, plot: Path | None) ->
 
 
 @click.command()
-@click.option("--campaigns", type=Count(), help="How many to simulate.  [default: 100000]")
+@click.option(
+    "--campaigns",
+    type=Count(),
+    help="How many: by default 1e5, 1e6 with --rare, or up to 1e8 with a rule to stop.",
+)
 @_shared
 @_files
 @click.option("--relative-precision", type=float, help="Stop once the probability is this exact.")
