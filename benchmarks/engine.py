@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxevop as je
+from jaxevop.studies import engine
 from tests import scipy_plants
 
 CYCLES = 40
@@ -86,18 +87,23 @@ def plants():
         print(f"{name:24} speed {speed:6.2f}  time over the CSTR's {rows[0][3] / speed:.2f}")
 
 
+# A child's peak memory starts at its parent's, so a small process stands in between.
+LAUNCHER = """
+import os, subprocess, sys, time
+began = time.perf_counter()
+_, status, usage = os.wait4(subprocess.Popen(sys.argv[1:], stdout=subprocess.DEVNULL).pid, 0)
+seconds = time.perf_counter() - began
+cores, peak = (usage.ru_utime + usage.ru_stime) / seconds, usage.ru_maxrss / 1024
+print(f"{int(sys.argv[-1]):>11,} campaigns {seconds:6.1f} s  cores {cores:.2f}  peak {peak:.0f} MB")
+sys.exit(status != 0)
+"""
+
+
 def command(campaigns):
-    """The seconds, busy cores and peak MB of the command in a new process, compilation included."""
+    """Print the seconds, busy cores and peak memory of the command, compilation included."""
     line = [sys.executable, "-m", "jaxevop", "study", "cstr", "--campaigns", str(campaigns)]
     env = {name: x for name, x in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
-    began = time.perf_counter()
-    process = subprocess.Popen(line, stdout=subprocess.DEVNULL, env=env)
-    _, status, usage = os.wait4(process.pid, 0)
-    seconds = time.perf_counter() - began
-    if status:
-        sys.exit("the command failed")
-    cores, peak = (usage.ru_utime + usage.ru_stime) / seconds, usage.ru_maxrss / 1024
-    print(f"{campaigns:>11,} campaigns  {seconds:6.1f} s  cores {cores:.2f}  peak {peak:.0f} MB")
+    subprocess.run([sys.executable, "-c", LAUNCHER, *line], env=env, check=True)
 
 
 def cold():
@@ -132,6 +138,7 @@ def sizes():
             normals /= np.linalg.norm(normals, axis=1, keepdims=True)
             box = [0] * n, [1] * n, [0.3] * n
             run = violating(je.Problem(bowl_and_planes, *box, 0.002, 0.002, params=normals))
+            engine._compile.cache_clear()  # an earlier section may have compiled this shape
             first, second = (timed(functools.partial(run, 1))[1] for _ in range(2))
             campaigns = 2 ** int(np.log2(4e6 / (n * (1 + m)) ** 1.6))
             speed = campaigns * CYCLES / timed(functools.partial(run, campaigns))[1] / 1e6
@@ -152,7 +159,7 @@ def python():
     """Williams-Otto by SciPy's fsolve against the built-in one, 1e6 campaigns."""
     built_in = je.problems.williams_otto()
     box = built_in.lower, built_in.upper, built_in.start
-    for label in ("first in the process", "again, with a new problem"):
+    for label in ("with compilation", "a new problem, compiled"):
         wrapped = je.Problem.from_python(scipy_plants.williams_otto, *box, 0.5, 5e-4)
         (_, own, _), (result, seconds, _) = (
             timed(functools.partial(je.study, p, je.Evop(), 10**6)) for p in (built_in, wrapped)

@@ -39,7 +39,7 @@ class PythonPlant:
         self.__name__ = getattr(simulator, "__name__", type(simulator).__name__)
         self._lock = threading.Lock()
         self._failures: list[str] = []
-        self.lattices: list[Any] = []
+        self.lattices: dict[Any, Any] = {}
         self.calls, self.seconds, self._halted = 0, 0.0, False
         try:
             first = self._simulate(start)

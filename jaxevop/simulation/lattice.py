@@ -59,12 +59,13 @@ class LazyLattice(Lattice):
     A cycle goes to the host only if some campaign needs that. Use it under ``lanes.vmap``.
 
     Attributes:
-        plant: Holds the sites visited so far.
-        number: Which of the plant's lattices this is.
+        width: The number of outputs.
+        number: Names the record of the sites visited so far. It is traced, so that all Python
+            plants of one shape share a compilation.
         asks: If False, a site that the table lacks stays NaN, and its campaigns fail.
     """
 
-    plant: PythonPlant = static()
+    width: int = static()
     number: Numbers
     asks: Numbers
 
@@ -76,12 +77,11 @@ class LazyLattice(Lattice):
         def ask_host() -> Array:
             numbers = jnp.broadcast_to(self.number, (len(points), 1))
             rows = jnp.concatenate([numbers, self._steps(points)], axis=1)
-            return on_host(answer, rows, points.dtype, plant.width)
+            return on_host(answer, rows, points.dtype, self.width)
 
         def answer(rows: np.ndarray) -> np.ndarray:
-            return plant.lattices[rows[0, 0]].values(rows[:, 1:])
+            return Visited.by_number[rows[0, 0]].values(rows[:, 1:])
 
-        plant = self.plant
         if not self.columns:
             return ask_host()
         known = Lattice.look_up(self, points)
@@ -110,12 +110,12 @@ def tabulate(problem: Problem, algorithm: Algorithm, cycles: int) -> Lattice | N
     corner, step, strides = as_arrays((grid.corner, spacing, strides.astype(np.int32)))
 
     if isinstance(problem.plant, PythonPlant):
-        number, visited = Visited.of(problem.plant, grid)
+        visited = Visited.of(problem.plant, grid)
         if fits:
             sites, values = visited.known
             table[:, sites] = values.T
         return LazyLattice(
-            corner, step, strides, tuple(table), problem.plant, np.int32(number), np.bool_(False)
+            corner, step, strides, tuple(table), outputs, np.int32(visited.number), np.bool_(False)
         )
     if not fits:
         return None

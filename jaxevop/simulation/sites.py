@@ -1,8 +1,11 @@
 """The host's view of a lattice: where its sites are, and which a Python plant has answered."""
 
+import itertools
 import math
 import threading
-from typing import NamedTuple
+import weakref
+from collections.abc import MutableMapping
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -61,20 +64,22 @@ class Visited:
 
     Attributes:
         known: Their sorted numbers, and the plant's outputs there.
+        number: Its key in ``by_number``, where compiled code finds it while the plant lives.
     """
+
+    by_number: ClassVar[MutableMapping[int, "Visited"]] = weakref.WeakValueDictionary()
+    _numbers = itertools.count()
 
     def __init__(self, plant: PythonPlant, grid: Grid) -> None:
         self._plant, self._grid, self._lock = plant, grid, threading.Lock()
         self.known = np.empty(0, np.int64), np.empty((0, plant.width))
+        self.number = next(self._numbers)
+        self.by_number[self.number] = self
 
     @classmethod
-    def of(cls, plant: PythonPlant, grid: Grid) -> tuple[int, "Visited"]:
-        """The plant's record for this grid, and its place among the plant's records."""
-        for number, visited in enumerate(plant.lattices):
-            if visited._grid == grid:
-                return number, visited
-        plant.lattices.append(cls(plant, grid))
-        return len(plant.lattices) - 1, plant.lattices[-1]
+    def of(cls, plant: PythonPlant, grid: Grid) -> "Visited":
+        """The plant's record for this grid."""
+        return plant.lattices.get(grid) or plant.lattices.setdefault(grid, cls(plant, grid))
 
     def values(self, steps: np.ndarray) -> np.ndarray:
         """The outputs at some sites, given by their steps from site 0."""

@@ -118,9 +118,9 @@ class Engine:
     def _refresh(self) -> Simulator:
         """Put the table on the devices: at first, and whenever a Python plant has learnt more."""
         lattices = (
-            self.problem.plant.lattices if isinstance(self.problem.plant, PythonPlant) else []
+            self.problem.plant.lattices if isinstance(self.problem.plant, PythonPlant) else {}
         )
-        answers = sum(len(visited.known[0]) for visited in lattices)
+        answers = sum(len(visited.known[0]) for visited in list(lattices.values()))
         if answers != self._answers:
             self._answers = answers
             simulator = self._simulator.on_lattice(self._tabulate())
