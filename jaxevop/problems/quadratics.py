@@ -12,7 +12,9 @@ from jaxevop.problems.problem import Problem
 def quadratic(
     inputs: int = 2, *, optimum: str = "inside", coupling: float = 0.3, noise: Numbers = 0.002
 ) -> Problem:
-    """Minimise ``s·d + d·H·d``, where ``d = u - u*``, over the unit box. The optimal cost is 0.
+    """A quadratic of any size in the unit box, without other constraints.
+
+    Minimise ``s·d + d·H·d``, where ``d = u - u*``, over the unit box. The optimal cost is 0.
 
     Args:
         inputs: The number of inputs.

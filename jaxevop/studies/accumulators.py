@@ -103,9 +103,9 @@ class Sample:
     def mean(self, confidence: float) -> estimate.Estimate:
         """The mean with Student's interval."""
         n = int(self.counts.sum())
-        variance = max((self.squares - self.total**2 / n) / (n - 1), 0) if n > 1 else 0
-        mean = float(self.total / n) if n else math.nan
-        return estimate.student(mean, float(min(variance, 1e300)), n, confidence)
+        spread = (self.squares - self.total**2 / n) / (n - 1) if n > 1 else Fraction()
+        variance = max(float(spread), 0.0) if spread < 1e300 else math.inf
+        return estimate.student(float(self.total / n) if n else math.nan, variance, n, confidence)
 
     def quantiles(self, levels: np.ndarray) -> np.ndarray:
         """For each level, the least value with at least that share of the sample at or below it."""
