@@ -5,6 +5,7 @@ BIN = $(VENV)/bin
 PYTEST_FLAGS ?= -n auto --maxprocesses 4 --dist loadfile
 
 .PHONY: demo test lint notebooks benchmarks
+.PRECIOUS: $(VENV)/has-%
 
 demo: $(VENV)/has-jaxevop
 	$(BIN)/jaxevop study cstr --campaigns 1000000 --cycles 40

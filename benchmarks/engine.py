@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxevop as je
+from jaxevop.simulation import lattice
 from jaxevop.studies import engine
 from tests import scipy_plants
 
@@ -122,8 +123,8 @@ def cycles():
     for length in (10, 40, 400, 4000):
         run = functools.partial(je.study, je.problems.cstr(), je.Evop(), cycles=length)
         run(1)
-        _, seconds, _ = timed(functools.partial(run, 49_152_000 // length))
-        print(f"{length:5} cycles  speed {49.152 / seconds:.1f}")
+        _, seconds, _ = timed(functools.partial(run, 81_920_000 // length))
+        print(f"{length:5} cycles  speed {81.92 / seconds:.1f}")
 
 
 def bowl_and_planes(u, normals):
@@ -149,10 +150,17 @@ def sweep():
     """A 20 x 20 grid of 10,000 campaigns against one study of 4e6."""
     problem, axes = je.problems.cstr(), {"radius": np.linspace(0.02, 0.06, 20)}
     axes["noise"] = np.linspace(0.5, 2, 20)
-    violating(problem)(1)
-    _, whole, _ = timed(lambda: violating(problem)(4_000_000))
-    _, grid, _ = timed(lambda: je.sweep(problem, je.Evop(), axes, 10_000))
-    print(f"study {whole:.2f} s  sweep {grid:.2f} s  ratio {grid / whole:.2f}")
+
+    def grid_of(campaigns):
+        lattice._columns.cache_clear()  # each lap makes its own tables
+        return je.sweep(problem, je.Evop(), axes, campaigns // 400)
+
+    entrants = {
+        "study": (violating(problem), 4_000_000),
+        "sweep": (grid_of, 4_000_000),
+    }
+    whole, grid = (speed for _, _, _, speed, _ in race(entrants, repeats=3))
+    print(f"study speed {whole:.1f}  sweep speed {grid:.1f}  ratio of times {whole / grid:.2f}")
 
 
 def python():

@@ -1,7 +1,7 @@
 """Frozen dataclasses that are pytrees, checked when a user builds them and not when JAX does."""
 
 import dataclasses
-from typing import Any, Self, TypeAlias, TypeVar, dataclass_transform
+from typing import Any, NamedTuple, Self, TypeAlias, TypeVar, dataclass_transform
 
 import jax
 import numpy as np
@@ -72,3 +72,19 @@ def as_arrays(tree: Any) -> Any:
         return np.asarray(leaf, jax.dtypes.canonicalize_dtype(np.result_type(leaf)))
 
     return jax.tree.map(plain, tree)
+
+
+class Frozen(NamedTuple):
+    """An array by value, as the key of a cache."""
+
+    data: bytes
+    dtype: np.dtype
+    shape: tuple[int, ...]
+
+    @classmethod
+    def of(cls, array: np.ndarray) -> Self:
+        return cls(array.tobytes(), array.dtype, array.shape)
+
+    @property
+    def array(self) -> np.ndarray:
+        return np.frombuffer(self.data, self.dtype).reshape(self.shape)

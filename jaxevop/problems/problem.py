@@ -118,9 +118,13 @@ class Problem(Displayable, Pytree):
     @property
     def task(self) -> Task:
         """What an algorithm is told about this problem."""
-        lower, upper = jnp.asarray(self.lower, float), jnp.asarray(self.upper, float)
-        start = jnp.asarray((self.start - self.lower) / (self.upper - self.lower), float)
-        noise = jnp.append(jnp.asarray(self.cost_noise, float), self.constraint_noise)
+        start = (self.start - self.lower) / (self.upper - self.lower)
+        noise = (jnp if checks.is_traced(self) else np).append(
+            self.cost_noise, self.constraint_noise
+        )
+        lower, upper, start, noise = (
+            jnp.asarray(x, float) for x in (self.lower, self.upper, start, noise)
+        )
         return Task(lower, upper, start, noise, self.known_constraints)
 
     def evaluate(self, point: Numbers, cycle: Numbers = 0) -> tuple[Array, Array]:

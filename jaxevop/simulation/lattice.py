@@ -4,6 +4,9 @@ At a fixed radius every experiment lies on that lattice, so one evaluation for e
 all campaigns, with no approximation.
 """
 
+import functools
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +14,7 @@ from jax import Array
 
 from jaxevop.algorithms import Algorithm
 from jaxevop.core import lanes
-from jaxevop.core.pytree import Numbers, Pytree, as_arrays, static, unchecked
+from jaxevop.core.pytree import Frozen, Numbers, Pytree, as_arrays, static, unchecked
 from jaxevop.problems.problem import Problem, unlabelled
 from jaxevop.problems.python_plant import PythonPlant, on_host
 from jaxevop.simulation.sites import Grid, Visited
@@ -20,7 +23,7 @@ MAX_VALUES = 2**20
 """The largest table. A larger lattice falls back on evaluating the plant for each experiment."""
 
 _FINEST = 1e-5  # below this spacing, float32 can't tell a point's site
-_BATCH = 512
+_BATCH = 2048
 
 
 class Lattice(Pytree):
@@ -105,12 +108,12 @@ def tabulate(problem: Problem, algorithm: Algorithm, cycles: int) -> Lattice | N
     outputs = 1 + problem.n_constraints
     capacity = min((2 * cycles + 1) ** problem.n_inputs, MAX_VALUES // outputs)
     fits = grid.sites <= capacity
-    table = np.full((outputs * fits, capacity), np.nan, jnp.result_type(float))
     strides = grid.strides if fits else np.zeros(problem.n_inputs)
     corner, step, strides = as_arrays((grid.corner, spacing, strides.astype(np.int32)))
 
     if isinstance(problem.plant, PythonPlant):
         visited = Visited.of(problem.plant, grid)
+        table = np.full((outputs * fits, capacity), np.nan, step.dtype)
         if fits:
             sites, values = visited.known
             table[:, sites] = values.T
@@ -119,12 +122,23 @@ def tabulate(problem: Problem, algorithm: Algorithm, cycles: int) -> Lattice | N
         )
     if not fits:
         return None
-    bare = as_arrays(unlabelled(problem))
-    for first in range(0, grid.sites, _BATCH):
-        sites = np.minimum(first + np.arange(_BATCH), grid.sites - 1)
-        offsets = sites[:, None] // grid.strides % grid.shape - np.array(grid.below)
-        table[:, sites] = _evaluate(bare, step, offsets.astype(table.dtype))
-    return Lattice(corner, step, strides, tuple(table))
+    quiet = unchecked(problem, cost_noise=0.0, constraint_noise=np.zeros(0), noise_model=None)
+    leaves, structure = jax.tree.flatten(as_arrays(unlabelled(quiet)))
+    columns = _columns(grid, capacity, structure, tuple(map(Frozen.of, leaves)))
+    return Lattice(corner, step, strides, columns)
+
+
+@functools.lru_cache(maxsize=32)  # a sweep over noise or margins needs the same table again
+def _columns(
+    grid: Grid, capacity: int, structure: Any, leaves: tuple[Frozen, ...]
+) -> tuple[np.ndarray, ...]:
+    problem = jax.tree.unflatten(structure, [leaf.array for leaf in leaves])
+    spacing = np.asarray(grid.spacing, jnp.result_type(float))
+    sites = np.arange(-(-grid.sites // _BATCH) * _BATCH).clip(max=grid.sites - 1)
+    steps = np.column_stack(np.unravel_index(sites, grid.shape, order="F"))
+    batches = (steps - grid.below).astype(spacing.dtype).reshape(-1, _BATCH, len(grid.shape))
+    values = np.hstack([_evaluate(problem, spacing, offsets) for offsets in batches])
+    return tuple(np.pad(values[:, : grid.sites], ((0, 0), (0, capacity - grid.sites))))
 
 
 @jax.jit

@@ -13,7 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxevop.algorithms import Algorithm
 from jaxevop.core import checks, lanes
-from jaxevop.core.pytree import unchecked
+from jaxevop.core.pytree import Frozen, unchecked
 from jaxevop.problems.problem import Problem
 from jaxevop.problems.python_plant import PythonPlant
 from jaxevop.simulation.lattice import LazyLattice, tabulate
@@ -32,8 +32,8 @@ class Hardware:
     Attributes:
         devices: This process's devices.
         chunk_size: How many campaigns one device runs at once.
-        threads: How many host threads feed them: on a CPU one for each core that a device can use,
-            and always a spare, to work while another adds up its results.
+        threads: How many host threads feed them. A CPU device needs one for each core, and spares
+            keep the cores busy while others prepare a case or add up their results.
     """
 
     def __init__(
@@ -47,7 +47,7 @@ class Hardware:
             chunk_size = default_chunk_size(platform, problem.n_inputs, problem.n_constraints)
         self.chunk_size = checks.integer("chunk_size", chunk_size, 1, MAX_CHUNK)
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        self.threads = 1 + ((cores or 1) // len(self.devices) or 1 if platform == "cpu" else 1)
+        self.threads = 1 + 2 * ((cores or 1) // len(self.devices) or 1) if platform == "cpu" else 2
 
     @property
     def stride(self) -> int:
@@ -124,8 +124,14 @@ class Engine:
         if answers != self._answers:
             self._answers = answers
             simulator = self._simulator.on_lattice(self._tabulate())
-            self._simulator = jax.device_put(simulator, self._everywhere)
+            self._simulator = jax.tree.map(self._place, simulator)
         return self._simulator
+
+    def _place(self, leaf: Any) -> jax.Array:
+        """A leaf on the devices. The points of a sweep have most small ones in common."""
+        if isinstance(leaf, np.ndarray) and leaf.size <= 64:
+            return _constant(Frozen.of(leaf), self._everywhere)
+        return jax.device_put(leaf, self._everywhere)
 
     def _chunks(self, first: int, stop: int) -> np.ndarray:
         """A row for each device, with the fields of a ``Chunk``."""
@@ -136,6 +142,11 @@ class Engine:
             count = max(min(stop - start, size), 0)
             rows.append([self._seed, *divmod(index, 2**32), count, index % plants])
         return np.array(rows, np.uint32)
+
+
+@functools.lru_cache(maxsize=1024)
+def _constant(leaf: Frozen, sharding: Any) -> jax.Array:
+    return jax.device_put(leaf.array, sharding)
 
 
 def sharded_kernel(cycles: int, size: int, mesh: Any, platform: str) -> Any:

@@ -4,6 +4,7 @@ Each round ends with tallies that cover an unbroken run of campaigns from 0. Tha
 may stop, save itself or be interrupted.
 """
 
+import collections
 import functools
 import itertools
 import time
@@ -44,7 +45,7 @@ class Stream:
         self, prepare: Callable[[int], Case], tallies: list[Tally], hardware: Hardware
     ) -> None:
         self.tallies = tallies
-        self._prepare = functools.lru_cache(maxsize=1)(prepare)
+        self._prepare_anew, self._prepare = prepare, functools.lru_cache(maxsize=1)(prepare)
         self._threads = hardware.threads
         self._pool = ThreadPoolExecutor(hardware.threads, "jaxevop")
         shared = processes.gather([hardware.stride, hardware.threads])
@@ -106,18 +107,23 @@ class Stream:
     def _run(self, spans: list[_Span]) -> list[tuple[int, Tally]]:
         x64 = bool(jax.config.jax_enable_x64)  # type: ignore[attr-defined]
 
-        def work(case: Case, first: int, stop: int) -> Tally:
+        def work(case: int, ready: Case | None, first: int, stop: int) -> Tally:
             with jax.enable_x64(x64):  # the setting may be local to the calling thread
-                return case.tally(first, stop - first)
+                return (ready or self._prepare_anew(case)).tally(first, stop - first)
 
         jobs, position = [], 0
+        spans_of = collections.Counter(span.case for span in spans)
         while position < len(spans):
             # Jobs shorten towards the end of the round, so that the threads finish together.
             fair = (len(spans) - position) // self._threads
             length = max(1, min(fair, _CAMPAIGNS_A_JOB // self._stride))
             case, first, _ = spans[position]
             job = [span for span in spans[position : position + length] if span.case == case]
-            jobs.append((case, self._pool.submit(work, self._prepare(case), first, job[-1].stop)))
+            # A case that is one job, as in a sweep, is prepared by its thread: this one would keep
+            # them all waiting. The first case is not, so that it is compiled here and only once.
+            whole = case > 0 and len(job) == spans_of[case]
+            ready = None if whole else self._prepare(case)
+            jobs.append((case, self._pool.submit(work, case, ready, first, job[-1].stop)))
             position += len(job)
         tallies: dict[int, Tally] = {}
         for case, future in jobs:

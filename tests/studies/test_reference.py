@@ -22,7 +22,10 @@ def test_reference_row(precision, row):
     slow = row["variant"] == "anneal" and row["problem"] == "polystyrene"
     theirs, ours = int(row["campaigns"]), 2048 if slow else int(row["campaigns"]) // 2
     algorithm = je.Evop(float(row["radius"]), **VARIANTS[row["variant"]])
-    result = je.study(je.problems.BUILT_IN[row["problem"]](), algorithm, ours, int(row["cycles"]))
+    problem = je.problems.BUILT_IN[row["problem"]]()
+    result = je.study(
+        problem, algorithm, ours, int(row["cycles"]), chunk_size=1024 if slow else None
+    )
 
     assert (result.settings["precision"], result.failed_campaigns) == (precision, 0)
     pooled = (int(row["violating_campaigns"]) + result.violating_campaigns) / (theirs + ours)
