@@ -136,9 +136,7 @@ def draw(ax, problem, name, result):
     style.axes(ax).semilogy(budget, gaps, label=label, markevery=5, **style.next_series(ax)[0])
     title = f"{problem.name}, {result.campaigns:,} campaigns"
     ax.set(title=title, xlabel="experiments allowed", ylabel="mean gap to the optimal cost")
-    ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.17), frameon=False)
-    ax.yaxis.set_major_formatter("{x:g}")
-    ax.yaxis.set_minor_formatter("{x:g}")
+    style.legend(ax)
 
 
 def radii():
