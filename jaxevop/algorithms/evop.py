@@ -137,10 +137,11 @@ class Evop(Algorithm):
         radius = self.radius * design.shrinkage
         noise = task.noise[1:] * self.noise_factor(state.cycle)
         made = jnp.concatenate([jnp.ones(1, bool), probes.made])
-        values = jnp.where(made[:, None], jnp.concatenate([state.measured[None], measured]), 0)
+        measured = jnp.where(probes.made[:, None], measured, 0)
+        values = jnp.concatenate([state.measured[None], measured])
         margin = self.noise_margin * noise
         bounds = values[:, 1:] + margin[None]
-        finite = jnp.all(jnp.isfinite(values))
+        finite = jnp.all(jnp.isfinite(measured)) & jnp.all(jnp.isfinite(state.measured))
         moves = design.moves
 
         gradients = self._regression(design, values, made, state.gradients)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxevop.core.lanes import together
 from jaxevop.core.pytree import Numbers
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
@@ -35,6 +36,12 @@ def threefry(key: Array, high: Numbers, low: Numbers) -> tuple[Array, Array]:
             y = ((y << bits) | (y >> (32 - bits))) ^ x
         x = x + words[(block + 1) % 3]
         y = y + words[(block + 2) % 3] + np.uint32(block + 1)
+        if block in (
+            1,
+            3,
+            4,
+        ):  # a processor overlaps the lanes of short loops, but not of long ones
+            x, y = together(x, y)
     return x, y
 
 
@@ -76,24 +83,22 @@ def normals(key: Array, cycle: Numbers, shape: tuple[int, ...]) -> Array:
     """
     count = math.prod(shape)
     slots = np.arange((count + 1) // 2, dtype=np.uint32)
-    pairs = _box_muller(*threefry(key, jnp.asarray(cycle).astype(jnp.uint32) + 1, slots))
-    return jnp.stack([pairs.real, pairs.imag], axis=-1).reshape(-1)[:count].reshape(shape)
+    x, y = _box_muller(*threefry(key, jnp.asarray(cycle).astype(jnp.uint32) + 1, slots))
+    pairs = jnp.where(np.array([[True, False]]), x[:, None], y[:, None])
+    return pairs.reshape(-1)[:count].reshape(shape)
 
 
-def _box_muller(first: Array, second: Array) -> Array:
-    """Two normals from two words: 40 bits of length, 22 of angle and 2 of quadrant.
-
-    They come as one complex number, since XLA's CPU loops have a single output and would
-    otherwise run Threefry once for each.
-    """
+def _box_muller(first: Array, second: Array) -> tuple[Array, ...]:
+    """Two normals from two words: 40 bits of length, 22 of angle and 2 of quadrant."""
     fraction = ((second & 0xFF).astype(jnp.int32).astype(float) + 0.5) * 2.0**-8
     length = jnp.sqrt(-2 * jnp.log((first.astype(float) + fraction) * 2.0**-32))
+    (length,) = together(length)
     length = jnp.where(second & 0x100 != 0, length, -length)
     angle = ((second >> 10).astype(jnp.int32).astype(float) - (2**21 - 0.5)) * (math.pi * 2.0**-23)
     sine, cosine = angle * _series(angle * angle, 1), _series(angle * angle, 0)
     turn = second & 0x200 != 0
     x, y = jnp.where(turn, sine, cosine), jnp.where(turn, cosine, sine)
-    return jax.lax.optimization_barrier(jax.lax.complex(length * x, length * y))
+    return together(length * x, length * y)
 
 
 def _series(square: Array, power: int) -> Array:

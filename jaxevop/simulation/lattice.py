@@ -44,7 +44,7 @@ class Lattice(Pytree):
 
     def look_up(self, points: Array) -> Array:
         """The outputs at scaled points on the lattice, shape ``(p, 1 + m)``."""
-        site = jnp.sum(self._steps(points) * self.strides[None], axis=1, dtype=jnp.int32)
+        site = jnp.sum(self._steps(points) * self.strides[None], axis=1).astype(jnp.int32)
         values = [
             column.at[site].get(mode="promise_in_bounds", wrap_negative_indices=False)
             for column in self.columns
@@ -52,7 +52,7 @@ class Lattice(Pytree):
         return jnp.stack(values, axis=1)
 
     def _steps(self, points: Array) -> Array:
-        return ((points - self.corner[None]) * (1 / self.spacing) + 0.5).astype(jnp.int32)
+        return jnp.floor((points - self.corner[None]) * (1 / self.spacing) + 0.5)
 
 
 class LazyLattice(Lattice):
@@ -79,7 +79,7 @@ class LazyLattice(Lattice):
     def look_up(self, points: Array) -> Array:
         def ask_host() -> Array:
             numbers = jnp.broadcast_to(self.number, (len(points), 1))
-            rows = jnp.concatenate([numbers, self._steps(points)], axis=1)
+            rows = jnp.concatenate([numbers, self._steps(points).astype(jnp.int32)], axis=1)
             return on_host(answer, rows, points.dtype, self.width)
 
         def answer(rows: np.ndarray) -> np.ndarray:
@@ -108,8 +108,9 @@ def tabulate(problem: Problem, algorithm: Algorithm, cycles: int) -> Lattice | N
     outputs = 1 + problem.n_constraints
     capacity = min((2 * cycles + 1) ** problem.n_inputs, MAX_VALUES // outputs)
     fits = grid.sites <= capacity
+    capacity = 1 << (capacity - 1).bit_length()  # lanes read such a table fastest
     strides = grid.strides if fits else np.zeros(problem.n_inputs)
-    corner, step, strides = as_arrays((grid.corner, spacing, strides.astype(np.int32)))
+    corner, step, strides = as_arrays((grid.corner, spacing, strides.astype(float)))
 
     if isinstance(problem.plant, PythonPlant):
         visited = Visited.of(problem.plant, grid)

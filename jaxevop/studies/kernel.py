@@ -1,7 +1,7 @@
 """The compiled heart of a study: a chunk of campaigns in, their summaries out."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -75,7 +75,7 @@ def simulate_chunk(
 ) -> tuple[Summary, CycleSums]:
     """Run ``size`` lanes of campaigns. Summaries have the campaign axis last."""
     one = functools.partial(_campaign, cycles=cycles)
-    batched = lanes.vmap(one, (None, None, 0), (-1, None), scalars=scalars)
+    batched = lanes.vmap(one, (None, None, 0), (-1, None), platform="cpu" if scalars else "cuda")
     return batched(simulator, chunk, jnp.arange(size, dtype=jnp.uint32))
 
 
@@ -88,7 +88,7 @@ def _campaign(
     key = random.campaign_words(chunk.seed, chunk.high + (low < lane).astype(jnp.uint32), low)
     simulator = simulator.for_campaign(key, chunk.plant + lane)
 
-    def record(summary: Summary, outcome: Outcome, cycle: Array) -> tuple[Summary, CycleSums]:
+    def record(summary: Summary, outcome: Outcome, cycle: Array) -> tuple[Summary, Any]:
         constraints = outcome.true[:, 1:]
         violations = jnp.sum(outcome.violations, dtype=jnp.int32)
         is_first = (summary.first_violation < 0) & (violations > 0)
@@ -96,9 +96,7 @@ def _campaign(
             experiments=summary.experiments + jnp.sum(outcome.probes.made, dtype=jnp.int32),
             violations=summary.violations + violations,
             by_constraint=summary.by_constraint + jnp.sum(constraints > 0, 0, dtype=jnp.int32),
-            worst=jnp.maximum(
-                summary.worst, jnp.max(jnp.where(constraints > 0, constraints, 0), 0)
-            ),
+            worst=functools.reduce(lambda a, b: jnp.where(b > a, b, a), constraints, summary.worst),
             first_violation=jnp.where(is_first, cycle, summary.first_violation),
             status=outcome.status,
             start_cost=summary.start_cost,
@@ -106,14 +104,12 @@ def _campaign(
         )
         running = counted & (outcome.status != Status.FAILED.value) & jnp.isfinite(summary.cost)
         change = jnp.where(running, summary.cost - summary.start_cost, 0)
-        sums = CycleSums(
-            jnp.where(counted, violations, 0), running.astype(jnp.int32), change, change * change
-        )
-        return summary, CycleSums(*(jax.lax.psum(term, lanes.AXIS) for term in sums))
+        counts = jnp.stack([jnp.where(counted, violations, 0), running.astype(jnp.int32)])
+        return summary, jax.lax.psum((counts, jnp.stack([change, change * change])), lanes.AXIS)
 
     def advance(
         carry: tuple[Progress, Summary], cycle: Array
-    ) -> tuple[tuple[Progress, Summary], CycleSums]:
+    ) -> tuple[tuple[Progress, Summary], Any]:
         progress, outcome = simulator.advance(carry[0], key, cycle)
         summary, sums = record(carry[1], outcome, cycle)
         return (progress, summary), sums
@@ -125,4 +121,5 @@ def _campaign(
     summary, head = record(empty, first, zero)
     numbers = jnp.arange(1, cycles + 1, dtype=jnp.int32)
     (_, summary), tail = jax.lax.scan(advance, (progress, summary), numbers)
-    return summary, jax.tree.map(jnp.append, head, tail)
+    counts, changes = (jnp.concatenate([x[None], y]).T for x, y in zip(head, tail, strict=True))
+    return summary, CycleSums(*counts, *changes)

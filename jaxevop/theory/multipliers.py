@@ -24,8 +24,8 @@ def fit_multipliers(
     """Minimise ``‖∇φ + Σ λ_j ∇g_j‖`` over ``λ ≥ 0``, with ``λ_j = 0`` where j isn't active.
 
     The gradients are normalised first, so their scales don't matter. One or two constraints have
-    a closed form. More are fitted by accelerated projected gradient, finished exactly on the face
-    that it finds. Derivatives are those of the solution, not of the iterations.
+    a closed form. More are fitted by pivoting on the normal equations, and by exact active-set
+    steps wherever that isn't shown to be optimal. Derivatives are those of the solution, not of the iterations.
 
     Args:
         cost_gradient: ∇φ, shape ``(n,)``.

@@ -1,9 +1,11 @@
 """Non-negative least squares: minimise ``‖b + Σ w_j a_j‖`` over ``w ≥ 0``.
 
 Each ``a_j`` (a row of ``columns``) has length 1 or 0. The solvers return the weights and the
-residual. The residual comes from projections and not from the weights, which are huge when two
-columns nearly oppose each other.
+residual. Where the weights are huge, as when two columns nearly oppose each other, the residual
+comes from projections and not from them.
 """
+
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +13,9 @@ from jax import Array
 
 from jaxevop.core.numerics import safe_divide, safe_norm
 
-_GRADIENT_STEPS = 12
+_DEPENDENT = 1e-5  # a column of whose square the others leave less is left to the exact steps
+_CONDITION = 1e3  # so is a fit whose inverse Gram matrix has larger entries
+_WEIGHT = 16  # and one with more weight than this many targets, whose sum loses too many digits
 
 
 def nnls(columns: Array, target: Array) -> tuple[Array, Array]:
@@ -21,10 +25,7 @@ def nnls(columns: Array, target: Array) -> tuple[Array, Array]:
         return weight[None], target + weight * columns[0]
     if len(columns) == 2:
         return _two_columns(columns[0], columns[1], target)
-    a, b = jax.lax.stop_gradient((columns, target))
-    face = _settle_face(a, b, _projected_gradient(a, b))
-    weights, residual = _fit_face(columns, target, face)
-    return jnp.maximum(weights, 0), residual
+    return _many_columns(columns, target)
 
 
 def _dot(x: Array, y: Array) -> Array:
@@ -53,32 +54,83 @@ def _two_columns(first: Array, second: Array, target: Array) -> tuple[Array, Arr
     return jnp.stack([jnp.where(joint, joint_1, along_1), along_2]), residual
 
 
-def _projected_gradient(columns: Array, target: Array) -> Array:
-    """Nesterov's accelerated projected gradient, with Gershgorin's bound for the step."""
-    gram = jnp.sum(columns[:, None] * columns[None], axis=-1)
-    pull = _dot(columns, target)
-    step = safe_divide(1.0, jnp.sum(jnp.abs(gram), axis=1))
-
-    def iterate(carry: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], None]:
-        weights, ahead = carry
-        better = jnp.maximum(ahead - step * (_dot(gram, ahead) + pull), 0)
-        return (better, better + k / (k + 3) * (better - weights)), None
-
-    zero = jnp.zeros_like(pull)
-    return jax.lax.scan(iterate, (zero, zero), jnp.arange(_GRADIENT_STEPS, dtype=zero.dtype))[0][0]
+@jax.custom_jvp
+def _many_columns(columns: Array, target: Array) -> tuple[Array, Array]:
+    return _settle(columns, target, *_guess(columns, target))
 
 
-def _settle_face(columns: Array, target: Array, weights: Array) -> Array:
-    """Which weights are positive at the optimum, by active-set steps from feasible weights.
+@_many_columns.defjvp
+def _many_columns_jvp(primals: Any, tangents: Any) -> Any:
+    """The derivatives are those of the fit to the columns that have a weight."""
+    fit = _many_columns(*primals)
+    return fit, jax.jvp(lambda a, b: _fit_face(a, b, fit[0] > 0), primals, tangents)[1]
 
-    Gradient steps alone need about 1/angle iterations when columns nearly oppose each other.
+
+def _sweep(columns: Array, target: Array) -> tuple[Array, Array, Array]:
+    """Solve the normal equations by principal pivoting, which is quick but squares the condition.
+
+    Each step sweeps one column into the fit or out of it.
+
+    Returns:
+        The swept table, whose block for the fitted columns is minus their inverse Gram matrix; its
+        diagonal, which is negative for just those; and their weights, beside the others' pulls.
     """
+    m, n = columns.shape
+
+    def claims(diagonal: Array, values: Array) -> Array:
+        room = m <= n or jnp.sum(diagonal < 0) < n
+        wrong = jnp.where(diagonal < 0, values < 0, (values > 0) & (diagonal > _DEPENDENT) & room)
+        return jnp.where(wrong, jnp.abs(values), 0)
+
+    def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        table, diagonal, values, count = carry
+        here = jnp.arange(m) == jnp.argmax(claims(diagonal, values))
+        pivot, value = (jnp.sum(jnp.where(here, x, 0)) for x in (diagonal, values))
+        row = jnp.where(here, -jnp.sign(pivot), jnp.sum(jnp.where(here[:, None], table, 0), axis=0))
+        shares = row * (1 / pivot)
+        return (
+            jnp.where(here[:, None] | here[None], 0, table) - row[:, None] * shares[None],
+            jnp.where(here, 0, diagonal) - row * shares,
+            jnp.where(here, 0, values) - value * shares,
+            count + 1,
+        )
+
+    def unsettled(carry: tuple[Array, ...]) -> Array:
+        return jnp.any(claims(*carry[1:3]) > 0) & (carry[3] < 3 * min(m, n))
+
+    gram = jnp.sum(columns[:, None] * columns[None], axis=-1)
+    start = (gram, jnp.sum(columns**2, axis=1), -_dot(columns, target), jnp.int32(0))
+    return jax.lax.while_loop(unsettled, step, start)[:3]  # type: ignore
+
+
+def _guess(columns: Array, target: Array) -> tuple[Array, Array, Array]:
+    """Feasible weights and a residual, and whether they are shown to be the optimum."""
+    table, diagonal, values = _sweep(columns, target)
+    face = diagonal < 0
+    weights = jnp.where(face, values, 0)
+    residual = target + _dot(columns.T, weights)
+    # One step of iterative refinement wins back what the normal equations lost.
+    change = jnp.where(face, _dot(table, jnp.where(face, _dot(columns, residual), 0)), 0)
+    weights, residual = weights + change, residual + _dot(columns.T, change)
+
+    size, pulls = safe_norm(target), -_dot(columns, residual)
+    tolerance = _rounding(target) * size
+    balanced = jnp.where(face, jnp.abs(pulls) <= tolerance / 2, pulls <= tolerance / 4)
+    optimal = jnp.all(balanced & (diagonal > -_CONDITION)) | (safe_norm(residual) <= tolerance)
+    modest = jnp.all(weights >= 0) & (jnp.sum(weights) <= _WEIGHT * size)
+    return jnp.where(weights > 0, weights, 0), residual, optimal & modest
+
+
+def _settle(
+    columns: Array, target: Array, weights: Array, residual: Array, done: Array
+) -> tuple[Array, Array]:
+    """The optimum, by active-set steps from feasible weights. A batch that is done takes none."""
     m = len(columns)
     index = jnp.arange(m)
     tolerance = _rounding(target) / 4 * safe_norm(target)
 
     def iterate(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        weights, face, barred, count, _ = carry
+        weights, _, face, barred, count, _ = carry
         trial, residual = _fit_face(columns, target, face)
         # Walk towards the face's own optimum, as far as the weights stay non-negative.
         reach = jnp.where(trial < 0, safe_divide(weights, weights - trial), 1)
@@ -91,16 +143,18 @@ def _settle_face(columns: Array, target: Array, weights: Array) -> Array:
         barred = jnp.where(jnp.any(refused), barred | refused, barred & blocked)
         gain = jnp.where((moved > 0) | barred, 0, -_dot(columns, residual))
         entering = ~blocked & (index == jnp.argmax(gain)) & (gain > tolerance)
-        return moved, (moved > 0) | entering, barred, count + 1, blocked | jnp.any(entering)
+        going = blocked | jnp.any(entering)
+        return moved, residual, (moved > 0) | entering, barred, count + 1, going
 
     start: tuple[Array, ...] = (
         weights,
+        residual,
         weights > 0,
         jnp.zeros(m, bool),
         jnp.int32(0),
-        jnp.any(weights > 0),
+        ~done,
     )
-    return jax.lax.while_loop(lambda c: c[4] & (c[3] < 6 * m), iterate, start)[1]
+    return jax.lax.while_loop(lambda c: c[5] & (c[4] < 6 * m), iterate, start)[:2]  # type: ignore
 
 
 def _fit_face(columns: Array, target: Array, face: Array) -> tuple[Array, Array]:

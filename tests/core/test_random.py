@@ -36,7 +36,7 @@ def test_both_precisions_draw_the_same_normals():
 
 def test_the_tail_goes_past_seven_sigma(precision):
     extreme = random._box_muller(jnp.uint32(0), jnp.uint32(2**31))
-    assert abs(extreme) == pytest.approx(np.sqrt(2 * 41 * np.log(2)), rel=1e-6)
+    assert np.hypot(*extreme) == pytest.approx(np.sqrt(2 * 41 * np.log(2)), rel=1e-6)
 
 
 @pytest.mark.parametrize("key", [3, np.zeros(3, np.uint32), np.zeros(2)])

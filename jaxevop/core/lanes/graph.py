@@ -1,148 +1,235 @@
-"""A graph of scalar operations, and its replay as JAX code with shared values stored once."""
+"""A graph of array operations, in which an array that differs between lanes has them last."""
 
+import functools
 import itertools
-from collections.abc import Callable, Hashable, Iterable, Sequence
+import math
+import operator
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
-import jax
 import numpy as np
+from jax import lax
 
-MAX_NODES = 16_000
-"""Past this many operations, compiling scalars takes longer than it is worth."""
+Shape = tuple[int, ...]
+Name = tuple[Any, ...]
 
-_STORE_COST = 30  # what keeping a value in memory costs, in arithmetic operations
+MOST_COPIES = 14
+"""XLA copies an operation into one loop about this often at most. Longer sums go in blocks."""
 
-
-class TooLargeError(Exception):
-    """The function has too many scalar operations to unroll."""
+_SHARED_CONSTANT = 64  # equal constants of up to this many elements become one node
 
 
 class Node:
-    """``compute(*inputs)``, or a value from outside if ``compute`` is None.
+    """``compute(*inputs)``, or the given ``value`` if there is nothing to compute.
 
     Attributes:
-        kind: ``"fused"`` for cheap scalar arithmetic, which XLA repeats in every loop that needs
-            it; ``"opaque"`` for the rest; ``"effect"`` for what must run even if it is unused.
-        name: Which operation a fused node is.
-        constant: Whether the value is known now.
+        shape: That of one lane.
+        batched: Whether lanes differ. The array then has one more axis, at its end.
+        depth: How many loops and branches deep it has to be computed.
+        name: Which operation it is, with all that tells it from another on the same inputs.
+        work: The arithmetic for one element, if XLA can do it inside the loop of whatever uses the
+            result. None for any other operation.
+        reads: How many elements of an input make one element; 0 if each stays in its place.
     """
 
-    __slots__ = ("compute", "constant", "inputs", "kind", "name", "order", "value")
     _orders = itertools.count()
 
-    def __init__(
-        self,
-        compute: Callable[..., Any] | None,
-        inputs: Sequence["Node"] = (),
-        kind: str = "opaque",
-    ) -> None:
-        self.compute, self.inputs, self.kind = compute, tuple(inputs), kind
-        self.constant: bool = kind == "fused" and all(node.constant for node in inputs)
-        self.name: Hashable = None
+    def __init__(self, shape: Sequence[int], dtype: Any, batched: bool, depth: int) -> None:
+        self.shape, self.dtype, self.batched, self.depth = tuple(shape), dtype, batched, depth
+        self.size, self.order = math.prod(shape), next(self._orders)
+        self.compute: Callable[..., Any] | None = None
+        self.inputs: tuple[Node, ...] = ()
         self.value: Any = None
-        self.order = next(self._orders)
-
-    def known(self) -> np.ndarray:
-        """The value of a constant node."""
-        if self.value is None:
-            assert self.compute is not None
-            with jax.ensure_compile_time_eval():
-                self.value = np.asarray(self.compute(*(node.known() for node in self.inputs)))
-        return self.value
+        self.name: Name = (None,)
+        self.work: int | None = None
+        self.reads = 0
 
 
 class Graph:
-    """The operations of one function. Equal ones are made once, and unused ones never run."""
+    """Makes the nodes of one function. Equal ones are made once.
 
-    def __init__(self, parent: "Graph | None" = None) -> None:
-        self._count: itertools.count[int] = parent._count if parent else itertools.count()
+    Attributes:
+        lanes: How many there are.
+        cpu: Whether to arrange XLA's loops for a CPU. Other compilers fuse well by themselves.
+        with_options: Whether XLA will get the options that suit lanes.
+        depth: That of the body which is being read.
+        effects: Its nodes that must run even if nothing uses them.
+    """
+
+    def __init__(self, lanes: int, cpu: bool, with_options: bool) -> None:
+        self.lanes, self.cpu, self.with_options, self.depth = lanes, cpu, with_options, 0
+        self.effects: list[Node] = []
         self._shared: dict[Hashable, Node] = {}
-        self._effects: list[Node] = []
-        self.wholes: dict[Hashable, Node] = {}  # arrays that were split, by shape and elements
 
-    def outside(self, value: Any) -> Node:
-        """A value that is there already: a constant, or a tracer of an enclosing function."""
-        node = Node(None)
+    def given(self, value: Any, like: Any, batched: bool = False) -> Node:
+        """A value that is there already, with the shape and type of ``like`` in each lane."""
+        node = Node(like.shape, like.dtype, batched, 0)
         node.value = value
-        if isinstance(value, np.generic):
-            node.constant = True
-            return self._shared.setdefault((value.dtype, value.tobytes()), node)
+        if isinstance(value, np.ndarray) and node.size <= _SHARED_CONSTANT and not batched:
+            return self._shared.setdefault((value.dtype, value.shape, value.tobytes()), node)
         return node
 
-    def fused(self, name: Hashable, compute: Callable[..., Any], *inputs: Node) -> Node:
-        """Scalar arithmetic. ``name`` must tell it from any other operation."""
-        key = (name, *inputs)
+    def iota(self, shape: Shape, axis: int, dtype: Any) -> Node:
+        """Each element's place along an axis."""
+        length, zero = shape[axis], self.constant(0, dtype)
+        places = self.shared(("iota",), lambda _: lax.iota(dtype, length), [zero], [length])
+        return self.broadcast(places, shape, [axis], False)
+
+    def constant(self, value: Any, dtype: Any) -> Node:
+        array = np.asarray(value, dtype)
+        return self.given(array, array)
+
+    def shared(
+        self,
+        name: Name,
+        compute: Callable[..., Any],
+        inputs: Sequence[Node],
+        shape: Sequence[int],
+        dtype: Any = None,
+        *,
+        work: int | None = 0,
+        reads: int = 1,
+        batched: bool = False,
+    ) -> Node:
+        """A pure operation with one result. It stays outside any loop that doesn't change it."""
+        batched = batched or any(x.batched for x in inputs)
+        key = (name, tuple(shape), batched, *inputs)
         if key not in self._shared:
-            self._shared[key] = self.add(compute, inputs, "fused")
-            self._shared[key].name = name
+            dtype = inputs[0].dtype if dtype is None else dtype
+            node = self._shared[key] = Node(shape, dtype, batched, max(x.depth for x in inputs))
+            node.name, node.compute, node.inputs = name, compute, tuple(inputs)
+            node.work, node.reads = work, reads
         return self._shared[key]
 
-    def stored(self, node: Node) -> Node:
-        """The same value, computed in a loop of its own."""
-        if node not in self._shared:
-            self._shared[node] = self.add(jax.lax.optimization_barrier, [node])
-        return self._shared[node]
+    def opaque(
+        self,
+        compute: Callable[..., Sequence[Any]],
+        inputs: Sequence[Node],
+        like: Sequence[Any],
+        batched: Sequence[bool],
+        effect: bool = False,
+        name: Name = (None,),
+    ) -> list[Node]:
+        """The results of any other operation, with the shapes and types of ``like``."""
+        call = Node((), None, False, self.depth)
+        call.name, call.compute, call.inputs = name, compute, tuple(inputs)
+        if effect:
+            self.effects.append(call)
+        results = [
+            Node(x.shape, x.dtype, b, self.depth) for x, b in zip(like, batched, strict=True)
+        ]
+        for i, node in enumerate(results):
+            node.compute, node.inputs = operator.itemgetter(i), (call,)
+        return results
 
-    def add(
-        self, compute: Callable[..., Any], inputs: Sequence[Node], kind: str = "opaque"
+    # Arithmetic
+
+    def each(
+        self,
+        name: Name,
+        compute: Callable[..., Any],
+        inputs: Sequence[Node],
+        shape: Shape,
+        dtype: Any = None,
+        work: int = 1,
     ) -> Node:
-        """Any other operation."""
-        if next(self._count) > MAX_NODES:
-            raise TooLargeError
-        node = Node(compute, inputs, kind)
-        if kind == "effect":
-            self._effects.append(node)
-        return node
+        """An operation on each element. An input may be a scalar, or have axes of length 1."""
+        batched = any(x.batched for x in inputs)
+        inputs = [self.broadcast(x, shape, range(len(x.shape)), batched) for x in inputs]
+        return self.shared(name, compute, inputs, shape, dtype, work=work, reads=0)
 
-    def function(self, inputs: Sequence[Node], outputs: Sequence[Node]) -> Callable[..., list[Any]]:
-        """The JAX function from the values of ``inputs`` to those of ``outputs``."""
-        nodes = _needed([*outputs, *self._effects])
-        stored = _worth_storing(nodes, outputs)
+    def select(self, which: Node, cases: Sequence[Node]) -> Node:
+        """``lax.select_n``. Masking again what is masked already adds nothing."""
+        shape, batched = max((x.shape for x in cases), key=len), any(x.batched for x in cases)
+        which = self.broadcast(which, shape, range(len(which.shape)), batched or which.batched)
+        cases = [
+            x.inputs[1 + i] if x.name == ("select",) and x.inputs[0] is which else x
+            for i, x in enumerate(cases)
+        ]
+        return self.each(("select",), lax.select_n, [which, *cases], shape, cases[0].dtype)
 
-        def replay(*arguments: Any) -> list[Any]:
-            values = dict(zip(inputs, arguments, strict=True))
-            for node in nodes:
-                if node.compute is None:
-                    values.setdefault(node, node.value)
-                else:
-                    value = node.compute(*(values[source] for source in node.inputs))
-                    values[node] = jax.lax.optimization_barrier(value) if node in stored else value
-            return [values[node] for node in outputs]
+    def fold(self, combine: Callable[..., Any], x: Node, axis: int) -> Node:
+        """Reduce an axis as a chain of operations on its rows, which leaves the lanes innermost."""
+        length, shape = x.shape[axis], x.shape[:axis] + x.shape[axis + 1 :]
+        if length == 1:
+            return self.reshape(x, shape)
+        if length > MOST_COPIES:
+            part = -(-length // (MOST_COPIES - 1))
+            count = length // part
+            blocks = self.cut(x, axis, range(count * part))
+            blocks = self.reshape(blocks, (*shape[:axis], count, part, *shape[axis:]))
+            pieces = [
+                self.fold(combine, blocks, axis),
+                self.cut(x, axis, range(count * part, length)),
+            ]
+            totals = [self.fold(combine, piece, axis) for piece in pieces if piece.size]
+            return self.each((combine,), combine, totals, shape) if totals[1:] else totals[0]
 
-        return replay
+        def chain(rows: Any) -> Any:
+            return lax.squeeze(
+                functools.reduce(combine, lax.split(rows, [1] * length, axis)), [axis]
+            )
 
+        return self.shared((combine, axis), chain, [x], shape, work=length - 1, reads=length)
 
-def _needed(outputs: Iterable[Node]) -> list[Node]:
-    """The nodes that the outputs depend on, inputs first."""
-    found, pending = set(), list(outputs)
-    while pending:
-        node = pending.pop()
-        if node not in found:
-            found.add(node)
-            pending.extend(node.inputs)
-    return sorted(found, key=lambda node: node.order)
+    # Rearrangements
 
+    def broadcast(self, x: Node, shape: Shape, axes: Sequence[int], batched: bool) -> Node:
+        """``x`` along some axes of a shape, in rising order, and in every lane if ``batched``."""
+        shape, axes = tuple(shape), tuple(axes)
+        if (x.shape, x.batched) == (shape, batched):
+            return x
+        if x.name[0] == "broadcast":
+            return self.broadcast(x.inputs[0], shape, [axes[i] for i in x.name[1]], batched)
+        whole = (*shape, self.lanes) if batched else shape
+        places = (*axes, len(shape)) if x.batched else axes
 
-def _worth_storing(nodes: list[Node], outputs: Sequence[Node]) -> set[Node]:
-    """The values that several of XLA's loops need and that cost more to repeat than to store.
+        def compute(array: Any) -> Any:
+            return lax.broadcast_in_dim(array, whole, places)
 
-    Each CPU loop has one output, and XLA copies all cheap operations that lead to it into it.
-    """
-    ends = {source for node in nodes if node.kind != "fused" for source in node.inputs}
-    ends.update(outputs)
-    loops: dict[Node, set[Node]] = {node: {node} if node in ends else set() for node in nodes}
-    for node in reversed(nodes):
-        if node.kind == "fused":
-            for source in node.inputs:
-                loops[source] |= {node} if len(loops[node]) > 1 else loops[node]
-    stored: set[Node] = set()
-    repeated: dict[Node, frozenset[Node]] = {}
-    for node in nodes:
-        repeated[node] = frozenset()
-        if node.kind == "fused" and not node.constant:
-            work = frozenset({node}).union(*(repeated[source] for source in node.inputs))
-            if len(work) * (len(loops[node]) - 1) > _STORE_COST:
-                stored.add(node)
-            else:
-                repeated[node] = work
-    return stored
+        return self.shared(("broadcast", axes), compute, [x], shape, batched=batched)
+
+    def spread(self, x: Node, batched: bool = True) -> Node:
+        """``x`` with a value for each lane, if ``batched``."""
+        return self.broadcast(x, x.shape, range(len(x.shape)), batched or x.batched)
+
+    def reshape(self, x: Node, shape: Sequence[int]) -> Node:
+        x = x.inputs[0] if x.name == ("reshape",) else x
+        if x.shape == tuple(shape):
+            return x
+        whole = (*shape, self.lanes) if x.batched else shape
+        return self.shared(("reshape",), lambda array: lax.reshape(array, whole), [x], shape)
+
+    def transpose(self, x: Node, axes: Sequence[int]) -> Node:
+        if list(axes) == sorted(axes):
+            return x
+        whole, shape = (*axes, len(axes)) if x.batched else axes, [x.shape[i] for i in axes]
+        return self.shared(("transpose", *axes), lambda a: lax.transpose(a, whole), [x], shape)
+
+    def cut(self, x: Node, axis: int, rows: range) -> Node:
+        """Some rows along an axis. Those that come from one piece of a join are cut from it."""
+        if len(rows) == x.shape[axis]:
+            return x
+        if x.name == ("concatenate", axis) and rows:
+            first, last = rows[0], rows[-1]
+            for piece in x.inputs:
+                if first >= 0 and last < piece.shape[axis]:
+                    return self.cut(piece, axis, range(first, last + 1, rows.step))
+                first, last = first - piece.shape[axis], last - piece.shape[axis]
+
+        def compute(array: Any) -> Any:
+            return lax.slice_in_dim(array, rows.start, rows.stop, rows.step, axis)
+
+        shape = (*x.shape[:axis], len(rows), *x.shape[axis + 1 :])
+        return self.shared(("cut", axis, rows), compute, [x], shape)
+
+    def concatenate(self, pieces: Sequence[Node], axis: int) -> Node:
+        pieces = [x for x in pieces if x.shape[axis]] or pieces[:1]
+        if len(pieces) == 1:
+            return pieces[0]
+        batched, shape = any(x.batched for x in pieces), list(pieces[0].shape)
+        shape[axis] = sum(x.shape[axis] for x in pieces)
+        pieces = [self.spread(x, batched) for x in pieces]
+        return self.shared(
+            ("concatenate", axis), lambda *a: lax.concatenate(a, axis), pieces, shape
+        )

@@ -1,37 +1,27 @@
-"""How each array primitive reads in scalars. Arrays here are NumPy arrays of graph nodes."""
+"""How each array primitive reads with the lanes last."""
 
 import functools
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from jaxevop.core.lanes.graph import Graph, Node
+from jaxevop.core.lanes.loops import stored
 
-_ELEMENTWISE = frozenset(
-    """abs add add_any and atan2 cbrt ceil clamp complex convert_element_type cos cosh div eq erf
-    erf_inv erfc exp exp2 expm1 floor ge gt imag integer_pow is_finite le log log1p logistic lt max
-    min mul ne neg not or pow real rem round rsqrt select_n shift_left shift_right_arithmetic
-    shift_right_logical sign sin sinh sqrt square sub tan tanh xor""".split()  # noqa: SIM905
-)
-_LONGEST_CHOICE = 32  # among more elements than this, indexing beats a chain of selects
-_REDUCTIONS: dict[str, Callable[..., Any]] = {
-    "reduce_sum": lax.add,
-    "reduce_prod": lax.mul,
-    "reduce_max": lax.max,
-    "reduce_min": lax.min,
-    "reduce_and": lax.bitwise_and,
-    "reduce_or": lax.bitwise_or,
-}
+Results = Node | Sequence[Node] | None
+"""An equation's result or results, or None where the rule doesn't apply."""
 
-
-def elements(nodes: Iterable[Node], shape: Sequence[int]) -> np.ndarray:
-    """Nodes, in row-major order, as an array."""
-    return np.fromiter(nodes, object, math.prod(shape)).reshape(shape)
+_LONGEST = 128  # along a longer axis, XLA's own searches, products and indexing do better
+_CHEAP = """abs add add_any and ceil clamp complex eq floor ge gt imag integer_pow is_finite le lt mul ne
+    neg not or real round shift_left shift_right_arithmetic shift_right_logical sign square sub
+    xor"""
+_DEAR = """atan2 cbrt cos cosh div erf erf_inv erfc exp exp2 expm1 log log1p logistic pow rem rsqrt
+    sin sinh sqrt tan tanh"""
+_WORK = dict.fromkeys(_CHEAP.split(), 1) | dict.fromkeys(_DEAR.split(), 16)
 
 
 def bind(equation: Any) -> Callable[..., Any]:
@@ -40,194 +30,261 @@ def bind(equation: Any) -> Callable[..., Any]:
     return lambda *operands: primitive.bind(*operands, **primitive.get_bind_params(equation.params))
 
 
-def apply(graph: Graph, equation: Any, inputs: list[np.ndarray]) -> Sequence[np.ndarray] | None:
+def apply(graph: Graph, equation: Any, inputs: list[Node]) -> Results:
     """The equation's results, or None if it has no rule."""
-    name, params = equation.primitive.name, equation.params
-    avals = [var.aval for var in equation.outvars]
-    if name == "optimization_barrier":
-        return [elements(map(graph.stored, x.flat), x.shape) for x in inputs]
-    if name in _REARRANGEMENTS:
-        moved = _REARRANGEMENTS[name](inputs, params, avals[0].shape)
-        return moved if isinstance(moved, list) else [moved]
-    result: Iterable[Node] | None
-    if name in _ELEMENTWISE:
-        result = _elementwise(graph, equation, inputs)
-    elif name in _REDUCTIONS or name in ("argmin", "argmax"):
-        result = _reduce(graph, name, inputs[0], params)
-    else:
-        result = _OTHERS[name](graph, equation, inputs) if name in _OTHERS else None
-    return None if result is None else [elements(result, avals[0].shape)]
-
-
-def look_up(graph: Graph, equation: Any, table: Node, indices: Any) -> np.ndarray | None:
-    """``table[indices]`` for a long vector, one index at a time; None for any other gather."""
-    params = equation.params
-    plain = equation.invars[0].aval.ndim == 1 and params["slice_sizes"] == (1,)
-    if not plain or isinstance(indices, Node) or indices.shape != (indices.size, 1):
+    name = equation.primitive.name
+    if name not in _RULES or (name != "concatenate" and not all(x.size for x in inputs)):
         return None
-    options = {"mode": params["mode"], "fill_value": params["fill_value"]}
-
-    def get(whole: Any, index: Any) -> Any:
-        return jnp.asarray(whole).at[index].get(**options, wrap_negative_indices=False)
-
-    # A gather's loop isn't vectorised, so the barrier keeps the arithmetic of the index out of it.
-    places = (graph.stored(index) for index in indices.flat)
-    return elements((graph.add(get, [table, place]) for place in places), (indices.size,))
+    return _RULES[name](graph, equation, *inputs)
 
 
-def _broadcast(inputs: list[np.ndarray], params: Any, shape: tuple[int, ...]) -> np.ndarray:
-    sizes = dict(zip(params["broadcast_dimensions"], inputs[0].shape, strict=True))
-    return np.broadcast_to(inputs[0].reshape([sizes.get(i, 1) for i in range(len(shape))]), shape)
+# Arithmetic
 
 
-def _slice(inputs: list[np.ndarray], params: Any, shape: tuple[int, ...]) -> np.ndarray:
-    strides = params["strides"] or [1] * len(shape)
-    index: Any = (*map(slice, params["start_indices"], params["limit_indices"], strides), ...)
-    return inputs[0][index]
-
-
-# Each takes the operands, the parameters and the shape of the first result.
-_REARRANGEMENTS: dict[str, Callable[[list[np.ndarray], Any, tuple[int, ...]], Any]] = {
-    "broadcast_in_dim": _broadcast,
-    "slice": _slice,
-    "reshape": lambda x, p, shape: (
-        x[0].transpose(p["dimensions"] or range(x[0].ndim)).reshape(shape)
-    ),
-    "squeeze": lambda x, p, shape: x[0].reshape(shape),
-    "transpose": lambda x, p, shape: x[0].transpose(p["permutation"]),
-    "rev": lambda x, p, shape: np.flip(x[0], p["dimensions"]),
-    "tile": lambda x, p, shape: np.tile(x[0], p["reps"]),
-    "concatenate": lambda x, p, shape: np.concatenate(x, p["dimension"]),
-    "stack": lambda x, p, shape: np.stack(x, p["axis"]),
-    "split": lambda x, p, shape: np.split(x[0], np.cumsum(p["sizes"])[:-1], p["axis"]),
-    "unstack": lambda x, p, shape: [
-        part.reshape(shape) for part in np.split(x[0], x[0].shape[p["axis"]], p["axis"])
-    ],
-    "stop_gradient": lambda x, p, shape: x[0],
-    "copy": lambda x, p, shape: x[0],
-}
-
-
-def _elementwise(graph: Graph, equation: Any, inputs: list[np.ndarray]) -> Iterable[Node]:
-    name, compute = equation.primitive.name, bind(equation)
-    if name == "convert_element_type":
-        dtype = equation.params["new_dtype"]
-        if dtype == equation.invars[0].aval.dtype:
-            return inputs[0].flat
-        compute = functools.partial(lax.convert_element_type, new_dtype=dtype)
+def _elementwise(graph: Graph, equation: Any, *inputs: Node) -> Node:
+    name, result = equation.primitive.name, equation.outvars[0].aval
     key = (name, repr(equation.params))
-
-    def one(first: Node, *rest: Node) -> Node:
-        if name == "select_n":
-            # Masking again what is masked already adds nothing.
-            rest = tuple(
-                case.inputs[1 + i] if case.name == key and case.inputs[0] is first else case
-                for i, case in enumerate(rest)
-            )
-            if first.constant or len(set(rest)) == 1:
-                return rest[int(first.known()) if first.constant else 0]
-        return graph.fused(key, compute, first, *rest)
-
-    shape = equation.outvars[0].aval.shape
-    return map(one, *(np.broadcast_to(x, shape).flat for x in inputs))
+    return graph.each(key, bind(equation), inputs, result.shape, result.dtype, _WORK[name])
 
 
-def _fold(graph: Graph, combine: Callable[..., Any], nodes: Iterable[Node]) -> Node:
-    return functools.reduce(functools.partial(graph.fused, combine, combine), nodes)
+def _convert(graph: Graph, equation: Any, x: Node) -> Node:
+    dtype = equation.params["new_dtype"]
+    compute = functools.partial(lax.convert_element_type, new_dtype=dtype)
+    return x if dtype == x.dtype else graph.each(("convert", dtype), compute, [x], x.shape, dtype)
 
 
-def _reduce(graph: Graph, name: str, x: np.ndarray, params: Any) -> Iterable[Node] | None:
-    axes = params["axes"]
-    length = math.prod(x.shape[axis] for axis in axes)
-    if length == 0:
-        return None
-    rows = np.moveaxis(x, axes, range(x.ndim - len(axes), x.ndim)).reshape(-1, length)
-    if name in _REDUCTIONS:
-        return (_fold(graph, _REDUCTIONS[name], row) for row in rows)
-    dtype = np.dtype(params["index_dtype"])
-    beats = lax.lt if name == "argmin" else lax.gt
-
-    def position(*values: Any) -> Any:
-        best, place = values[0], dtype.type(0)
-        for i, value in enumerate(values[1:], 1):
-            wins = beats(value, best) | (lax.ne(value, value) & lax.eq(best, best))  # NaN wins
-            best, place = lax.select(wins, value, best), lax.select(wins, dtype.type(i), place)
-        return lax.optimization_barrier(place)
-
-    return (graph.add(position, row) for row in rows)
-
-
-def _iota(graph: Graph, equation: Any, inputs: list[np.ndarray]) -> Iterable[Node]:
-    params = equation.params
-    counts = np.indices(params["shape"])[params["dimension"]]
-    return map(graph.outside, counts.astype(params["dtype"]).flat)
-
-
-def _dot(graph: Graph, equation: Any, inputs: list[np.ndarray]) -> Iterable[Node] | None:
-    contracted, batch = equation.params["dimension_numbers"]
-    dtypes = {var.aval.dtype for var in (*equation.invars, *equation.outvars)}
-    if len(dtypes) > 1 or np.dtype(bool) in dtypes or not all(x.size for x in inputs):
-        return None
-
-    def arranged(side: int) -> np.ndarray:
-        """An operand with the axes (batch, free, contracted)."""
-        x, last, first = inputs[side], contracted[side], batch[side]
-        free = [axis for axis in range(x.ndim) if axis not in (*first, *last)]
-        sizes = [math.prod(x.shape[axis] for axis in group) for group in (first, free, last)]
-        return x.transpose([*first, *free, *last]).reshape(sizes)
-
-    multiply = functools.partial(graph.fused, lax.mul, lax.mul)
+def _larger(x: Any, y: Any) -> Any:
+    """``lax.max`` in half the instructions, which don't tell -0 from 0."""
     return (
-        _fold(graph, lax.add, map(multiply, row, column))
-        for rows, columns in zip(arranged(0), arranged(1), strict=True)
-        for row in rows
-        for column in columns
+        lax.select(lax.bitwise_or(lax.gt(x, y), lax.ne(x, x)), x, y)
+        if _is_real(x)
+        else lax.max(x, y)
     )
 
 
-def _dynamic_slice(graph: Graph, equation: Any, inputs: list[np.ndarray]) -> Iterable[Node] | None:
-    x = inputs[0]
-    if max(x.shape, default=0) > _LONGEST_CHOICE:
+def _smaller(x: Any, y: Any) -> Any:
+    return (
+        lax.select(lax.bitwise_or(lax.lt(x, y), lax.ne(x, x)), x, y)
+        if _is_real(x)
+        else lax.min(x, y)
+    )
+
+
+def _is_real(x: Any) -> bool:
+    return jnp.issubdtype(x.dtype, jnp.floating)
+
+
+def _extreme(graph: Graph, equation: Any, *inputs: Node) -> Node:
+    # What all lanes share goes first, so that it is tested for NaN only once.
+    compute = _larger if equation.primitive.name == "max" else _smaller
+    inputs = tuple(sorted(inputs, key=lambda x: x.batched))
+    return graph.each((compute,), compute, inputs, equation.outvars[0].aval.shape, work=2)
+
+
+def _reduce(combine: Callable[..., Any], graph: Graph, equation: Any, x: Node) -> Node:
+    for axis in sorted(equation.params["axes"], reverse=True):
+        x = graph.fold(combine, x, axis)
+    return x
+
+
+def _position(beats: Callable[..., Any], graph: Graph, equation: Any, x: Node) -> Results:
+    """``argmin`` or ``argmax``. The first NaN wins."""
+    (axis,), result = equation.params["axes"], equation.outvars[0].aval
+    length = x.shape[axis]
+    if length > _LONGEST:
         return None
-    for axis, size in enumerate(equation.params["slice_sizes"]):
-        start: Node = inputs[1 + axis].item()
-        dtype = equation.invars[1 + axis].aval.dtype
-        windows = [x.take(range(i, i + size), axis) for i in range(x.shape[axis] - size + 1)]
-        x = windows[0]
-        for i, window in enumerate(windows[1:], 1):
-            reached = graph.fused(lax.ge, lax.ge, start, graph.outside(dtype.type(i)))
-            select = functools.partial(graph.fused, lax.select, lax.select, reached)
-            x = elements(map(select, window.flat, x.flat), x.shape)
-    return x.flat
+
+    def chain(rows: Any) -> Any:
+        best, *others = lax.split(rows, [1] * length, axis)
+        place = lax.full(best.shape, 0, result.dtype)
+        for i, row in enumerate(others, 1):
+            wins = beats(row, best) | (lax.ne(row, row) & lax.eq(best, best))
+            best = lax.select(wins, row, best)
+            place = lax.select(wins, lax.full(best.shape, i, result.dtype), place)
+        return lax.squeeze(place, [axis])
+
+    name = (beats, axis, result.dtype)
+    return graph.shared(name, chain, [x], result.shape, result.dtype, work=6 * length, reads=length)
 
 
-def _fixed_indexing(graph: Graph, equation: Any, inputs: list[np.ndarray]) -> Iterable[Node] | None:
-    """Gather, scatter and pad at constant places: let JAX move the elements' numbers about."""
-    places = None if equation.primitive.name == "pad" else 1
-    if places and not all(node.constant for node in inputs[places].flat):
+def _dot(graph: Graph, equation: Any, *inputs: Node) -> Results:
+    contracted, batch = equation.params["dimension_numbers"]
+    result, summed = equation.outvars[0].aval, [inputs[0].shape[axis] for axis in contracted[0]]
+    plain = {x.dtype for x in inputs} == {result.dtype} and result.dtype != bool
+    if not plain or math.prod(summed) > _LONGEST:
         return None
-    if equation.params.get("fill_value") is not None:
+    shape, factors, at = (*summed, *result.shape), [], len(summed) + len(batch[0])
+    for x, first, then in zip(inputs, contracted, batch, strict=True):
+        free = [axis for axis in range(len(x.shape)) if axis not in (*first, *then)]
+        places = [*range(len(first) + len(then)), *range(at, at + len(free))]
+        x = graph.transpose(x, [*first, *then, *free])
+        factors.append(graph.broadcast(x, shape, places, x.batched))
+        at += len(free)
+    product = graph.each((lax.mul,), lax.mul, factors, shape)
+    for axis in reversed(range(len(summed))):
+        product = graph.fold(lax.add, product, axis)
+    return product
+
+
+# Rearrangements
+
+
+def _broadcast(graph: Graph, equation: Any, x: Node) -> Node:
+    axes = equation.params["broadcast_dimensions"]  # they may come in any order
+    x = graph.transpose(x, np.argsort(axes).tolist())
+    return graph.broadcast(x, equation.params["shape"], sorted(axes), x.batched)
+
+
+def _reshape(graph: Graph, equation: Any, x: Node) -> Node:
+    x = graph.transpose(x, equation.params["dimensions"] or ())
+    return graph.reshape(x, equation.outvars[0].aval.shape)
+
+
+def _slice(graph: Graph, equation: Any, x: Node) -> Node:
+    params = equation.params
+    steps = params["strides"] or [1] * len(x.shape)
+    for axis, rows in enumerate(
+        map(range, params["start_indices"], params["limit_indices"], steps)
+    ):
+        x = graph.cut(x, axis, rows)
+    return x
+
+
+def _split(graph: Graph, equation: Any, x: Node) -> list[Node]:
+    """``split``, or ``unstack``, which has no sizes."""
+    axis = equation.params["axis"]
+    ends = np.cumsum([0, *equation.params.get("sizes", [1] * x.shape[axis])])
+    return [
+        graph.reshape(graph.cut(x, axis, rows), var.aval.shape)
+        for rows, var in zip(map(range, ends, ends[1:]), equation.outvars, strict=True)
+    ]
+
+
+def _stack(graph: Graph, equation: Any, *inputs: Node) -> Node:
+    axis, shape = equation.params["axis"], inputs[0].shape
+    rows = [graph.reshape(x, (*shape[:axis], 1, *shape[axis:])) for x in inputs]
+    return graph.concatenate(rows, axis)
+
+
+def _tile(graph: Graph, equation: Any, x: Node) -> Node:
+    paired = tuple(n for pair in zip(equation.params["reps"], x.shape, strict=True) for n in pair)
+    copies = graph.broadcast(x, paired, range(1, len(paired), 2), x.batched)
+    return graph.reshape(copies, equation.outvars[0].aval.shape)
+
+
+def _iota(graph: Graph, equation: Any) -> Node:
+    shape, axis = equation.params["shape"], equation.params["dimension"]
+    return graph.iota(shape, axis, equation.params["dtype"])
+
+
+# Indexing
+
+
+def _dynamic_slice(graph: Graph, equation: Any, x: Node, *starts: Node) -> Results:
+    """Each lane's own row is the sum of all rows, with the others masked out."""
+    sizes = equation.params["slice_sizes"]
+    if not any(start.batched for start in starts):
+        whole = (*sizes, graph.lanes) if x.batched else sizes
+
+        def window(array: Any, *at: Any) -> Any:
+            corner = [*at, *[at[0].dtype.type(0)] * x.batched]
+            return lax.dynamic_slice(array, corner, whole, allow_negative_indices=False)
+
+        return graph.shared(("window",), window, [x, *starts], sizes, work=1)
+    axes = [axis for axis, size in enumerate(sizes) if size < x.shape[axis]]
+    numeric = isinstance(x.dtype, np.dtype)
+    if not numeric or any(sizes[i] > 1 or x.shape[i] > _LONGEST for i in axes):
         return None
-    pool: list[Node] = []
-    operands = []
-    for i, x in enumerate(inputs):
-        if i == places:
-            known = [node.known() for node in x.flat]
-            operands.append(np.array(known, equation.invars[i].aval.dtype).reshape(x.shape))
-        else:
-            operands.append(
-                np.arange(len(pool), len(pool) + x.size, dtype=np.int32).reshape(x.shape)
-            )
-            pool.extend(x.flat)
-    with jax.ensure_compile_time_eval():
-        return [pool[i] for i in np.asarray(bind(equation)(*operands)).flat]
+    for axis in axes:
+        start, length = starts[axis], x.shape[axis]
+        if np.iinfo(start.dtype).max < length:
+            return None
+        start = _clamped(graph, start, length - 1)
+        rows = graph.iota(x.shape, axis, start.dtype)
+        here = graph.each((lax.eq,), lax.eq, [start, rows], x.shape, np.dtype(bool))
+        masked = graph.select(here, [graph.constant(0, x.dtype), x])
+        total = graph.fold(lax.bitwise_or if x.dtype == bool else lax.add, masked, axis)
+        x = graph.reshape(total, (*x.shape[:axis], 1, *x.shape[axis + 1 :]))
+    return x
 
 
-_OTHERS: dict[str, Callable[[Graph, Any, list[np.ndarray]], Iterable[Node] | None]] = {
-    "iota": _iota,
+def _gather(graph: Graph, equation: Any, table: Node, indices: Node) -> Results:
+    """Each lane's places in a shared table, or shared places in each lane's table."""
+    params, result = equation.params, equation.outvars[0].aval
+    numbers, sizes = params["dimension_numbers"], params["slice_sizes"]
+    if table.batched == indices.batched:
+        return None
+    if table.batched:
+        numbers = numbers._replace(offset_dims=(*numbers.offset_dims, result.ndim))
+        sizes = (*sizes, graph.lanes)
+
+    # XLA clamps each place in the gather's loop, unless a mask shows the compiler that it needn't.
+    last = table.size - 1
+    masked = graph.cpu and sizes == (1,) and table.size & last == 0 and indices.dtype == np.int32
+    masked &= params["mode"] in (
+        lax.GatherScatterMode.CLIP,
+        lax.GatherScatterMode.PROMISE_IN_BOUNDS,
+    )
+    if masked:
+        indices = _clamped(graph, indices, last)
+
+    def gather(whole: Any, places: Any) -> list[Any]:
+        places = places if table.batched else jnp.swapaxes(places, -1, -2)
+        places = lax.bitwise_and(places, np.int32(last)) if masked else places
+        options = {name: params[name] for name in ("mode", "fill_value")}
+        return [lax.gather(whole, places, numbers, sizes, **options)]
+
+    # That loop isn't vectorised, so all other arithmetic is kept out of it.
+    operands = [stored(graph, x) if x.batched else x for x in (table, indices)]
+    return stored(graph, *graph.opaque(gather, operands, [result], [True]))
+
+
+def _clamped(graph: Graph, index: Node, last: int) -> Node:
+    operands = [graph.constant(0, index.dtype), index, graph.constant(last, index.dtype)]
+    return graph.each((lax.clamp,), lax.clamp, operands, index.shape, work=2)
+
+
+def _scatter(graph: Graph, equation: Any, x: Node, indices: Node, updates: Node) -> Results:
+    """At places that all lanes share, the lanes are one more axis of each update."""
+    if indices.batched or not (x.batched or updates.batched):
+        return None
+    numbers = equation.params["dimension_numbers"]
+    window = (*numbers.update_window_dims, len(updates.shape))
+    params = equation.params | {"dimension_numbers": numbers._replace(update_window_dims=window)}
+    scatter = bind(equation.replace(params=params))
+    operands = [graph.spread(x), indices, graph.spread(updates)]
+    return graph.opaque(lambda *arrays: [scatter(*arrays)], operands, [x], [True])
+
+
+_RULES: dict[str, Callable[..., Results]] = dict.fromkeys(_WORK, _elementwise) | {
+    "convert_element_type": _convert,
+    "max": _extreme,
+    "min": _extreme,
+    "select_n": lambda graph, _, which, *cases: graph.select(which, cases),
+    "reduce_sum": functools.partial(_reduce, lax.add),
+    "reduce_prod": functools.partial(_reduce, lax.mul),
+    "reduce_max": functools.partial(_reduce, _larger),
+    "reduce_min": functools.partial(_reduce, _smaller),
+    "reduce_and": functools.partial(_reduce, lax.bitwise_and),
+    "reduce_or": functools.partial(_reduce, lax.bitwise_or),
+    "argmin": functools.partial(_position, lax.lt),
+    "argmax": functools.partial(_position, lax.gt),
     "dot_general": _dot,
+    "broadcast_in_dim": _broadcast,
+    "reshape": _reshape,
+    "squeeze": lambda graph, equation, x: graph.reshape(x, equation.outvars[0].aval.shape),
+    "transpose": lambda graph, equation, x: graph.transpose(x, equation.params["permutation"]),
+    "slice": _slice,
+    "split": _split,
+    "unstack": _split,
+    "concatenate": lambda graph, equation, *x: graph.concatenate(x, equation.params["dimension"]),
+    "stack": _stack,
+    "tile": _tile,
+    "iota": _iota,
+    "stop_gradient": lambda graph, _, x: x,
+    "copy": lambda graph, _, x: x,
     "dynamic_slice": _dynamic_slice,
-    "gather": _fixed_indexing,
-    "scatter": _fixed_indexing,
-    "pad": _fixed_indexing,
+    "gather": _gather,
+    "scatter": _scatter,
+    "scatter-add": _scatter,
 }

@@ -132,7 +132,7 @@ def _deviations(problem: Problem) -> Numbers:
 @functools.cache
 def _kernel(cycles: int, platform: str) -> Any:
     one = functools.partial(_campaign, cycles=cycles)
-    batched = lanes.vmap(one, (None, None, 0, 0), -1, scalars=platform == "cpu")
+    batched = lanes.vmap(one, (None, None, 0, 0), -1, platform=platform)
     return jax.jit(batched, compiler_options=lanes.compiler_options(platform))
 
 

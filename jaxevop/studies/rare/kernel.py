@@ -116,7 +116,7 @@ def _step(
         seen = _look(simulator, spacing, progress, outcome, cycle)
         return Particles(progress, origin), seen, normals
 
-    return lanes.vmap(one, (None, -1, 0, 1, 1), -1, scalars=scalars)(
+    return lanes.vmap(one, (None, -1, 0, 1, 1), -1, platform="cpu" if scalars else "cuda")(
         (simulator, spacing, seed, number, cycle.astype(jnp.int32)),
         jax.tree.map(lambda rows: pick(rows, parents), particles),
         jnp.arange(len(parents), dtype=jnp.uint32),
