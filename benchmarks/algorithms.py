@@ -18,7 +18,7 @@ import numpy as np
 import jaxevop as je
 from jaxevop.plots import style
 from jaxevop.problems import noise
-from jaxevop.studies.estimate import binomial
+from jaxevop.statistics.estimate import binomial
 
 SEED = 2024
 FIRST_PROBLEM = 100_000  # the defaults were chosen on random problems with seeds below 1,000

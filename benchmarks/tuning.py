@@ -11,13 +11,13 @@ import numpy as np
 from scipy import integrate, stats
 
 import jaxevop as je
+from jaxevop.engine import Engine
 from jaxevop.simulation.settings import assign, read
-from jaxevop.studies.progress import progress_bar
-from jaxevop.studies.tuning import search
-from jaxevop.studies.tuning.confirm import confirm
-from jaxevop.studies.tuning.space import Space
-from jaxevop.studies.tuning.trials import Trials
-from jaxevop.studies.tuning.tune import batch_size, default_campaigns, distinct
+from jaxevop.tuning import search
+from jaxevop.tuning.confirm import confirm
+from jaxevop.tuning.space import Space
+from jaxevop.tuning.trials import Trials
+from jaxevop.tuning.tune import batch_size, default_campaigns, distinct
 
 CYCLES, LIMIT = 40, 1e-3
 TARGETS = {"williams-otto": 0.5, "polystyrene": 0.5, "cstr": 0.3}
@@ -63,7 +63,9 @@ def random_search(problem, algorithm, settings, seed, ramps):
     """The same region, search budget and confirmation as tune's. Returns the gap and the cost."""
     campaigns, rng = default_campaigns(problem, algorithm, CYCLES), np.random.default_rng(seed)
     space, batch = Space(problem, algorithm, settings), 2 * batch_size(campaigns)
-    trials = Trials(problem, CYCLES, seed, batch, progress_bar(0, 0, False))
+    engine = Engine("random search", [(problem, algorithm)], CYCLES, seed)
+    engine.run_at_most(batch)
+    trials = Trials(engine, problem, batch)
     shape = (campaigns // batch, len(space.start))
     points = space.scatter(shape[0], rng) if ramps else rng.uniform(space.low, space.high, shape)
     ranked = search.scan(trials, space, points, LIMIT)

@@ -5,22 +5,22 @@ from jaxevop.algorithms import Algorithm, Evop, LipschitzModel, LogBarrier, Pool
 from jaxevop.algorithms.relaxed import RelaxedEvop
 from jaxevop.campaigns.campaign import Campaign
 from jaxevop.core.task import Status, Task
+from jaxevop.gradients.result import Sensitivity
+from jaxevop.gradients.sensitivity import sensitivity
 from jaxevop.problems import noise
 from jaxevop.problems.problem import Problem
-from jaxevop.simulation.run import run
+from jaxevop.rare import RareEstimate, rare_violation_probability
+from jaxevop.simulation.run import run, run_many
 from jaxevop.simulation.soft_violation import soft_violation
 from jaxevop.simulation.trace import Trace
+from jaxevop.statistics.estimate import Estimate
 from jaxevop.studies.compare import Comparison, compare
-from jaxevop.studies.estimate import Estimate
-from jaxevop.studies.gradients.result import Sensitivity
-from jaxevop.studies.gradients.sensitivity import sensitivity
-from jaxevop.studies.rare import RareEstimate, rare_violation_probability
 from jaxevop.studies.result import StudyResult
 from jaxevop.studies.study import study
 from jaxevop.studies.sweep import sweep
 from jaxevop.studies.sweep_result import SweepResult, load
-from jaxevop.studies.tuning.result import TuningResult
-from jaxevop.studies.tuning.tune import tune
+from jaxevop.tuning.result import TuningResult
+from jaxevop.tuning.tune import tune
 
 __all__ = [
     "Algorithm",
@@ -49,6 +49,7 @@ __all__ = [
     "problems",
     "rare_violation_probability",
     "run",
+    "run_many",
     "sensitivity",
     "soft_violation",
     "study",

@@ -11,7 +11,9 @@ ROOMS = [
     {"theory"},
     {"algorithms", "problems"},
     {"simulation"},
+    {"engine", "statistics"},
     {"studies", "campaigns"},
+    {"rare", "gradients", "tuning"},
     {"plots"},
     {"cli"},
 ]

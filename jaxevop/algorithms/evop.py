@@ -94,6 +94,8 @@ class Evop(Algorithm):
     design: Literal["axial", "factorial"] = static(default="axial")
     lipschitz: Numbers | LipschitzModel | None = None
 
+    risk_jumps_with_radius = True  # as its points cross a limit
+
     def __post_init__(self) -> None:
         if isinstance(self.noise_margin, str):
             checks.choice("noise_margin", self.noise_margin, ["chebyshev"])
@@ -182,6 +184,18 @@ class Evop(Algorithm):
         return (
             1 / jnp.sqrt(jnp.asarray(cycle, float)) if self.anneal not in (False, "radius") else 1.0
         )
+
+    def state_after_restart(self, fresh: EvopState, old: EvopState) -> EvopState:
+        """The count of cycles goes on, lest a shrinking radius grow again."""
+        return fresh._replace(cycle=old.cycle)
+
+    def reported_gradients(self, report: EvopInfo) -> Array:
+        """Step 4's slopes."""
+        return report.gradients
+
+    def reported_active(self, report: EvopInfo) -> Array:
+        """Step 6's constraints."""
+        return report.active
 
     # The steps are methods so that a variant can replace them. Each array has a row for each
     # candidate: the reference, then the probes.

@@ -147,6 +147,14 @@ class LogBarrier(Algorithm):
         """The current iterate."""
         return state.reference
 
+    def state_after_restart(self, fresh: LogBarrierState, old: LogBarrierState) -> LogBarrierState:
+        """The barrier's weight and the sizes of the slopes go on, lest a back-off shrink."""
+        return fresh._replace(cycle=old.cycle, squares=old.squares)
+
+    def reported_gradients(self, report: LogBarrierInfo) -> Array:
+        """The estimates G."""
+        return report.gradients
+
     def _step(
         self, task: Task, state: LogBarrierState, gradients: Array, slacks: Array, margins: Array
     ) -> tuple[Array, Array]:

@@ -1,7 +1,7 @@
 """Evolutionary operation that pools every measurement in a local model."""
 
 from dataclasses import KW_ONLY
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -110,7 +110,7 @@ class PooledEvop(Algorithm):
     length_scale: Numbers = 0.25
     estimate_noise: bool = static(default=False)
 
-    takes_points_as_run: ClassVar[bool] = True
+    takes_points_as_run = True
 
     def __post_init__(self) -> None:
         self._store(
@@ -199,6 +199,10 @@ class PooledEvop(Algorithm):
     def reference(self, task: Task, state: PooledState) -> Array:
         """The centre of the next probes."""
         return state.reference
+
+    def reported_gradients(self, report: PooledInfo) -> Array:
+        """The model's slopes."""
+        return report.gradients
 
     @property
     def _reach(self) -> Array:

@@ -1,7 +1,7 @@
 """The ``init``/``ask``/``tell`` protocol that simulations and real campaigns both drive."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -59,7 +59,17 @@ class Algorithm(Pytree, abc.ABC):
 
     The methods are pure functions for a single campaign. A measurement is an array of shape
     ``(1 + m,)``: the cost, then the constraints. A state is any pytree of fixed shapes.
+    A subclass must give ``init``, ``ask``, ``tell`` and ``reference``; the rest is optional.
+
+    Attributes:
+        takes_points_as_run: Whether ``tell`` can use experiments that were run elsewhere than
+            ``ask`` said.
+        risk_jumps_with_radius: Whether a slightly different radius may have a very different
+            risk. Tuning then checks many radii.
     """
+
+    takes_points_as_run: ClassVar[bool] = False
+    risk_jumps_with_radius: ClassVar[bool] = False
 
     @abc.abstractmethod
     def init(self, task: Task, measured: Array, key: Array) -> Any:
@@ -93,3 +103,23 @@ class Algorithm(Pytree, abc.ABC):
     def noise_factor(self, cycle: Array) -> Numbers:
         """The factor on the plant's own noise in a cycle (from 1). Only a simulation obeys it."""
         return 1.0
+
+    def nominal_radius(self) -> Numbers | None:
+        """The probes' usual scaled distance, or None. By default it is the setting ``radius``."""
+        return getattr(self, "radius", None)
+
+    def with_nominal_radius(self, radius: Numbers) -> Self:
+        """A copy with another ``nominal_radius``; ``ValueError`` if it can't have that one."""
+        return self.replace(radius=radius)
+
+    def state_after_restart(self, fresh: Any, old: Any) -> Any:
+        """A real campaign's new state from ``init``, with what still holds of its old one."""
+        return fresh
+
+    def reported_gradients(self, report: Any) -> Array | None:
+        """The outputs' scaled slopes in a report of ``tell``, shape ``(1 + m, n)``, or None."""
+        return None
+
+    def reported_active(self, report: Any) -> Array | None:
+        """Which constraints such a report calls nearly active, or None if it doesn't say."""
+        return None

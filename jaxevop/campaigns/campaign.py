@@ -11,13 +11,13 @@ from jaxevop.campaigns import record as records
 from jaxevop.campaigns.alerts import alerts
 from jaxevop.campaigns.cycles import proceed
 from jaxevop.campaigns.entry import enter
-from jaxevop.campaigns.grids import write_grid
+from jaxevop.campaigns.files.grids import write_grid
+from jaxevop.campaigns.files.settings_file import read_settings
+from jaxevop.campaigns.files.sheets import Result, SheetReader
 from jaxevop.campaigns.reasons import numbered
-from jaxevop.campaigns.replay import Replay, rehearse
+from jaxevop.campaigns.retelling import Retelling, rehearse
 from jaxevop.campaigns.settings import EXPERIMENT, parse
-from jaxevop.campaigns.settings_file import read_settings
-from jaxevop.campaigns.sheets import Result, SheetReader
-from jaxevop.campaigns.status import CampaignStatus, describe, sheet_row
+from jaxevop.campaigns.status import CampaignStatus, sheet_row, status_of
 from jaxevop.core import checks
 from jaxevop.core.display import Displayable, Table
 
@@ -39,7 +39,7 @@ class Campaign(Displayable):
 
     def __init__(self, directory: str | os.PathLike[str]) -> None:
         self._directory = _path("directory", directory).absolute()
-        self._replay = Replay()
+        self._retelling = Retelling()
         self._settings = records.load(self._directory).settings
 
     @classmethod
@@ -116,18 +116,20 @@ class Campaign(Displayable):
             changed, notes = enter(record, rows, correct)
             summary = f"recorded {numbered(changed)}" if changed else "nothing new to record"
             if changed:
-                notes += proceed(record, self._replay, changed)
+                notes += proceed(record, self._retelling, changed)
                 records.save(self._directory, record)
         current = alerts(record)
         for alert in current:
             if alert.topic not in known:
                 warnings.warn(alert.text, stacklevel=2)
-        return describe(record, [alert.text for alert in current], [*reader.notes, summary, *notes])
+        return status_of(
+            record, [alert.text for alert in current], [*reader.notes, summary, *notes]
+        )
 
     def status(self) -> CampaignStatus:
         """The reference, each limit's slack and back-off, the history and the warnings."""
         record = records.load(self._directory)
-        return describe(record, [alert.text for alert in alerts(record)], [])
+        return status_of(record, [alert.text for alert in alerts(record)], [])
 
     def _grid(self, rows: list[dict[str, Any]]) -> list[list[Any]]:
         header = [EXPERIMENT, *self._settings.inputs, *self._settings.responses]

@@ -8,27 +8,27 @@ import numpy as np
 from jaxevop.campaigns import reasons
 from jaxevop.campaigns.entry import ROUNDING
 from jaxevop.campaigns.record import Decision, Experiment, Record
-from jaxevop.campaigns.replay import Position, Replay
+from jaxevop.campaigns.retelling import Position, Retelling
 from jaxevop.core.task import Status
 
 MAX_EMPTY_CYCLES = 20
 """How often in a row an algorithm may ask for nothing before the campaign counts as stalled."""
 
 
-def proceed(record: Record, replay: Replay, changed: Sequence[Experiment]) -> list[str]:
+def proceed(record: Record, retelling: Retelling, changed: Sequence[Experiment]) -> list[str]:
     """Make the decisions that newly entered results call for. Returns notes on them."""
     open_cycle, pending = len(record.decisions), record.pending()
     if not pending:
-        return _close(record, replay)
+        return _close(record, retelling)
     corrected = any(e.cycle < open_cycle and not e.dropped for e in changed)
-    return _revise(record, replay) if corrected and pending[0].cycle == open_cycle else []
+    return _revise(record, retelling) if corrected and pending[0].cycle == open_cycle else []
 
 
-def _close(record: Record, replay: Replay) -> list[str]:
+def _close(record: Record, retelling: Retelling) -> list[str]:
     notes = []
     for _ in range(MAX_EMPTY_CYCLES):
         cycle = len(record.decisions)
-        position = replay.through(record, cycle)
+        position = retelling.through(record, cycle)
         record.decisions.append(_decide(record, cycle, position))
         notes.append(f"cycle {cycle}: {record.decisions[-1].reason}")
         for probe, point in position.asks(record.settings).items():
@@ -38,10 +38,10 @@ def _close(record: Record, replay: Replay) -> list[str]:
     return notes
 
 
-def _revise(record: Record, replay: Replay) -> list[str]:
+def _revise(record: Record, retelling: Retelling) -> list[str]:
     """Decide the last cycle again, and replace the open experiments that no longer fit."""
     settings, cycle = record.settings, len(record.decisions) - 1
-    position = replay.through(record, cycle)
+    position = retelling.through(record, cycle)
     record.decisions[cycle] = _decide(record, cycle, position)
     notes = [f"cycle {cycle}, decided again: {record.decisions[cycle].reason}"]
     asks, withdrawn = position.asks(settings), []
@@ -56,7 +56,7 @@ def _revise(record: Record, replay: Replay) -> list[str]:
         record.add(cycle + 1, probe, point)
     if withdrawn:
         notes.append(f"withdrew {reasons.numbered(withdrawn)}: don't run them, and ask again")
-    return notes if record.pending() else notes + _close(record, replay)
+    return notes if record.pending() else notes + _close(record, retelling)
 
 
 def _serves(record: Record, experiment: Experiment, point: dict[str, float]) -> bool:

@@ -4,8 +4,8 @@ import datetime
 import math
 from collections.abc import Sequence
 
+from jaxevop.campaigns.files.sheets import Result
 from jaxevop.campaigns.record import Experiment, Record
-from jaxevop.campaigns.sheets import Result
 
 ROUNDING = 0.1
 """A setting within this fraction of a cycle's step from the one asked was only rounded."""

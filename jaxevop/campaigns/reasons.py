@@ -53,10 +53,10 @@ def explain(record: Record, decision: Decision, info: Any) -> str:
         obstacle = f"without giving up needed room from {tight}" if tight else "within the ranges"
         return f"stayed: no step promises a {better} {obstacle}"
     room = f", allowing for {tight}" if tight else ""
-    if not hasattr(info, "gradients"):
+    if (gradients := settings.algorithm.reported_gradients(info)) is None:
         return f"{action}: the results point to a {better}{room}"
     step = settings.scale(decision.reference) - settings.scale(before)
-    cost, *constraints = (np.asarray(info.gradients) @ step).tolist()
+    cost, *constraints = (np.asarray(gradients) @ step).tolist()
     if cost < 0:
         return f"{action}: the slopes promise a {better}, by about {-cost:.2g}{room}"
     eased = [limit for limit, rise in zip(settings.limits, constraints, strict=False) if rise < 0]
@@ -68,8 +68,8 @@ def explain(record: Record, decision: Decision, info: Any) -> str:
 
 def _tight_limits(settings: Settings, decision: Decision, info: Any) -> list[Limit]:
     """The limits that the algorithm calls active, or else those within two back-offs."""
-    if hasattr(info, "active"):
-        tight = np.asarray(info.active).tolist()
+    if (active := settings.algorithm.reported_active(info)) is not None:
+        tight = np.asarray(active).tolist()
     else:
         pairs = zip(decision.slack, decision.backoff, strict=True)
         tight = [slack is None or slack <= 2 * (backoff or 0) for slack, backoff in pairs]

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxevop.algorithms import ALGORITHMS, Algorithm
-from jaxevop.campaigns.text import plain
+from jaxevop.campaigns.files.text import plain
 from jaxevop.core import checks
 from jaxevop.core.pytree import Numbers
 from jaxevop.core.task import Task
@@ -94,12 +94,12 @@ class Settings:
     @property
     def radius(self) -> float:
         """The algorithm's nominal step, as a fraction of each input's range."""
-        return self.algorithm.radius  # type: ignore[attr-defined]
+        return self.algorithm.nominal_radius()  # type: ignore[return-value]
 
     @property
     def takes_points_as_run(self) -> bool:
         """Whether the algorithm can use experiments that were run elsewhere than it asked."""
-        return getattr(self.algorithm, "takes_points_as_run", False)
+        return self.algorithm.takes_points_as_run
 
     def task(self, start: Mapping[str, float]) -> Task:
         """What the algorithm is told, for a start in the user's units."""

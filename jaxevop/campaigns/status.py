@@ -89,7 +89,7 @@ class CampaignStatus(Displayable):
         return f"{start[0]:.6g} at the start, {now} ({mean - start[0]:+.3g})"
 
 
-def describe(record: Record, warnings: list[str], notes: list[str]) -> CampaignStatus:
+def status_of(record: Record, warnings: list[str], notes: list[str]) -> CampaignStatus:
     """The status of a record."""
     return CampaignStatus(
         cycles=max(len(record.decisions) - 1, 0),

@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from jaxevop.cli import campaign, figures, studies, tune
-from jaxevop.studies.processes import ProcessLostError
+from jaxevop.engine.processes import ProcessLostError
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "show_default": True})

@@ -10,7 +10,7 @@ from pathlib import Path
 import click
 
 from jaxevop.campaigns.campaign import Campaign
-from jaxevop.campaigns.grids import as_text
+from jaxevop.campaigns.files.grids import as_text
 from jaxevop.campaigns.reasons import listed
 from jaxevop.campaigns.status import RECENT_DECISIONS
 

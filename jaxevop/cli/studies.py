@@ -22,10 +22,10 @@ from jaxevop.cli.options import (
 )
 from jaxevop.core import checks
 from jaxevop.core.display import Table
+from jaxevop.engine import processes
 from jaxevop.problems import BUILT_IN
-from jaxevop.studies import processes
+from jaxevop.rare import rare_violation_probability
 from jaxevop.studies.compare import compare as run_comparison
-from jaxevop.studies.rare import rare_violation_probability
 from jaxevop.studies.study import study as run_study
 from jaxevop.studies.sweep import MAX_POINTS
 from jaxevop.studies.sweep import sweep as run_sweep

@@ -5,7 +5,7 @@ from typing import Any
 import click
 
 from jaxevop.cli import options
-from jaxevop.studies.tuning.tune import tune as tune_settings
+from jaxevop.tuning.tune import tune as tune_settings
 
 
 @click.command()

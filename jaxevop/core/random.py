@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxevop.core import checks
 from jaxevop.core.lanes import together
 from jaxevop.core.pytree import Numbers
 
@@ -36,11 +37,8 @@ def threefry(key: Array, high: Numbers, low: Numbers) -> tuple[Array, Array]:
             y = ((y << bits) | (y >> (32 - bits))) ^ x
         x = x + words[(block + 1) % 3]
         y = y + words[(block + 2) % 3] + np.uint32(block + 1)
-        if block in (
-            1,
-            3,
-            4,
-        ):  # a processor overlaps the lanes of short loops, but not of long ones
+        # A processor overlaps the lanes of a short loop, but not those of a long one.
+        if block == 4 or (block % 2 and x.ndim):
             x, y = together(x, y)
     return x, y
 
@@ -54,6 +52,17 @@ def key_words(key: Array) -> Array:
         raise ValueError(f"key must be one JAX key, not of shape {key.shape}; vmap over many")
     words = jax.random.key_data(key) if typed else jnp.asarray(key, jnp.uint32)
     return words if words.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32)
+
+
+def many_key_words(keys: Array) -> Array:
+    """The same for a row of keys, shape ``(k, 2)``."""
+    is_array = isinstance(keys, jax.Array | np.ndarray)
+    if not is_array or keys.ndim != 2 - jnp.issubdtype(keys.dtype, jax.dtypes.prng_key):
+        raise ValueError(
+            "keys must be a row of JAX keys, such as jax.random.split(jax.random.key(0), 1000), "
+            f"not {checks.show(keys)}"
+        )
+    return jax.vmap(key_words)(keys)
 
 
 def campaign_words(seed: Numbers, high: Numbers, low: Numbers) -> Array:
@@ -84,7 +93,7 @@ def normals(key: Array, cycle: Numbers, shape: tuple[int, ...]) -> Array:
     count = math.prod(shape)
     slots = np.arange((count + 1) // 2, dtype=np.uint32)
     x, y = _box_muller(*threefry(key, jnp.asarray(cycle).astype(jnp.uint32) + 1, slots))
-    pairs = jnp.where(np.array([[True, False]]), x[:, None], y[:, None])
+    pairs = jnp.stack([x, y], axis=1)
     return pairs.reshape(-1)[:count].reshape(shape)
 
 

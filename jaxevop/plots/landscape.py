@@ -10,8 +10,8 @@ from jax import Array
 from jaxevop.algorithms.protocol import known_values
 from jaxevop.core import checks
 from jaxevop.plots import style
+from jaxevop.problems.plant import traits
 from jaxevop.problems.problem import Problem, unlabelled
-from jaxevop.problems.python_plant import PythonPlant
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -44,9 +44,9 @@ def grid_size(problem: Problem, resolution: int | None, dimensions: int) -> int:
     """The number of points along each axis at which to evaluate the plant; 0 for none."""
     if resolution is not None:
         return 0 if resolution == 0 else checks.integer("resolution", resolution, 2, 2000)
-    if not isinstance(problem.plant, PythonPlant):
+    if not (plant := traits(problem.plant)).in_python:
         return RESOLUTION
-    quick = problem.plant.seconds * PYTHON_RESOLUTION**dimensions <= PYTHON_SECONDS
+    quick = plant.seconds * PYTHON_RESOLUTION**dimensions <= PYTHON_SECONDS
     return PYTHON_RESOLUTION if quick else 0
 
 

@@ -8,9 +8,9 @@ import numpy as np
 from jaxevop.core import checks
 from jaxevop.plots import arguments, landscape, style
 from jaxevop.plots.traces import places
-from jaxevop.problems.python_plant import PythonPlant
+from jaxevop.problems.plant import traits
+from jaxevop.statistics.accumulators import First
 from jaxevop.studies import report
-from jaxevop.studies.accumulators import First
 from jaxevop.studies.result import StudyResult
 
 if TYPE_CHECKING:
@@ -131,7 +131,7 @@ def violation_map(
             "violations_by_constraint, or run the study again"
         )
     if campaigns is None:
-        campaigns = 1 if isinstance(problem.plant, PythonPlant) else First.KEPT
+        campaigns = 1 if traits(problem.plant).in_python else First.KEPT
     indices = result.first_violating[: checks.integer("campaigns", campaigns, 1, First.KEPT)]
     rows = np.concatenate(
         [np.empty((0, problem.n_inputs + 1)), *(_violations(result, i) for i in indices)]

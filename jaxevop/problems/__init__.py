@@ -2,10 +2,10 @@
 
 from collections.abc import Callable
 
-from jaxevop.problems.case_studies import cstr, polystyrene, williams_otto
+from jaxevop.problems.builtin.case_studies import cstr, polystyrene, williams_otto
+from jaxevop.problems.builtin.quadratics import quadratic
+from jaxevop.problems.builtin.random_problems import random_problem
 from jaxevop.problems.problem import Problem
-from jaxevop.problems.quadratics import quadratic
-from jaxevop.problems.random_problems import random_problem
 
 BUILT_IN: dict[str, Callable[[], Problem]] = {
     "williams-otto": williams_otto,

@@ -1,8 +1,8 @@
-"""Calling a user's plant, and explaining why when that fails."""
+"""What a plant declares, how it is called, and why that failed."""
 
 import functools
 from collections.abc import Callable, Hashable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,30 @@ import numpy as np
 from jax import Array
 
 from jaxevop.core import checks
+
+
+class Plant:
+    """What the library asks about a plant. These answers hold for a function that JAX traces.
+
+    Attributes:
+        in_python: Whether each evaluation is a call of Python code.
+        seconds: The time that such a call takes.
+    """
+
+    in_python: ClassVar[bool] = False
+    seconds: float = 0.0
+
+    def failures(self) -> list[str]:
+        """Where it raised an exception or gave a value that isn't finite."""
+        return []
+
+    def abandon(self, wait: Callable[[], None]) -> None:
+        """End the work that nobody wants any more. ``wait`` returns once its threads have ended."""
+
+
+def traits(plant: Callable[..., Any]) -> Plant:
+    """What a problem's plant declares."""
+    return plant if isinstance(plant, Plant) else Plant()
 
 
 class _BadOutputsError(ValueError):

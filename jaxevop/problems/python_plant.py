@@ -1,9 +1,8 @@
 """A plant that JAX can't trace, called on the host once for each point that is needed."""
 
-import contextlib
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxevop.core import checks
+from jaxevop.problems.plant import Plant
 
 _REMEMBERED = 2_000_000
 
@@ -20,7 +20,7 @@ class _HaltedError(Exception):
     """Nobody wants the answer any more."""
 
 
-class PythonPlant:
+class PythonPlant(Plant):
     """Wraps ``simulator(u) -> (cost, constraints)`` as a plant. It remembers every answer.
 
     The simulator is never called from two threads at once.
@@ -28,9 +28,10 @@ class PythonPlant:
     Attributes:
         calls: How often the simulator has been called.
         width: The number of outputs, 1 + m.
-        seconds: The time that one call takes.
         lattices: The sites visited on each lattice that a study has used.
     """
+
+    in_python = True
 
     def __init__(self, simulator: Callable[[np.ndarray], Any], start: np.ndarray) -> None:
         if not callable(simulator):
@@ -62,15 +63,13 @@ class PythonPlant:
         return np.array([self._value(point) for point in distinct])[places.reshape(-1)]
 
     def failures(self) -> list[str]:
-        """Where the simulator raised an exception or gave a value that isn't finite."""
         return list(self._failures)
 
-    @contextlib.contextmanager
-    def halted(self) -> Iterator[None]:
+    def abandon(self, wait: Callable[[], None]) -> None:
         """Answer NaN at once, and remember none of it, so that abandoned work ends quickly."""
         self._halted = True
         try:
-            yield
+            wait()
         finally:
             self._halted = False
 

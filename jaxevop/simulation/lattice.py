@@ -5,7 +5,7 @@ all campaigns, with no approximation.
 """
 
 import functools
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,11 +13,12 @@ import numpy as np
 from jax import Array
 
 from jaxevop.algorithms import Algorithm
-from jaxevop.core import lanes
+from jaxevop.core import ambient, lanes
 from jaxevop.core.pytree import Frozen, Numbers, Pytree, as_arrays, static, unchecked
+from jaxevop.problems.plant import traits
 from jaxevop.problems.problem import Problem, unlabelled
 from jaxevop.problems.python_plant import PythonPlant, on_host
-from jaxevop.simulation.sites import Grid, Visited
+from jaxevop.simulation.sites import Block, Visited
 
 MAX_VALUES = 2**20
 """The largest table. A larger lattice falls back on evaluating the plant for each experiment."""
@@ -42,6 +43,15 @@ class Lattice(Pytree):
     strides: Numbers
     columns: tuple[Numbers, ...]
 
+    @property
+    def has_gaps(self) -> bool:
+        """Whether it has a table that may lack some sites."""
+        return False
+
+    def renewed(self, asking: bool) -> "Lattice":
+        """Itself, or a copy with the gaps that have since been filled and the rest to be asked."""
+        return self
+
     def look_up(self, points: Array) -> Array:
         """The outputs at scaled points on the lattice, shape ``(p, 1 + m)``."""
         site = jnp.sum(self._steps(points) * self.strides[None], axis=1).astype(jnp.int32)
@@ -65,16 +75,27 @@ class LazyLattice(Lattice):
         width: The number of outputs.
         number: Names the record of the sites visited so far. It is traced, so that all Python
             plants of one shape share a compilation.
+        sites: How many of them the table holds.
         asks: If False, a site that the table lacks stays NaN, and its campaigns fail.
     """
 
     width: int = static()
     number: Numbers
+    sites: Numbers
     asks: Numbers
 
-    def asking(self) -> "LazyLattice":
-        """The same with ``asks`` set."""
-        return unchecked(self, asks=np.bool_(True))
+    @property
+    def has_gaps(self) -> bool:
+        return bool(self.columns)
+
+    def renewed(self, asking: bool) -> Lattice:
+        sites, values = Visited.by_number[int(self.number)].known
+        if not self.columns or (len(sites), asking) == (self.sites, self.asks):
+            return self
+        table = np.stack(self.columns)
+        table[:, sites] = values.T
+        known = {"columns": tuple(table), "sites": np.int32(len(sites))}
+        return unchecked(self, asks=np.bool_(asking), **known)
 
     def look_up(self, points: Array) -> Array:
         def ask_host() -> Array:
@@ -104,42 +125,37 @@ def tabulate(problem: Problem, algorithm: Algorithm, cycles: int) -> Lattice | N
     spacing = fixed_spacing(problem, algorithm)
     if spacing is None:
         return None
-    grid = Grid.within_reach(problem, spacing, cycles)
+    block = Block.within_reach(problem, spacing, cycles)
     outputs = 1 + problem.n_constraints
     capacity = min((2 * cycles + 1) ** problem.n_inputs, MAX_VALUES // outputs)
-    fits = grid.sites <= capacity
+    fits = block.sites <= capacity
     capacity = 1 << (capacity - 1).bit_length()  # lanes read such a table fastest
-    strides = grid.strides if fits else np.zeros(problem.n_inputs)
-    corner, step, strides = as_arrays((grid.corner, spacing, strides.astype(float)))
+    strides = block.strides if fits else np.zeros(problem.n_inputs)
+    corner, step, strides = as_arrays((block.corner, spacing, strides.astype(float)))
 
-    if isinstance(problem.plant, PythonPlant):
-        visited = Visited.of(problem.plant, grid)
-        table = np.full((outputs * fits, capacity), np.nan, step.dtype)
-        if fits:
-            sites, values = visited.known
-            table[:, sites] = values.T
-        return LazyLattice(
-            corner, step, strides, tuple(table), outputs, np.int32(visited.number), np.bool_(False)
-        )
+    if traits(problem.plant).in_python:
+        number = np.int32(Visited.of(cast(PythonPlant, problem.plant), block).number)
+        table = tuple(np.full((outputs * fits, capacity), np.nan, step.dtype))
+        return LazyLattice(corner, step, strides, table, outputs, number, np.int32(0), np.True_)
     if not fits:
         return None
     quiet = unchecked(problem, cost_noise=0.0, constraint_noise=np.zeros(0), noise_model=None)
     leaves, structure = jax.tree.flatten(as_arrays(unlabelled(quiet)))
-    columns = _columns(grid, capacity, structure, tuple(map(Frozen.of, leaves)))
+    columns = _columns(block, capacity, structure, tuple(map(Frozen.of, leaves)), ambient.current())
     return Lattice(corner, step, strides, columns)
 
 
 @functools.lru_cache(maxsize=32)  # a sweep over noise or margins needs the same table again
 def _columns(
-    grid: Grid, capacity: int, structure: Any, leaves: tuple[Frozen, ...]
+    block: Block, capacity: int, structure: Any, leaves: tuple[Frozen, ...], settings: Any
 ) -> tuple[np.ndarray, ...]:
     problem = jax.tree.unflatten(structure, [leaf.array for leaf in leaves])
-    spacing = np.asarray(grid.spacing, jnp.result_type(float))
-    sites = np.arange(-(-grid.sites // _BATCH) * _BATCH).clip(max=grid.sites - 1)
-    steps = np.column_stack(np.unravel_index(sites, grid.shape, order="F"))
-    batches = (steps - grid.below).astype(spacing.dtype).reshape(-1, _BATCH, len(grid.shape))
+    spacing = np.asarray(block.spacing, jnp.result_type(float))
+    sites = np.arange(-(-block.sites // _BATCH) * _BATCH).clip(max=block.sites - 1)
+    steps = np.column_stack(np.unravel_index(sites, block.shape, order="F"))
+    batches = (steps - block.below).astype(spacing.dtype).reshape(-1, _BATCH, len(block.shape))
     values = np.hstack([_evaluate(problem, spacing, offsets) for offsets in batches])
-    return tuple(np.pad(values[:, : grid.sites], ((0, 0), (0, capacity - grid.sites))))
+    return tuple(np.pad(values[:, : block.sites], ((0, 0), (0, capacity - block.sites))))
 
 
 @jax.jit

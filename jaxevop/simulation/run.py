@@ -1,4 +1,4 @@
-"""Simulate one campaign and keep all of it."""
+"""Simulate campaigns and keep all of each."""
 
 import functools
 
@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxevop.algorithms import Algorithm
-from jaxevop.core import checks, random
+from jaxevop.core import checks, lanes, random
 from jaxevop.problems.problem import Problem
-from jaxevop.simulation.simulator import Outcome, Progress, Simulator
+from jaxevop.simulation.simulator import Outcome, Simulator, Standing
 from jaxevop.simulation.trace import Trace
 
 
@@ -24,6 +24,28 @@ def run(problem: Problem, algorithm: Algorithm, key: Array, cycles: int = 40) ->
     ((13, 2), (3, 2, 2))
     """
     return _run(Simulator(problem, algorithm), random.key_words(key), checks.cycles(cycles))
+
+
+def run_many(problem: Problem, algorithm: Algorithm, keys: Array, cycles: int = 40) -> Trace:
+    """The traces of ``jax.vmap(run)`` over an array of keys, much sooner. It is as pure as ``run``.
+
+    Call it under ``jax.jit`` and return what you need: the other fields are then never stored.
+    Numbers agree with ``run``'s up to rounding, which may tip a close decision. Derivatives take as
+    long as those of ``jax.vmap(run)``.
+
+    >>> import jaxevop as je
+    >>> keys = jax.random.split(jax.random.key(0), 10)
+    >>> run_many(je.problems.cstr(), je.Evop(), keys, cycles=3).final_cost.shape
+    (10,)
+    """
+    simulator = Simulator(problem, algorithm)
+    return _run_many(simulator, random.many_key_words(keys), checks.cycles(cycles))
+
+
+@functools.partial(jax.jit, static_argnames="cycles")
+def _run_many(simulator: Simulator, keys: Array, cycles: int) -> Trace:
+    width = lanes.width(jax.default_backend(), simulator.footprint())
+    return lanes.in_blocks(lambda key: _run(simulator, key, cycles), keys, width)
 
 
 def replay(
@@ -42,12 +64,12 @@ def _run(simulator: Simulator, key: Array, cycles: int, plant: Array | None = No
 
     # Reverse mode keeps each cycle's small state and computes its workings again.
     @functools.partial(jax.checkpoint, prevent_cse=False)
-    def advance(progress: Progress, cycle: Array) -> tuple[Progress, Outcome]:
-        return simulator.advance(progress, key, cycle)
+    def advance(standing: Standing, cycle: Array) -> tuple[Standing, Outcome]:
+        return simulator.advance(standing, key, cycle)
 
-    progress, first = simulator.begin(key)
+    standing, first = simulator.begin(key)
     numbers = jnp.arange(1, cycles + 1, dtype=jnp.int32)
-    _, rest = jax.lax.scan(advance, progress, numbers)
+    _, rest = jax.lax.scan(advance, standing, numbers)
 
     def rows(head: Array, tail: Array) -> Array:
         return jnp.concatenate([head, jax.lax.collapse(tail, 0, 2)])

@@ -9,12 +9,12 @@ from jax import Array
 from jaxevop.algorithms import Algorithm, Probes
 from jaxevop.core import checks, random
 from jaxevop.core.pytree import Numbers, Pytree, as_arrays, unchecked
-from jaxevop.core.task import Status
+from jaxevop.core.task import Status, Task
 from jaxevop.problems.problem import Problem, unlabelled
 from jaxevop.simulation.lattice import Lattice
 
 
-class Progress(NamedTuple):
+class Standing(NamedTuple):
     """Where a campaign stands between two cycles.
 
     Attributes:
@@ -100,7 +100,17 @@ class Simulator(Pytree):
         problem = unchecked(self.problem, plant=None, params=None)
         return unchecked(self, problem=problem, lattice=lattice)
 
-    def begin(self, key: Array, normals: Array | None = None) -> tuple[Progress, Outcome]:
+    def shapes(self) -> tuple[Any, Probes]:
+        """Those of the algorithm's state and of its probes."""
+        return _shapes.eval_shape(self.algorithm, self.problem.task)
+
+    def footprint(self) -> int:
+        """About how many numbers a campaign holds during a cycle."""
+        state, probes = self.shapes()
+        measurements = probes.made.size * (1 + self.problem.n_constraints)
+        return measurements + sum(x.size for x in jax.tree.leaves((state, probes)))
+
+    def begin(self, key: Array, normals: Array | None = None) -> tuple[Standing, Outcome]:
         """Make the first experiment. ``normals``, shape ``(1, 1 + m)``, replace the key's."""
         task = self.problem.task
         probes = Probes(task.start[None], jnp.ones(1, bool))
@@ -113,29 +123,29 @@ class Simulator(Pytree):
         )
         status = jnp.where(failed, Status.FAILED.value, Status.STAYED.value).astype(jnp.int32)
         outcome = Outcome(probes, true, measured, task.start, true[0, 0], status, None)
-        return Progress(state, memory, failed), outcome
+        return Standing(state, memory, failed), outcome
 
     def advance(
-        self, progress: Progress, key: Array, cycle: Array, normals: Array | None = None
-    ) -> tuple[Progress, Outcome]:
+        self, standing: Standing, key: Array, cycle: Array, normals: Array | None = None
+    ) -> tuple[Standing, Outcome]:
         """Run one cycle (from 1). ``normals``, shape ``(p, 1 + m)``, replace the key's."""
         task, algorithm = self.problem.task, self.algorithm
-        points, made = algorithm.ask(task, progress.state)
-        made = made & ~progress.failed
+        points, made = algorithm.ask(task, standing.state)
+        made = made & ~standing.failed
         # The plant never sees a point that the algorithm didn't choose.
-        points = jnp.where(made[:, None], points, algorithm.reference(task, progress.state)[None])
+        points = jnp.where(made[:, None], points, algorithm.reference(task, standing.state)[None])
         probes = Probes(points, made)
         memory, true, measured = self._experiment(
-            probes, progress.memory, key, cycle, normals, algorithm.noise_factor(cycle)
+            probes, standing.memory, key, cycle, normals, algorithm.noise_factor(cycle)
         )
-        state, info = algorithm.tell(task, progress.state, probes, measured)
-        failed = progress.failed | ~jnp.all(jnp.isfinite(measured))
-        state = jax.tree.map(lambda old, new: jnp.where(failed, old, new), progress.state, state)
+        state, info = algorithm.tell(task, standing.state, probes, measured)
+        failed = standing.failed | ~jnp.all(jnp.isfinite(measured))
+        state = jax.tree.map(lambda old, new: jnp.where(failed, old, new), standing.state, state)
         reference = algorithm.reference(task, state)
         cost = self.true_values(reference[None], cycle)[0, 0]
         status = jnp.where(failed, Status.FAILED.value, info.status).astype(jnp.int32)
         outcome = Outcome(probes, true, measured, reference, cost, status, info)
-        return Progress(state, memory, failed), outcome
+        return Standing(state, memory, failed), outcome
 
     def true_values(self, points: Array, cycle: Array) -> Array:
         """The true cost and constraints at scaled points, shape ``(p, 1 + m)``."""
@@ -162,3 +172,9 @@ class Simulator(Pytree):
         measured = true + errors * (self.problem.task.noise * noise_factor)[None]
         made = probes.made[:, None]
         return memory, jnp.where(made, true, 0), jnp.where(made, measured, 0)
+
+
+@jax.jit
+def _shapes(algorithm: Algorithm, task: Task) -> tuple[Any, Probes]:
+    state = algorithm.init(task, task.noise, jax.random.key(0))
+    return state, Probes(*algorithm.ask(task, state))

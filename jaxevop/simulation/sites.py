@@ -14,7 +14,7 @@ from jaxevop.problems.problem import Problem
 from jaxevop.problems.python_plant import PythonPlant
 
 
-class Grid(NamedTuple):
+class Block(NamedTuple):
     """A block of lattice sites, numbered with the first axis running fastest.
 
     Attributes:
@@ -30,7 +30,7 @@ class Grid(NamedTuple):
     shape: tuple[int, ...]
 
     @classmethod
-    def within_reach(cls, problem: Problem, spacing: float, cycles: int) -> "Grid":
+    def within_reach(cls, problem: Problem, spacing: float, cycles: int) -> "Block":
         """The sites inside the box that a campaign can probe in so many cycles."""
         box = np.array([problem.lower, problem.upper, problem.start], np.float64)
         start = (box[2] - box[0]) / (box[1] - box[0])
@@ -54,13 +54,13 @@ class Grid(NamedTuple):
         return (start - lower) / (upper - lower) - np.array(self.below) * self.spacing
 
     def points(self, steps: np.ndarray) -> np.ndarray:
-        """Sites, given by their steps from site 0, in the user's units."""
+        """Block, given by their steps from site 0, in the user's units."""
         lower, upper, start = np.array(self.box)
         return np.clip(start + (steps - self.below) * self.spacing * (upper - lower), lower, upper)
 
 
 class Visited:
-    """The sites of one grid at which a Python plant has been evaluated.
+    """The sites of one block at which a Python plant has been evaluated.
 
     Attributes:
         known: Their sorted numbers, and the plant's outputs there.
@@ -70,29 +70,29 @@ class Visited:
     by_number: ClassVar[MutableMapping[int, "Visited"]] = weakref.WeakValueDictionary()
     _numbers = itertools.count()
 
-    def __init__(self, plant: PythonPlant, grid: Grid) -> None:
-        self._plant, self._grid, self._lock = plant, grid, threading.Lock()
+    def __init__(self, plant: PythonPlant, block: Block) -> None:
+        self._plant, self._block, self._lock = plant, block, threading.Lock()
         self.known = np.empty(0, np.int64), np.empty((0, plant.width))
         self.number = next(self._numbers)
         self.by_number[self.number] = self
 
     @classmethod
-    def of(cls, plant: PythonPlant, grid: Grid) -> "Visited":
-        """The plant's record for this grid."""
-        return plant.lattices.get(grid) or plant.lattices.setdefault(grid, cls(plant, grid))
+    def of(cls, plant: PythonPlant, block: Block) -> "Visited":
+        """The plant's record for this block."""
+        return plant.lattices.get(block) or plant.lattices.setdefault(block, cls(plant, block))
 
     def values(self, steps: np.ndarray) -> np.ndarray:
         """The outputs at some sites, given by their steps from site 0."""
-        if self._grid.sites >= 2**63:  # too many to number
-            return self._plant.values(self._grid.points(steps))
-        numbers = steps.astype(np.int64) @ self._grid.strides
+        if self._block.sites >= 2**63:  # too many to number
+            return self._plant.values(self._block.points(steps))
+        numbers = steps.astype(np.int64) @ self._block.strides
         wanted, rows, places = np.unique(numbers, return_index=True, return_inverse=True)
         with self._lock:
             sites, values = self.known
             at = np.searchsorted(sites, wanted)
             new = at == np.searchsorted(sites, wanted, side="right")
             if new.any():
-                fresh = self._plant.values(self._grid.points(steps[rows[new]]))
+                fresh = self._plant.values(self._block.points(steps[rows[new]]))
                 sites = np.insert(sites, at[new], wanted[new])
                 values = np.insert(values, at[new], fresh, axis=0)
                 self.known = sites, values

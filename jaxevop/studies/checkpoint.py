@@ -7,14 +7,16 @@ from pathlib import Path
 from typing import Any
 
 import filelock
-import jax
 import numpy as np
 
+from jaxevop.algorithms import Algorithm
+from jaxevop.core.pytree import as_arrays
+from jaxevop.engine import Engine, processes
+from jaxevop.problems.plant import traits
 from jaxevop.problems.problem import Problem
-from jaxevop.problems.python_plant import PythonPlant
-from jaxevop.studies import processes, storage
+from jaxevop.simulation.summary import summarise
+from jaxevop.studies import storage
 from jaxevop.studies.description import differences
-from jaxevop.studies.engine import Engine
 
 _SECONDS_BETWEEN_SAVES = 1.0
 _WITNESSES = 128
@@ -36,7 +38,9 @@ class Checkpoint:
     def __exit__(self, *_: object) -> None:
         self._lock.release()
 
-    def open(self, settings: dict[str, Any], engine: Callable[[], Engine]) -> dict[str, Any] | None:
+    def open(
+        self, settings: dict[str, Any], engine: Engine, pair: tuple[Problem, Algorithm]
+    ) -> dict[str, Any] | None:
         """What was saved, if anything, once it is shown to be of this very study."""
         saved = processes.from_leader(
             lambda: storage.read(self._path) if self._path.exists() else None
@@ -45,7 +49,7 @@ class Checkpoint:
             self._refuse("it is a saved result, which can't be continued")
         if saved is not None and (found := list(differences(saved["fingerprint"], settings))):
             self._refuse("; ".join(found[:3]))
-        self._fingerprint = settings | {"behaviour": _behaviour(engine())}
+        self._fingerprint = settings | {"behaviour": _behaviour(engine, *pair)}
         if saved is not None:
             self._compare(saved["fingerprint"]["behaviour"], self._fingerprint["behaviour"])
         return saved
@@ -92,12 +96,11 @@ class Checkpoint:
         )
 
 
-def _behaviour(engine: Engine) -> dict[str, Any]:
+def _behaviour(engine: Engine, problem: Problem, algorithm: Algorithm) -> dict[str, Any]:
     """What the user's code does: the plant at some points, and how the first campaigns end."""
-    problem = engine.problem
     points = _test_points(problem)
-    cost, constraints = jax.jit(Problem.evaluate)(problem, points)
-    summary, _ = engine.simulate(0, _WITNESSES)
+    cost, constraints = engine.call(Problem.evaluate, *as_arrays((problem, points)))
+    summary, _ = engine.runner(summarise, (problem, algorithm)).run(0, _WITNESSES)
     return {
         "points": points.tolist(),
         "values": np.column_stack([cost, constraints]).tolist(),
@@ -107,7 +110,7 @@ def _behaviour(engine: Engine) -> dict[str, Any]:
 
 def _test_points(problem: Problem) -> np.ndarray:
     """The start, and a Kronecker sequence over the box unless each evaluation is a Python call."""
-    count = 0 if isinstance(problem.plant, PythonPlant) else 64
+    count = 0 if traits(problem.plant).in_python else 64
     steps = np.modf(2.0 ** (np.arange(1, problem.n_inputs + 1) / (problem.n_inputs + 1)))[0]
     spread = np.outer(np.arange(1, count + 1), steps) % 1
     return np.vstack([problem.start, problem.lower + spread * (problem.upper - problem.lower)])

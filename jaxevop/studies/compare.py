@@ -1,6 +1,7 @@
 """Two algorithms on the same noise, with intervals on their differences."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -8,15 +9,19 @@ from typing import Any
 import numpy as np
 
 from jaxevop.algorithms import Algorithm
+from jaxevop.core import checks
 from jaxevop.core.display import Displayable, Table
+from jaxevop.engine import Runner
 from jaxevop.problems.problem import Problem
-from jaxevop.studies import estimate, report
-from jaxevop.studies.accumulators import Sample, Total
-from jaxevop.studies.driver import Driver
-from jaxevop.studies.engine import Engine
-from jaxevop.studies.estimate import Estimate
+from jaxevop.simulation.summary import summarise
+from jaxevop.statistics import estimate
+from jaxevop.statistics.accumulators import Sample, Total
+from jaxevop.statistics.estimate import Estimate
+from jaxevop.statistics.tally import Tally
+from jaxevop.studies import report
+from jaxevop.studies.counting import tally_campaigns
+from jaxevop.studies.driver import Counter, Driver
 from jaxevop.studies.result import StudyResult
-from jaxevop.studies.tally import Tally, completed, tally_campaigns
 
 _DIFFERENCES = ("violation_probability", "mean_violations", "mean_cost")
 
@@ -91,9 +96,13 @@ def compare(
         devices=devices,
         chunk_size=chunk_size,
     )
-    (tally,), partial = driver.stream(
-        lambda _: _Pair(driver.engine(0), driver.engine(1)), [Tally()], progress
-    )
+
+    def prepare(_: int) -> Counter:
+        runners = [driver.engine.runner(summarise, (problem, each)) for each in (first, second)]
+        return functools.partial(_tally_both, problem, runners)
+
+    with driver.engine.showing(checks.campaigns(campaigns), progress):
+        (tally,), partial = driver.stream(prepare, [Tally()])
     sides = [
         Tally({name[2:]: part for name, part in tally.items() if name.startswith(f"{side}.")})
         for side in (0, 1)
@@ -115,27 +124,21 @@ def compare(
     return Comparison(a, b, Estimate(*ends, a.confidence), *by_plant)  # type: ignore
 
 
-class _Pair:
-    """Runs both algorithms on each span of campaigns."""
-
-    def __init__(self, *engines: Engine) -> None:
-        self._engines = engines
-
-    def tally(self, first: int, count: int) -> Tally:
-        runs = [engine.simulate(first, count) for engine in self._engines]
-        (a, _), (b, _) = runs
-        both = completed(a) & completed(b)
-        worse = np.sign(b.violations[both]) - np.sign(a.violations[both])
-        tally = Tally(
-            campaigns=Total(np.array(count)),
-            pairs=Total(np.bincount(worse + 1, minlength=3)),
-            violations=Sample.of(np.asarray(b.violations - a.violations)[both]),
-            cost=Sample.of(np.subtract(b.cost[both], a.cost[both], dtype=np.float64)),
-        )
-        for side, (engine, run) in enumerate(zip(self._engines, runs, strict=True)):
-            own = tally_campaigns(engine.problem, first, *run)
-            tally.update({f"{side}.{name}": part for name, part in own.items()})
-        return tally
+def _tally_both(problem: Problem, runners: list[Runner], first: int, count: int) -> Tally:
+    """Each algorithm's tally of the same campaigns, and that of their differences."""
+    (a, _), (b, _) = runs = [runner.run(first, count) for runner in runners]
+    both = a.completed & b.completed
+    worse = np.sign(b.violations[both]) - np.sign(a.violations[both])
+    tally = Tally(
+        campaigns=Total(np.array(count)),
+        pairs=Total(np.bincount(worse + 1, minlength=3)),
+        violations=Sample.of(np.asarray(b.violations - a.violations)[both]),
+        cost=Sample.of(np.subtract(b.cost[both], a.cost[both], dtype=np.float64)),
+    )
+    for side, run in enumerate(runs):
+        own = tally_campaigns(problem, first, *run)
+        tally.update({f"{side}.{name}": part for name, part in own.items()})
+    return tally
 
 
 def _paired_difference(tally: Tally, confidence: float) -> Estimate:

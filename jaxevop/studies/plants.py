@@ -3,27 +3,11 @@
 import numpy as np
 
 from jaxevop.core.display import Displayable, Table
-from jaxevop.studies import estimate
-from jaxevop.studies.estimate import Estimate
-from jaxevop.studies.tally import Tally
+from jaxevop.statistics import estimate
+from jaxevop.statistics.estimate import Estimate, violation_probability
+from jaxevop.statistics.tally import Tally
 
 _SHOWN = 10
-
-
-def violation_probability(
-    violating: int, undecided: int, campaigns: int, confidence: float, anytime: bool = False
-) -> Estimate:
-    """The share of violating campaigns among those whose outcome is known.
-
-    A campaign that failed before it violated is undecided. The interval's lower end counts it as
-    safe and its upper end as violating, so a failure never makes a plant look safer.
-    """
-    interval = estimate.anytime_binomial if anytime else estimate.binomial
-    value = violating / (campaigns - undecided) if campaigns > undecided else np.nan
-    low = interval(violating, campaigns, confidence).low
-    return Estimate(
-        value, low, interval(violating + undecided, campaigns, confidence).high, confidence
-    )
 
 
 class PlantResults(Displayable):

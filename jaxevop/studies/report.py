@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxevop.algorithms import ALGORITHMS
 from jaxevop.core.display import Table
-from jaxevop.studies.estimate import Estimate
+from jaxevop.statistics.estimate import Estimate
 
 ESTIMATES = ("violation_probability", "mean_violations", "mean_cost", "mean_gap")
 COUNTS = ("campaigns", "violating_campaigns", "failed_campaigns", "stalled_campaigns")

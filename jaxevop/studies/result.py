@@ -14,11 +14,12 @@ from jaxevop.core.pytree import Numbers
 from jaxevop.problems.problem import Problem
 from jaxevop.simulation.run import replay
 from jaxevop.simulation.trace import Trace
-from jaxevop.studies import estimate, report, storage
-from jaxevop.studies.estimate import Estimate
-from jaxevop.studies.plants import PlantResults, violation_probability
-from jaxevop.studies.stopping import StoppingRule
-from jaxevop.studies.tally import Tally
+from jaxevop.statistics import estimate
+from jaxevop.statistics.estimate import Estimate, violation_probability
+from jaxevop.statistics.stopping import StoppingRule
+from jaxevop.statistics.tally import Tally
+from jaxevop.studies import report, storage
+from jaxevop.studies.plants import PlantResults
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)

@@ -6,9 +6,9 @@ from typing import Any
 
 from jaxevop.algorithms import Algorithm
 from jaxevop.problems.problem import Problem
+from jaxevop.statistics.stopping import StoppingRule
 from jaxevop.studies.driver import Driver
 from jaxevop.studies.result import StudyResult
-from jaxevop.studies.stopping import StoppingRule
 
 DEFAULT_CAMPAIGNS = 100_000
 DEFAULT_LIMIT = 100_000_000

@@ -25,7 +25,8 @@ def fit_multipliers(
 
     The gradients are normalised first, so their scales don't matter. One or two constraints have
     a closed form. More are fitted by pivoting on the normal equations, and by exact active-set
-    steps wherever that isn't shown to be optimal. Derivatives are those of the solution, not of the iterations.
+    steps wherever that isn't shown to be optimal. Derivatives are those of the solution, not of
+    the iterations.
 
     Args:
         cost_gradient: ∇φ, shape ``(n,)``.

@@ -9,7 +9,7 @@ import openpyxl
 import pytest
 
 import jaxevop as je
-from jaxevop.campaigns.sheets import SheetReader
+from jaxevop.campaigns.files.sheets import SheetReader
 from tests.campaigns.reactor import EXAMPLE, record, settings
 
 CLEAN = "experiment,feed,température,net_profit,waste\n2,3.65,72,1234.5,0.071\n3,3.35,72,-12.125,\n"

@@ -11,7 +11,7 @@ import pytest
 
 import jaxevop as je
 from jaxevop.algorithms import ALGORITHMS
-from jaxevop.campaigns import replay
+from jaxevop.campaigns import retelling
 from tests.campaigns.reactor import measure, operate, points, settings, started, tell, truth
 
 every_algorithm = pytest.mark.parametrize("algorithm", ALGORITHMS)
@@ -100,7 +100,7 @@ def test_reopened_and_told_piecemeal_it_goes_on_as_an_unbroken_one(algorithm, tm
 @every_algorithm
 def test_a_longer_campaign_compiles_nothing_more(algorithm, tmp_path):
     def compiled():
-        return [f._cache_size() for f in (replay._init, replay._ask, replay._tell)]
+        return [f._cache_size() for f in (retelling._init, retelling._ask, retelling._tell)]
 
     started(tmp_path, algorithm, sheets=3)
     before = compiled()
@@ -110,7 +110,7 @@ def test_a_longer_campaign_compiles_nothing_more(algorithm, tmp_path):
 
 def test_only_a_completed_cycle_runs_the_algorithm(tmp_path, monkeypatch):
     started(tmp_path, sheets=3)
-    monkeypatch.delattr(replay.Replay, "through")
+    monkeypatch.delattr(retelling.Retelling, "through")
     campaign = je.Campaign(tmp_path)
     assert tell(campaign, measure(campaign.ask())[:1]).pending == campaign.status().pending
 

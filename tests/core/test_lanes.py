@@ -97,6 +97,11 @@ def permuted(x, a):
     )
 
 
+def bit_patterns(x, a):
+    halves = lax.bitcast_convert_type(a * x, np.uint16)
+    return halves, lax.bitcast_convert_type(halves, x.dtype), lax.bitcast_convert_type(x, np.int32)
+
+
 def extremes(x, a):
     holes = jnp.where(x > 0.5, jnp.nan, jnp.where(x < -1, -jnp.inf, x))
     return (
@@ -145,7 +150,7 @@ def marked(x, a):
 
 
 FUNCTIONS = [shapes, reductions, products, indexing, control, library]
-FUNCTIONS += [long_axes, permuted, extremes, tables, updates, nested, marked]
+FUNCTIONS += [long_axes, permuted, extremes, tables, updates, nested, marked, bit_patterns]
 
 
 @pytest.mark.parametrize("f", FUNCTIONS)

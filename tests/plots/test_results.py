@@ -9,7 +9,7 @@ from scipy import stats
 
 import jaxevop as je
 from jaxevop import plots
-from jaxevop.studies.tally import Tally
+from jaxevop.statistics.tally import Tally
 
 
 @pytest.fixture(scope="module")

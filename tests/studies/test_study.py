@@ -1,5 +1,4 @@
 import json
-import os
 import subprocess
 import sys
 
@@ -7,13 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.sharding import AbstractMesh, NamedSharding
 
 import jaxevop as je
+from jaxevop.engine import Runner, kernels
 from jaxevop.simulation.lattice import tabulate
-from jaxevop.simulation.simulator import Simulator
-from jaxevop.studies import engine, kernel
-from tests.plants import RAMP_PROBABILITY, counts, ramp
+from tests.plants import RAMP_PROBABILITY, ramp
 
 
 def traces(problem, algorithm, campaigns, cycles, seed=0):
@@ -73,54 +70,6 @@ def test_no_violation_still_gives_an_upper_bound():
     assert not result.warnings
 
 
-def test_chunk_size_changes_nothing():
-    results = [je.study(ramp(), je.Evop(), 30_001, 2, chunk_size=size) for size in (None, 77)]
-    assert counts(results[0]) == counts(results[1])
-
-
-def test_device_count_changes_nothing():
-    code = (
-        "import jax, json, jaxevop as je; from tests.plants import *; "
-        "assert jax.local_device_count() == 3; "
-        "print(json.dumps(counts(je.study(ramp(), je.Evop(), 30_001, 2))))"
-    )
-    env = os.environ | {"JAX_NUM_CPU_DEVICES": "3", "JAX_PLATFORMS": "cpu"}
-    output = subprocess.check_output([sys.executable, "-c", code], env=env)
-    assert json.loads(output) == counts(je.study(ramp(), je.Evop(), 30_001, 2))
-
-
-def test_indices_past_32_bits_are_campaigns_of_their_own():
-    problem, first = ramp(c=8), 2**32 - 100
-    runner = engine.Engine(problem, je.Evop(), 2, 0, engine.Hardware(problem, None, None))
-    across, after = runner.tally(first, 200), runner.tally(2**32, 100)
-    violating = across["first_violating"].value
-    assert (
-        violating[violating >= 2**32].tolist()
-        == after["first_violating"].value[: (violating >= 2**32).sum()].tolist()
-        != []
-    )
-    assert (after["first_violating"].value - 2**32).tolist() != runner.tally(0, 100)[
-        "first_violating"
-    ].value.tolist()
-
-
-def test_changing_numbers_does_not_trace_again(monkeypatch):
-    calls = []
-
-    def counted(*arguments, **options):
-        calls.append(1)
-        return kernel.simulate_chunk(*arguments, **options)
-
-    monkeypatch.setattr(engine, "simulate_chunk", counted)
-    je.study(ramp(), je.Evop(0.05), 100, cycles=3)
-    je.study(ramp(c=5), je.Evop(0.001, noise_margin=2), 5000, cycles=3, seed=9)
-    je.study(
-        ramp().replace(cost_noise=1, start=[0.1], optimal_cost=0), je.Evop(np.float32(0.5)), 1, 3
-    )
-    je.sweep(ramp(), je.Evop(), {"radius": [0.01, 0.3], "noise": [0, 2], "c": [3, 9]}, 10, cycles=3)
-    assert len(calls) == 1
-
-
 def test_a_lattice_that_is_too_large_falls_back_with_the_same_result(float64, monkeypatch):
     problem = je.problems.quadratic(3, optimum="corner")
     tabulated = je.study(problem, je.Evop(0.1), 500, 12)
@@ -131,23 +80,6 @@ def test_a_lattice_that_is_too_large_falls_back_with_the_same_result(float64, mo
     direct = je.study(problem, je.Evop(0.1), 500, 12)
     assert direct.experiments == tabulated.experiments
     np.testing.assert_allclose(direct.mean_cost_by_cycle, tabulated.mean_cost_by_cycle, atol=1e-12)
-
-
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
-@pytest.mark.parametrize("anneal", [False, True])
-def test_the_kernel_lowers_for_accelerators(platform, anneal):
-    problem, algorithm = je.problems.cstr(), je.Evop(anneal=anneal)
-    simulator = (
-        Simulator(problem, algorithm).normalised().on_lattice(tabulate(problem, algorithm, 40))
-    )
-    size = engine.default_chunk_size(platform, 2, 2)
-    assert size >= 50 * engine.default_chunk_size("cpu", 2, 2)
-    mesh = AbstractMesh((4,), ("devices",))
-    function = engine.sharded_kernel(40, size, mesh, platform)
-    rows = jax.ShapeDtypeStruct((4, 5), np.uint32, sharding=NamedSharding(mesh, jax.P("devices")))
-    exported = jax.export.export(function, platforms=[platform])(simulator, rows)
-    assert exported.nr_devices == 4
-    assert "callback" not in exported.mlir_module()
 
 
 def test_failed_campaigns_are_counted_apart_and_leave_the_others_alone():
@@ -177,29 +109,20 @@ def test_an_unsafe_start_runs_and_says_so():
 
 
 def test_ctrl_c_gives_the_campaigns_so_far(monkeypatch, press_ctrl_c):
-    tally = engine.Engine.tally
+    run = Runner.run
 
     def interrupting(self, first, count):
         if first <= 200_000 < first + count:
             press_ctrl_c()
-        return tally(self, first, count)
+        return run(self, first, count)
 
     with monkeypatch.context() as patch:
-        patch.setattr(engine.Engine, "tally", interrupting)
+        patch.setattr(Runner, "run", interrupting)
         result = je.study(ramp(), je.Evop(), 10**8, cycles=2)
     assert result.partial
     assert "partial" in str(result)
     unbroken = je.study(ramp(), je.Evop(), result.campaigns, cycles=2)
     assert result.violating_campaigns == unbroken.violating_campaigns > 0
-
-
-def test_the_progress_bar_goes_to_standard_error_and_only_when_wanted(capsys):
-    je.study(ramp(), je.Evop(), 10, cycles=2)
-    assert capsys.readouterr() == ("", "")
-    je.study(ramp(), je.Evop(), 10, cycles=2, progress=True)
-    out, err = capsys.readouterr()
-    assert not out
-    assert "campaigns" in err
 
 
 def test_importing_changes_no_setting_and_loads_no_plotting():
@@ -218,20 +141,11 @@ def test_strict_promotion_rules_are_kept():
     assert trace.cost.dtype == jnp.float32
 
 
-def test_a_plant_that_calls_lapack_does_not_deadlock():
-    def plant(u):
-        return jnp.linalg.svd(jnp.outer(u, u) + jnp.eye(2), compute_uv=False)[0]
-
-    problem = je.Problem(plant, [0, 0], [1, 1], [0.5, 0.25], 0)
-    result = je.study(problem, je.Evop(anneal=True), 20_000, cycles=1)
-    assert result.mean_cost.value == pytest.approx(1 + 0.45**2 + 0.25**2)
-
-
 def test_ctrl_c_before_the_first_campaign_gives_an_empty_result(monkeypatch, tmp_path):
     def interrupted(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(engine, "_compile", interrupted)
+    monkeypatch.setattr(kernels, "call", interrupted)
     problem = je.problems.cstr()
     result = je.study(problem, je.Evop())
     assert (result.partial, result.campaigns, result.violation_probability.high) == (True, 0, 1)

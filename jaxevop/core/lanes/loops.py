@@ -20,7 +20,7 @@ from jaxevop.core.lanes.graph import MOST_COPIES, Graph, Node
 DROPS_BARRIERS = jax.__version_info__ < (0, 12)
 """Whether XLA, unless it is told otherwise, removes barriers before it makes its loops."""
 
-_STORE = 6  # what writing an element to memory costs, in arithmetic operations
+_STORE = 4  # what writing an element to memory costs, in arithmetic operations
 _LOOP = 6  # and what one more loop costs each lane
 
 _identity = jax.jit(lambda array: array)

@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -16,9 +17,9 @@ Results = Node | Sequence[Node] | None
 """An equation's result or results, or None where the rule doesn't apply."""
 
 _LONGEST = 128  # along a longer axis, XLA's own searches, products and indexing do better
-_CHEAP = """abs add add_any and ceil clamp complex eq floor ge gt imag integer_pow is_finite le lt mul ne
-    neg not or real round shift_left shift_right_arithmetic shift_right_logical sign square sub
-    xor"""
+_CHEAP = """abs add add_any and ceil clamp complex eq floor ge gt imag integer_pow is_finite le lt
+    mul ne neg not or real round shift_left shift_right_arithmetic shift_right_logical sign square
+    sub xor"""
 _DEAR = """atan2 cbrt cos cosh div erf erf_inv erfc exp exp2 expm1 log log1p logistic pow rem rsqrt
     sin sinh sqrt tan tanh"""
 _WORK = dict.fromkeys(_CHEAP.split(), 1) | dict.fromkeys(_DEAR.split(), 16)
@@ -51,6 +52,14 @@ def _convert(graph: Graph, equation: Any, x: Node) -> Node:
     dtype = equation.params["new_dtype"]
     compute = functools.partial(lax.convert_element_type, new_dtype=dtype)
     return x if dtype == x.dtype else graph.each(("convert", dtype), compute, [x], x.shape, dtype)
+
+
+def _bitcast(graph: Graph, equation: Any, x: Node) -> Results:
+    """To a wider type it joins the last axis, even where ``jax.vmap`` has the batch there."""
+    if not x.batched:
+        return None
+    convert, result = jax.vmap(bind(equation), out_axes=-1), equation.outvars[0].aval
+    return graph.opaque(lambda a: [convert(jnp.moveaxis(a, -1, 0))], [x], [result], [True])
 
 
 def _larger(x: Any, y: Any) -> Any:
@@ -163,6 +172,11 @@ def _split(graph: Graph, equation: Any, x: Node) -> list[Node]:
 def _stack(graph: Graph, equation: Any, *inputs: Node) -> Node:
     axis, shape = equation.params["axis"], inputs[0].shape
     rows = [graph.reshape(x, (*shape[:axis], 1, *shape[axis:])) for x in inputs]
+    if graph.cpu and len(rows) == 2 and axis:  # a join would branch inside its reader's loop
+        both = equation.outvars[0].aval.shape
+        rows = [graph.broadcast(x, both, range(len(both)), x.batched) for x in rows]
+        second = graph.broadcast(graph.constant([False, True], bool), both, [axis], False)
+        return graph.select(second, rows)
     return graph.concatenate(rows, axis)
 
 
@@ -258,6 +272,7 @@ def _scatter(graph: Graph, equation: Any, x: Node, indices: Node, updates: Node)
 
 _RULES: dict[str, Callable[..., Results]] = dict.fromkeys(_WORK, _elementwise) | {
     "convert_element_type": _convert,
+    "bitcast_convert_type": _bitcast,
     "max": _extreme,
     "min": _extreme,
     "select_n": lambda graph, _, which, *cases: graph.select(which, cases),

@@ -1,0 +1,118 @@
+"""The one door through which a question about many campaigns gets them run."""
+
+import contextlib
+import functools
+from collections.abc import Hashable, Iterator, Sequence
+from typing import Any
+
+import jax
+from jax.sharding import NamedSharding, PartitionSpec
+
+from jaxevop.algorithms import Algorithm
+from jaxevop.core import checks
+from jaxevop.engine import kernels
+from jaxevop.engine.hardware import Hardware
+from jaxevop.engine.progress import progress_bar
+from jaxevop.engine.rounds import Prepare, Rounds, Total
+from jaxevop.engine.runner import CampaignFunction, Chunks, Runner
+from jaxevop.engine.tables import Tabulated
+from jaxevop.problems.plant import traits
+from jaxevop.problems.problem import Problem
+from jaxevop.simulation.lattice import fixed_spacing
+from jaxevop.simulation.simulator import Simulator
+
+Pair = tuple[Problem, Algorithm]
+
+_SLOW_CHUNK = 16  # keeps rounds short when every experiment is a Python call
+
+
+class Engine:
+    """Runs campaigns of one length and seed, for pairs like these. It checks its arguments.
+
+    Args:
+        caller: The public function's name, for messages.
+        pairs: Problems with algorithms. All problems have one plant.
+
+    Attributes:
+        calls_plant: Whether every experiment is a call of a Python simulator.
+        bar: The progress bar, which shows nothing outside ``showing``.
+    """
+
+    def __init__(
+        self,
+        caller: str,
+        pairs: Sequence[Pair],
+        cycles: int,
+        seed: int,
+        devices: Sequence[Any] | None = None,
+        chunk_size: int | None = None,
+    ) -> None:
+        simulators = [Simulator(*pair) for pair in pairs]
+        if checks.is_traced(simulators):
+            raise ValueError(
+                f"{caller} runs on the host, so it can't be traced; under jit, vmap or grad, use "
+                "run or run_many"
+            )
+        self.cycles, self.seed = checks.cycles(cycles), checks.seed(seed)
+        self._plant = traits(pairs[0][0].plant)
+        self.calls_plant = self._plant.in_python and None in (fixed_spacing(*p) for p in pairs)
+        footprint = max(simulator.footprint() for simulator in {simulators[0], simulators[-1]})
+        self._hardware = Hardware(footprint, devices, chunk_size)
+        if self.calls_plant and chunk_size is None:
+            self.run_at_most(_SLOW_CHUNK)
+        self.bar = progress_bar(0, False)
+
+    def run_at_most(self, campaigns: int) -> None:
+        """Run no more at once, since no more will be asked for. Call it before anything runs."""
+        hardware = self._hardware
+        hardware.chunk_size = min(hardware.chunk_size, campaigns // hardware.mesh.size or 1)
+
+    @contextlib.contextmanager
+    def showing(self, campaigns: int, progress: bool | None) -> Iterator[Any]:
+        """Show a bar for so many campaigns; by default on a terminal or in a notebook."""
+        with progress_bar(campaigns, progress) as self.bar:
+            yield self.bar
+
+    def tabulated(self, problem: Problem, algorithm: Algorithm) -> Tabulated:
+        """A simulator for ``call``, which runs on JAX's default device."""
+        return Tabulated(problem, algorithm, self.cycles, None)
+
+    def call(self, function: Hashable, *arguments: Any) -> Any:
+        """Compile a function of arrays, unless that was done, and call it."""
+        return kernels.call(function, arguments, jax.default_backend(), self._compiling)
+
+    def runner(self, function: CampaignFunction, *pairs: Pair) -> Runner:
+        """What runs a function of one campaign, which gets a simulator for each pair."""
+        hardware, plants = self._hardware, pairs[0][0].n_plants or 1
+        size, depth = hardware.chunk_size, hardware.depth
+        chunks = Chunks(function, self.cycles, size, depth, hardware.mesh, hardware.platform)
+        everywhere = NamedSharding(hardware.mesh, PartitionSpec())
+        cases = [Tabulated(*pair, self.cycles, everywhere) for pair in pairs]
+        return Runner(chunks, cases, self.seed, plants, self._compiling)
+
+    def rounds(
+        self, prepare: Prepare[Total], totals: list[Total], done: Sequence[int], campaigns: int
+    ) -> Iterator[list[Total]]:
+        """Bring each case from ``done`` campaigns to so many, and yield the totals on the way."""
+        for totals_now, count in self._rounds.run(prepare, totals, done, campaigns):
+            self.bar.update(count)
+            yield totals_now
+
+    def add_up(self, prepare: Prepare[Total], empty: list[Total], campaigns: int) -> list[Total]:
+        """Each case's total over campaigns 0 to ``campaigns``. Ctrl-C is raised."""
+        totals = empty
+        for totals in self.rounds(prepare, empty, [0] * len(empty), campaigns):  # noqa: B007
+            pass
+        return totals
+
+    @functools.cached_property
+    def _rounds(self) -> Rounds:
+        return Rounds(self._hardware, self._plant.abandon)
+
+    @contextlib.contextmanager
+    def _compiling(self) -> Iterator[None]:
+        self.bar.set_postfix_str("compiling")
+        try:
+            yield
+        finally:
+            self.bar.set_postfix_str("")

@@ -1,0 +1,51 @@
+"""Compile a function once for all threads, and call it without deadlock."""
+
+import functools
+import re
+import threading
+from collections.abc import Callable, Hashable, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import jax
+
+from jaxevop.core import ambient, lanes
+
+ONE_AT_A_TIME = threading.Lock()
+"""Hold it to run a program that may wait for JAX's own threads.
+
+JAX's CPU runtime can deadlock when several do, as batched LAPACK calls and callbacks may.
+"""
+
+Notice = Callable[[], AbstractContextManager[Any]]
+
+_COMPILING = threading.Lock()
+
+
+def call(
+    function: Any, arguments: Sequence[Any], platform: str, notice: Notice, may_wait: bool = True
+) -> Any:
+    """The function's results. Any compiling happens inside ``notice()``.
+
+    ``may_wait=False`` promises that these arguments lead it to no call out of XLA.
+    """
+    leaves, structure = jax.tree.flatten(tuple(arguments))
+    shapes = tuple((x.shape, x.dtype) for x in leaves)
+    with _COMPILING:
+        if not (slot := _slot(function, structure, shapes, platform, ambient.current())):
+            with notice():
+                slot += _compile(function, arguments, platform)
+    program, calls_out = slot
+    with ONE_AT_A_TIME if calls_out and may_wait else nullcontext():
+        return jax.block_until_ready(program(*arguments))
+
+
+@functools.lru_cache(maxsize=64)
+def _slot(*key: Hashable) -> list[Any]:
+    return []
+
+
+def _compile(function: Any, arguments: Sequence[Any], platform: str) -> tuple[Any, bool]:
+    lowered = jax.jit(function, compiler_options=lanes.compiler_options(platform)).lower(*arguments)
+    calls_out = re.search(r"custom_call @(lapack|\w*callback)", lowered.as_text())
+    return lowered.compile(), bool(calls_out)

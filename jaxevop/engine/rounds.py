@@ -1,0 +1,119 @@
+"""Share campaigns out among threads and processes, in short rounds.
+
+Each round ends with totals that cover an unbroken run of campaigns from 0. That is when a study
+may stop, save itself or be interrupted.
+"""
+
+import functools
+import itertools
+import time
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple, Protocol, Self, TypeVar
+
+import jax
+
+from jaxevop.core import ambient
+from jaxevop.engine import processes
+from jaxevop.engine.hardware import Hardware
+
+_ROUND_SECONDS = 0.7
+_CAMPAIGNS_A_JOB = 2**15  # enough that the host's work on them is mostly in NumPy
+
+
+class Additive(Protocol):
+    """What is known of some campaigns. It adds up in any grouping, and travels as JSON."""
+
+    def __add__(self, other: Self) -> Self: ...
+    def to_json(self) -> Any: ...
+    @classmethod
+    def from_json(cls, stored: Any) -> Self: ...
+
+
+Total = TypeVar("Total", bound=Additive)
+Prepare = Callable[[int], Callable[[int, int], Total]]
+"""``prepare(case)(first, count)``: the total of consecutive campaigns of one case."""
+
+
+class _Span(NamedTuple):
+    case: int
+    first: int
+    stop: int
+
+
+class Rounds:
+    """``abandon(wait)`` is called when a round is given up, and may wait for its threads."""
+
+    def __init__(self, hardware: Hardware, abandon: Callable[[Callable[[], None]], None]) -> None:
+        self._threads, self._abandon, self._spans_a_worker = hardware.threads, abandon, 1
+        shared = processes.gather([hardware.stride, hardware.threads])
+        self._stride = max(stride for stride, _ in shared)
+        self._workers = sum(threads for _, threads in shared)
+
+    def run(
+        self, prepare: Prepare[Total], totals: list[Total], done: Sequence[int], campaigns: int
+    ) -> Iterator[tuple[list[Total], int]]:
+        """As ``Engine.rounds``, with the number of campaigns in each round."""
+        pending = (
+            _Span(case, first, min(first + self._stride, campaigns))
+            for case, start in enumerate(done)
+            for first in range(start, campaigns, self._stride)
+        )
+        prepare = functools.lru_cache(maxsize=self._threads)(prepare)
+        while spans := list(itertools.islice(pending, self._spans_a_worker * self._workers)):
+            parts, seconds = self._share(prepare, spans, type(totals[0]))
+            totals = list(totals)
+            for case, part in parts:
+                totals[case] += part
+            fitting = len(spans) / self._workers * _ROUND_SECONDS / seconds
+            self._spans_a_worker = max(1, min(int(fitting), 16 * self._spans_a_worker))
+            yield totals, sum(span.stop - span.first for span in spans)
+
+    def _share(
+        self, prepare: Prepare[Total], spans: list[_Span], kind: type[Total]
+    ) -> tuple[list[tuple[int, Total]], float]:
+        """Run this process's part of a round. Returns all processes' parts and longest time."""
+        rank, count, began = jax.process_index(), jax.process_count(), time.perf_counter()
+        mine = spans[len(spans) * rank // count : len(spans) * (rank + 1) // count]
+        if count == 1:
+            return self._in_threads(prepare, mine), time.perf_counter() - began
+        try:
+            parts = [(case, part.to_json()) for case, part in self._in_threads(prepare, mine)]
+            message = [parts, time.perf_counter() - began]
+        except KeyboardInterrupt:
+            message = None
+        messages = processes.gather(message)
+        if None in messages:
+            raise KeyboardInterrupt
+        merged = [(case, kind.from_json(part)) for parts, _ in messages for case, part in parts]
+        return merged, max(seconds for _, seconds in messages)
+
+    def _in_threads(self, prepare: Prepare[Total], spans: list[_Span]) -> list[tuple[int, Total]]:
+        settings, pool = ambient.current(), ThreadPoolExecutor(self._threads, "jaxevop")
+
+        def work(job: _Span) -> Total:
+            with ambient.adopted(settings):
+                return prepare(job.case)(job.first, job.stop - job.first)
+
+        jobs = list(self._jobs(spans))
+        totals: dict[int, Total] = {}
+        try:
+            for job, part in zip(jobs, pool.map(work, jobs), strict=True):
+                totals[job.case] = totals[job.case] + part if job.case in totals else part
+        except BaseException:
+            pool.shutdown(wait=False, cancel_futures=True)
+            self._abandon(pool.shutdown)
+            raise
+        pool.shutdown(wait=False)
+        return list(totals.items())
+
+    def _jobs(self, spans: list[_Span]) -> Iterator[_Span]:
+        """Jobs shorten towards the end of the round, so that the threads finish together."""
+        position = 0
+        while position < len(spans):
+            fair = (len(spans) - position) // self._threads
+            length = max(1, min(fair, _CAMPAIGNS_A_JOB // self._stride))
+            first = spans[position]
+            job = [span for span in spans[position : position + length] if span.case == first.case]
+            yield first._replace(stop=job[-1].stop)
+            position += len(job)

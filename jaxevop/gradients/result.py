@@ -1,0 +1,97 @@
+"""The derivatives of a study's statistics."""
+
+import dataclasses
+import math
+from statistics import NormalDist
+from typing import Any
+
+from jaxevop.core.display import Displayable, Table
+from jaxevop.gradients.moments import STATISTICS, Slope
+from jaxevop.statistics.estimate import Estimate
+
+_FEW_EVENTS = 30
+
+
+@dataclasses.dataclass(frozen=True)
+class Derivative(Estimate):
+    """An ``Estimate`` with its standard error. The interval is the normal one."""
+
+    standard_error: float = math.nan
+
+    def to_dict(self) -> dict[str, float | None]:
+        error = self.standard_error if math.isfinite(self.standard_error) else None
+        return super().to_dict() | {"standard_error": error}
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Sensitivity(Displayable):
+    """Each statistic's derivatives, by the setting's name. It prints as a table.
+
+    Attributes:
+        smoothing: For each setting, the half-width of the parabolic window over which the
+            statistics were smoothed before they were differentiated; 0 if they weren't.
+        campaigns: The campaigns, or pairs of them, behind each derivative.
+        cycles: The length of each.
+        seed: The seed of their noise.
+        confidence: The level of the intervals.
+    """
+
+    smoothing: dict[str, float]
+    campaigns: int
+    cycles: int
+    seed: int
+    confidence: float
+    _slopes: dict[str, Slope]
+
+    @property
+    def violation_probability(self) -> dict[str, Derivative]:
+        """The derivatives of the probability that a campaign violates."""
+        return self._derivatives("violation_probability")
+
+    @property
+    def mean_violations(self) -> dict[str, Derivative]:
+        """Those of the violating experiments a campaign."""
+        return self._derivatives("mean_violations")
+
+    @property
+    def mean_cost(self) -> dict[str, Derivative]:
+        """Those of the true final cost; and of the gap, unless the setting moves the optimum."""
+        return self._derivatives("mean_cost")
+
+    @property
+    def warnings(self) -> list[str]:
+        """Where the standard errors can't be trusted."""
+        few = [name for name in self.smoothing if self._slopes[name].events < _FEW_EVENTS]
+        warning = (
+            f"Fewer than {_FEW_EVENTS} campaigns bear on the violation probability's derivative in "
+            f"{', '.join(few)}, so its standard error is unreliable; run more campaigns."
+        )
+        return [warning] if few else []
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result as plain data."""
+        simple = ("smoothing", "campaigns", "cycles", "seed", "confidence", "warnings")
+        return {name: getattr(self, name) for name in simple} | {
+            statistic: {name: d.to_dict() for name, d in self._derivatives(statistic).items()}
+            for statistic in STATISTICS
+        }
+
+    def _derivatives(self, statistic: str) -> dict[str, Derivative]:
+        i, z = STATISTICS.index(statistic), NormalDist().inv_cdf((1 + self.confidence) / 2)
+
+        def derivative(slope: Slope) -> Derivative:
+            value, error = float(slope.values[i]), math.sqrt(slope.variances[i])
+            return Derivative(value, value - z * error, value + z * error, self.confidence, error)
+
+        return {name: derivative(self._slopes[name]) for name in self.smoothing}
+
+    def _table(self) -> Table:
+        columns = [self._derivatives(statistic) for statistic in STATISTICS]
+        rows = [("setting", *(name.replace("_", " ") for name in STATISTICS), "smoothed")]
+        for name, width in self.smoothing.items():
+            cells = (f"{d[name].value:.4g} ± {d[name].standard_error:.2g}" for d in columns)
+            rows.append((name, *cells, f"over ±{width:.3g}" if width else "no"))
+        title = (
+            f"Derivatives ± standard errors: {self.campaigns:,} campaigns, {self.cycles:,} cycles"
+        )
+        return Table(title, rows, self.warnings)

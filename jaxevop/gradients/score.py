@@ -1,0 +1,160 @@
+"""Derivatives in plant parameters by the score function, without smoothing.
+
+An algorithm sees the plant only through measurements ``y = g(θ) + σw``. So the derivative of a
+statistic is its covariance with the score ``Σ w · (∂g/∂θ) / σ``, plus its own derivative at fixed
+measurements. On a lattice the latter is 0 for violations, except where a site crosses a limit.
+Two things reduce the variance: the covariance centres the statistic, and the score of the
+violation probability stops before the cycle that decides it.
+"""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxevop.algorithms import Algorithm
+from jaxevop.core import random
+from jaxevop.core.pytree import Numbers, as_arrays, unchecked
+from jaxevop.engine import Engine
+from jaxevop.gradients.moments import Slope, delta, products, statistics
+from jaxevop.problems.noise import Gaussian
+from jaxevop.problems.plant import outputs
+from jaxevop.problems.problem import Problem
+from jaxevop.simulation import settings
+from jaxevop.simulation.lattice import fixed_spacing
+from jaxevop.simulation.simulator import Outcome, Simulator
+from jaxevop.statistics.tally import Tally
+
+_TRIAL_POINTS = 256
+
+
+@dataclasses.dataclass(frozen=True)
+class _Derivative:
+    """The plant whose outputs are another's derivatives along a direction in its parameters."""
+
+    plant: Callable[..., Any]
+
+    def __call__(self, point: Array, both: tuple[Any, Any]) -> tuple[Array, Array]:
+        def along(t: Array) -> Array:
+            def shifted(x: Array, direction: Array) -> Array:
+                return x + t * direction if jnp.issubdtype(x.dtype, jnp.floating) else x
+
+            return outputs(self.plant, point, jax.tree.map(shifted, *both))
+
+        slopes = jax.jacfwd(along)(jnp.zeros(()))
+        return slopes[0], slopes[1:]
+
+
+def derivative_problem(
+    engine: Engine, problem: Problem, algorithm: Algorithm, name: str
+) -> Problem | None:
+    """The problem whose plant is the derivative in a setting; None if the score isn't exact."""
+    noise = problem.noise_model
+    white = type(noise) is Gaussian and noise.correlation is noise.autocorrelation is None
+    if not white or fixed_spacing(problem, algorithm) is None:
+        return None
+    value = float(settings.read(problem, algorithm, name))
+    try:
+        here, there = (
+            settings.assign(problem, algorithm, {name: x})[0].params
+            for x in (value, value + abs(value) + 1)
+        )
+    except ValueError:  # a plant parameter may take any value
+        return None
+    direction = jax.tree.map(lambda a, b: np.not_equal(a, b).astype(float), here, there)
+    if not any(map(np.any, jax.tree.leaves(direction))):
+        return None
+    derivative = unchecked(problem, plant=_Derivative(problem.plant), params=(here, direction))
+    exact = np.asarray(_deviations(problem)) == 0
+    if exact.any():  # an output without noise has no density, and must not depend on the setting
+        shape = (_TRIAL_POINTS, problem.n_inputs)
+        points = np.random.default_rng(0).uniform(problem.lower, problem.upper, shape)
+        slopes = np.column_stack(engine.call(Problem.evaluate, *as_arrays((derivative, points))))
+        if np.any(slopes[:, exact] != 0):
+            return None
+    return derivative
+
+
+def score_slopes(
+    engine: Engine,
+    problem: Problem,
+    algorithm: Algorithm,
+    derivatives: Sequence[Problem],
+    campaigns: int,
+) -> list[Slope]:
+    """The derivatives in several plant parameters, from one set of campaigns."""
+    runner = engine.runner(_campaign, *((each, algorithm) for each in (problem, *derivatives)))
+
+    def tally(first: int, count: int) -> Tally:
+        own, _ = runner.run(first, count)
+        values, counted = statistics(own.violations, own.cost, own.completed)
+        scores = np.where(counted, np.stack([own.early, own.whole, own.whole], axis=1), 0)
+        joint = values * scores
+        joint[:, 2] += np.where(counted[2], own.direct, 0)
+        terms, hits = products(counted, values, scores, joint), np.count_nonzero(own.violations)
+        return Tally.of_totals({"products": terms, "hits": hits})
+
+    (total,) = engine.add_up(lambda _: tally, [Tally()], campaigns)
+    events = min(total.count("hits"), campaigns - total.count("hits"))
+    rows = zip(*delta(total["products"].value, _covariance), strict=True)
+    return [Slope(values, variances, events) for values, variances in rows]
+
+
+def _covariance(value: Any, score: Any, joint: Any) -> Any:
+    return joint - value * score, (-score, -value, 1)
+
+
+def _deviations(problem: Problem) -> Numbers:
+    return problem.task.noise * problem.noise_model.scale
+
+
+class _Scored(NamedTuple):
+    """A campaign's end; its score before its first violation and in all; its cost's own slopes."""
+
+    violations: Array
+    cost: Array
+    completed: Array
+    early: Array
+    whole: Array
+    direct: Array
+
+
+def _campaign(
+    key: Array, counted: Array, cycles: int, simulator: Simulator, *derivatives: Simulator
+) -> tuple[_Scored, None]:
+    def score(outcome: Outcome, cycle: Array, noise_factor: Numbers) -> Array:
+        points, made = outcome.probes
+        deviations = _deviations(simulator.problem) * noise_factor
+        pulls = random.normals(key, cycle, outcome.true.shape) / deviations[None]
+        slopes = [derivative.true_values(points, cycle) for derivative in derivatives]
+        return jnp.stack(
+            [jnp.sum(jnp.where(made[:, None] & (x != 0), x * pulls, 0)) for x in slopes]
+        )
+
+    def advance(carry: tuple[Any, ...], cycle: Array) -> tuple[tuple[Any, ...], None]:
+        standing, violations, early, whole = carry
+        standing, outcome = simulator.advance(standing, key, cycle)
+        early = jnp.where(violations > 0, early, whole)
+        whole += score(outcome, cycle, simulator.algorithm.noise_factor(cycle))
+        return (
+            standing,
+            violations + jnp.sum(outcome.violations, dtype=jnp.int32),
+            early,
+            whole,
+        ), None
+
+    standing, first = simulator.begin(key)
+    whole = score(first, jnp.int32(0), 1.0)
+    start = (standing, jnp.sum(first.violations, dtype=jnp.int32), jnp.zeros_like(whole), whole)
+    numbers = jnp.arange(1, cycles + 1, dtype=jnp.int32)
+    (standing, violations, early, whole), _ = jax.lax.scan(advance, start, numbers)
+    last = simulator.algorithm.reference(simulator.problem.task, standing.state)[None]
+    cost, *direct = (
+        x.true_values(last, jnp.int32(cycles))[0, 0] for x in (simulator, *derivatives)
+    )
+    completed = ~standing.failed & jnp.isfinite(cost)
+    return _Scored(violations, cost, completed, early, whole, jnp.stack(direct)), None

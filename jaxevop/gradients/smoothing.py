@@ -1,0 +1,56 @@
+"""The derivative of a statistic that is smoothed over a window of one setting.
+
+A central difference of half-width h is exactly the derivative of the statistic's mean over ±h.
+Half-widths ``w·U^(1/3)``, with U uniform, add those boxes up to the parabolic kernel
+``3 (1 - (t/w)²) / 4w``. U takes the midpoints of equal strata, so the kernel is that parabola in
+steps. Both sides of a difference run on the same noise.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxevop.algorithms import Algorithm
+from jaxevop.engine import Engine
+from jaxevop.gradients.moments import Slope, delta, products, statistics
+from jaxevop.problems.problem import Problem
+from jaxevop.simulation import settings
+from jaxevop.simulation.summary import summarise
+from jaxevop.statistics.tally import Tally, stacked
+
+STRATA = 16
+HALF_WIDTHS = ((np.arange(STRATA) + 0.5) / STRATA) ** (1 / 3)
+
+
+def smoothed_slope(
+    engine: Engine, problem: Problem, algorithm: Algorithm, name: str, width: float, campaigns: int
+) -> Slope:
+    """The derivatives in one setting, from this many pairs of campaigns."""
+    each = -(-campaigns // STRATA)
+    centre, steps = float(settings.read(problem, algorithm, name)), width * HALF_WIDTHS
+
+    def prepare(stratum: int) -> Callable[[int, int], Tally]:
+        ends = (centre + steps[stratum], centre - steps[stratum])
+        pairs = (settings.assign(problem, algorithm, {name: end}) for end in ends)
+        runners = [engine.runner(summarise, pair) for pair in pairs]
+
+        def tally(first: int, count: int) -> Tally:
+            sides = (runner.run(stratum * each + first, count)[0] for runner in runners)
+            above, below = (statistics(s.violations, s.cost, s.completed) for s in sides)
+            events = np.count_nonzero(above[0][0] != below[0][0])
+            terms = products(np.ones(count), *above, *below)
+            return Tally.of_totals({"products": terms, "events": events})
+
+        return tally
+
+    totals = stacked(engine.add_up(prepare, [Tally()] * STRATA, each))
+    differences, variances = delta(totals["products"], _difference)
+    weights = 1 / (2 * steps * STRATA)
+    return Slope(weights @ differences, weights**2 @ variances, int(totals["events"].sum()))
+
+
+def _difference(above: Any, share_above: Any, below: Any, share_below: Any) -> Any:
+    """The difference of two means, each over the share of the campaigns that count."""
+    high, low = above / share_above, below / share_below
+    return high - low, (1 / share_above, -high / share_above, -1 / share_below, low / share_below)

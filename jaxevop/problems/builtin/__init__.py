@@ -1,0 +1,1 @@
+"""The plants and problems that come with the library."""

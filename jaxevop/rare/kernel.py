@@ -1,0 +1,166 @@
+"""The compiled part: one cycle of a population of campaigns, whose noise may be tilted."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxevop.core import lanes, random
+from jaxevop.core.pytree import Numbers
+from jaxevop.simulation.simulator import Outcome, Simulator, Standing
+
+CELL_BITS = 14
+"""Cells are hashed to so many bits. A collision costs efficiency, and brings no bias."""
+
+
+class Mixture(NamedTuple):
+    """Normal distributions for one cycle's d normals. The first is the standard one.
+
+    Attributes:
+        means: Shape ``(k, d)``.
+        scales: Standard deviations, shape ``(k, d)``.
+        shares: How often each is used among tilted draws, shape ``(k,)``; the first is 0.
+    """
+
+    means: Numbers
+    scales: Numbers
+    shares: Numbers
+
+
+class Particles(NamedTuple):
+    """Campaigns between two cycles, along the last axis.
+
+    Attributes:
+        standing: Where each stands.
+        origin: The key that settled its plant, which its copies inherit.
+    """
+
+    standing: Standing
+    origin: Array
+
+
+class Seen(NamedTuple):
+    """What the host needs to know of each campaign after a cycle.
+
+    The next probes are settled by then, so their fate counts already.
+
+    Attributes:
+        violated: Whether an experiment violated, or one of the next cycle will.
+        failed: The same for a value that isn't finite.
+        place: The cell of the reference.
+        level: The cell of the next probes' slack and of the errors that the campaign carries.
+    """
+
+    violated: Numbers
+    failed: Numbers
+    place: Numbers
+    level: Numbers
+
+
+def step(
+    simulator: Simulator,
+    spacing: Array,
+    mixture: Mixture,
+    particles: Particles | None,
+    choices: Array,
+    counters: Array,
+) -> tuple[Particles, Seen, Array]:
+    """Run a cycle, or the first experiment if there are no particles; also give the normals.
+
+    ``choices`` has two rows: each campaign's parent, and its component of the mixture.
+    ``counters`` holds the seed, the population's number and the cycle.
+    """
+    parents, components = choices
+    seed, number, cycle = counters
+    outputs = 1 + simulator.problem.n_constraints
+    shape = (mixture.means.shape[1] // outputs, outputs)
+
+    def pick(rows: Array, index: Array) -> Array:
+        return rows.at[..., index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+    def one(
+        shared: Any, particle: Particles | None, lane: Array, mean: Array, scale: Array
+    ) -> tuple[Particles, Seen, Array]:
+        simulator, spacing, seed, number, cycle = shared
+        key = random.campaign_words(seed, number, lane)
+        normals = mean + scale * random.normals(key, cycle, mean.shape)
+        origin = key if particle is None else particle.origin
+        simulator = simulator.for_campaign(origin)
+        if particle is None:
+            standing, outcome = simulator.begin(key, normals.reshape(shape)[:1])
+        else:
+            standing, outcome = simulator.advance(
+                particle.standing, key, cycle, normals.reshape(shape)
+            )
+        seen = _look(simulator, spacing, standing, outcome, cycle)
+        return Particles(standing, origin), seen, normals
+
+    return lanes.vmap(one, (None, -1, 0, 1, 1), -1)(
+        (simulator, spacing, seed, number, cycle.astype(jnp.int32)),
+        jax.tree.map(lambda rows: pick(rows, parents), particles),
+        jnp.arange(len(parents), dtype=jnp.uint32),
+        pick(mixture.means.T, components),
+        pick(mixture.scales.T, components),
+    )
+
+
+def _look(
+    simulator: Simulator, spacing: Array, standing: Standing, outcome: Outcome, cycle: Array
+) -> Seen:
+    task, reference = simulator.problem.task, outcome.reference
+    points, made = simulator.algorithm.ask(task, standing.state)
+    made = made & ~standing.failed
+    points = jnp.where(made[:, None], points, reference[None])
+    ahead = jnp.where(made[:, None], simulator.true_values(points, cycle + 1), 0)
+    violated = jnp.any(outcome.violations) | jnp.any(ahead[:, 1:] > 0)
+    failed = standing.failed | ~jnp.all(jnp.isfinite(ahead))
+    place = _cell(list((reference - task.start) / spacing))
+    if not simulator.problem.n_constraints:
+        return Seen(violated, failed, place, place)
+
+    sigma = jnp.where(task.noise[1:] > 0, task.noise[1:], 1)
+    here = simulator.true_values(reference[None], cycle)[0, 1:]
+    slack = -jnp.max(jnp.where(made[:, None], ahead[:, 1:], here[None]), axis=0) / sigma
+    nearest = jnp.argmin(slack)
+    believed = outcome.measured[0, 1:] if outcome.info is None else outcome.info.upper_bound
+    # The error to expect of the next measurement: constant, unless the noise has a memory.
+    _, expected = simulator.problem.noise_model.errors(
+        standing.memory, jnp.zeros_like(ahead[:1]), jnp.ones(1, bool), jax.random.key(0)
+    )
+    features = [
+        nearest,
+        _graded(jnp.min(slack)),
+        _graded(((believed - here) / sigma)[nearest]),
+        2 * expected[0, 1:][nearest],
+    ]
+    return Seen(violated, failed, place, _cell(features))
+
+
+def _graded(room: Array) -> Array:
+    """A distance in σ as a level. Levels are σ/8 wide near 0, and widen by 28% each beyond."""
+    return 4 * jnp.sign(room) * jnp.log1p(2 * jnp.abs(room))
+
+
+def _cell(features: list[Array]) -> Array:
+    """A hash of the nearest whole numbers."""
+    word = jnp.uint32(1)
+    for feature in features:
+        whole = jnp.floor(jnp.clip(feature + 0.5, -1e9, 1e9)).astype(jnp.int32)
+        word = ((word ^ (word >> 15)) + whole.astype(jnp.uint32)) * np.uint32(0x9E3779B1)
+    return (word >> (32 - CELL_BITS)).astype(jnp.int32)
+
+
+def log_ratio(mixture: Mixture, normals: Array) -> Array:
+    """The log of the tilted density over the standard one, at each column of ``normals``."""
+    means, scales, shares = (field[1:] for field in mixture)
+    precisions = scales**-2
+    constant = jnp.log(shares) - jnp.sum(jnp.log(scales) + means**2 * precisions / 2, axis=1)
+    coefficients = jnp.concatenate([means * precisions, (1 - precisions) / 2], axis=1)
+    powers = jnp.concatenate([normals, normals**2])
+    terms = constant[:, None] + jnp.matmul(coefficients, powers, precision="highest")
+    # Row by row, since XLA's CPU reductions over a leading axis are slow.
+    largest = functools.reduce(jnp.maximum, list(terms))
+    return largest + jnp.log(sum(jnp.exp(term - largest) for term in terms))

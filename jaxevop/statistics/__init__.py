@@ -1,0 +1,1 @@
+"""Intervals, tallies that add up, and stopping rules. They know nothing of campaigns."""

@@ -1,0 +1,141 @@
+"""Statistics of fixed size that can be added up in any grouping and stored as JSON."""
+
+import dataclasses
+import math
+from fractions import Fraction
+from typing import Any, Self
+
+import numpy as np
+
+from jaxevop.statistics import estimate
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _ArrayStatistic:
+    value: np.ndarray
+
+    def to_json(self) -> Any:
+        return self.value.tolist()
+
+    @classmethod
+    def from_json(cls, stored: Any) -> Self:
+        return cls(np.array(stored))
+
+
+class Total(_ArrayStatistic):
+    """Sums, in 64 bits."""
+
+    def __add__(self, other: Self) -> Self:
+        return type(self)(self.value + other.value)
+
+
+class Largest(_ArrayStatistic):
+    """Maxima."""
+
+    def __add__(self, other: Self) -> Self:
+        return type(self)(np.maximum(self.value, other.value))
+
+
+class First(_ArrayStatistic):
+    """The lowest few campaign indices."""
+
+    KEPT = 100
+
+    def __add__(self, other: Self) -> Self:
+        return type(self)(np.sort(np.append(self.value, other.value).astype(np.int64))[: self.KEPT])
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Sample:
+    """The mean, variance and quantiles of finite numbers, whatever the order they came in.
+
+    The sums are exact fractions. Quantiles come from a histogram over the numbers' leading bits,
+    which drops just enough trailing bits to keep ``BINS`` bins: none while the values are few.
+
+    Attributes:
+        total: The sum of the values.
+        squares: The sum of their squares.
+        dropped: How many trailing bits of a float64 the histogram ignores.
+        bins: The remaining bits of each occupied bin, sorted.
+        counts: How many values each holds.
+    """
+
+    total: Fraction
+    squares: Fraction
+    dropped: int
+    bins: np.ndarray
+    counts: np.ndarray
+
+    BINS = 4096
+
+    @classmethod
+    def of(cls, values: np.ndarray) -> Self:
+        """The statistics of up to 2**26 values."""
+        distinct, counts = np.unique(values, return_counts=True)
+        x = distinct.astype(np.float64) + 0.0
+        fraction, exponent = np.frexp(x)
+        high = np.round(fraction * 2.0**26) * 2.0**-26
+        low = fraction - high
+        terms = (high * high, 2 * high * low, low * low) if low.any() else (high * high,)
+        squares = sum((_exact_sum(term, 2 * exponent, counts) for term in terms), Fraction())
+        total = _exact_sum(fraction, exponent, counts)
+        return cls(total, squares, *cls._histogram(0, x.view(np.uint64), counts))
+
+    def __add__(self, other: Self) -> Self:
+        dropped = max(self.dropped, other.dropped)
+        bins = np.concatenate([part.bins >> (dropped - part.dropped) for part in (self, other)])
+        histogram = self._histogram(dropped, bins, np.append(self.counts, other.counts))
+        return type(self)(self.total + other.total, self.squares + other.squares, *histogram)
+
+    @classmethod
+    def _histogram(
+        cls, dropped: int, bins: np.ndarray, counts: np.ndarray
+    ) -> tuple[int, np.ndarray, np.ndarray]:
+        order = np.argsort(bins, kind="stable")
+        bins, counts = bins[order], counts[order]
+        if len(bins) > cls.BINS:
+            # Two neighbours fall together once all bits in which they differ are dropped.
+            more = int(np.partition(bins[1:] ^ bins[:-1], -cls.BINS)[-cls.BINS]).bit_length()
+            dropped, bins = dropped + more, bins >> more
+        starts = np.flatnonzero(np.append(True, bins[1:] != bins[:-1]))[: len(bins)]
+        return dropped, bins[starts], np.add.reduceat(counts, starts)
+
+    def mean(self, confidence: float) -> estimate.Estimate:
+        """The mean with Student's interval."""
+        n = int(self.counts.sum())
+        spread = (self.squares - self.total**2 / n) / (n - 1) if n > 1 else Fraction()
+        variance = max(float(spread), 0.0) if spread < 1e300 else math.inf
+        return estimate.student(float(self.total / n) if n else math.nan, variance, n, confidence)
+
+    def quantiles(self, levels: np.ndarray) -> np.ndarray:
+        """For each level, the least value with at least that share of the sample at or below it."""
+        if len(self.bins) == 0:
+            return np.full(levels.shape, np.nan)
+        middles = ((self.bins << self.dropped) | (2**self.dropped // 2)).view(np.float64)
+        order = np.argsort(middles)
+        below = np.cumsum(self.counts[order])
+        return middles[order][np.searchsorted(below, levels * below[-1])]
+
+    def to_json(self) -> Any:
+        sums = [str(self.total), str(self.squares)]
+        return [*sums, self.dropped, self.bins.tolist(), self.counts.tolist()]
+
+    @classmethod
+    def from_json(cls, stored: Any) -> Self:
+        total, squares, dropped, bins, counts = stored
+        histogram = np.array(bins, np.uint64), np.array(counts, np.int64)
+        return cls(Fraction(total), Fraction(squares), dropped, *histogram)
+
+
+def _exact_sum(values: np.ndarray, exponents: np.ndarray, counts: np.ndarray) -> Fraction:
+    """``Σ counts · values · 2**exponents``. Whole numbers below 2**53 add without rounding."""
+    if len(values) == 0:
+        return Fraction()
+    fraction, more = np.frexp(values)
+    exponents = exponents + more
+    least = int(exponents.min())
+    upper = np.floor(fraction * 2.0**26)
+    halves = (upper, fraction * 2.0**53 - upper * 2.0**27)
+    sums = [np.bincount(exponents - least, half * counts).tolist() for half in halves]
+    whole = sum(((int(a) << 27) + int(b)) << i for i, (a, b) in enumerate(zip(*sums, strict=True)))
+    return whole * Fraction(2) ** (least - 53)

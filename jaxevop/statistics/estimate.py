@@ -1,0 +1,131 @@
+"""A simulated quantity with its confidence interval, and the intervals that studies use."""
+
+import dataclasses
+import math
+
+import numpy as np
+
+
+@dataclasses.dataclass(frozen=True)
+class Estimate:
+    """A value and a two-sided interval around it.
+
+    >>> print(Estimate(0.30645, 0.30443, 0.30848))
+    0.3065  (95%: 0.3044 to 0.3085)
+    """
+
+    value: float
+    low: float
+    high: float
+    confidence: float = 0.95
+
+    def to_dict(self) -> dict[str, float | None]:
+        """``value``, ``low`` and ``high`` for JSON, with None for what isn't finite."""
+        ends = {"value": self.value, "low": self.low, "high": self.high}
+        return {name: x if math.isfinite(x) else None for name, x in ends.items()}
+
+    def __float__(self) -> float:
+        return self.value
+
+    def __str__(self) -> str:
+        width = self.high - self.low
+        digits = 6
+        if 0 < width < math.inf:
+            size = max(abs(self.low), abs(self.high))
+            digits = min(
+                max(3, math.floor(math.log10(size)) - math.floor(math.log10(width)) + 2), 9
+            )
+        value, low, high = (f"{x:.{digits}g}" for x in (self.value, self.low, self.high))
+        return f"{value}  ({100 * self.confidence:g}%: {low} to {high})"
+
+    def _repr_html_(self) -> str:
+        return f"<span>{self}</span>"
+
+
+def binomial(hits: int, trials: int, confidence: float) -> Estimate:
+    """The exact (Clopper-Pearson) interval for a probability, from a fixed number of trials."""
+    tail = (1 - confidence) / 2
+    low = _beta_quantile(hits, trials - hits + 1, tail)
+    high = _beta_quantile(hits + 1, trials - hits, 1 - tail)
+    return Estimate(hits / trials if trials else math.nan, low, high, confidence)
+
+
+def anytime_binomial(hits: int, trials: int, confidence: float) -> Estimate:
+    """An interval for a probability that holds at all numbers of trials at once.
+
+    It is Robbins's confidence sequence: the p under which the data are at least ``1 - confidence``
+    times as likely as under Jeffreys's mixture of all p. Any stopping rule keeps its coverage.
+    """
+    from scipy import optimize, special
+
+    if trials == 0:
+        return Estimate(math.nan, 0.0, 1.0, confidence)
+    misses = trials - hits
+    level = special.betaln(hits + 0.5, misses + 0.5) + math.log((1 - confidence) / math.pi)
+
+    def excess(logit: float) -> float:
+        return hits * special.log_expit(logit) + misses * special.log_expit(-logit) - level
+
+    middle = math.log((hits + 0.5) / (misses + 0.5))
+    low = special.expit(optimize.brentq(excess, -700, middle)) if hits else 0.0
+    high = special.expit(optimize.brentq(excess, middle, 700)) if misses else 1.0
+    return Estimate(hits / trials, float(low), float(high), confidence)
+
+
+def violation_probability(
+    violating: int, undecided: int, campaigns: int, confidence: float, anytime: bool = False
+) -> Estimate:
+    """The share of violating campaigns among those whose outcome is known.
+
+    A campaign that failed before it violated is undecided. The interval's lower end counts it as
+    safe and its upper end as violating, so a failure never makes a plant look safer.
+    """
+    interval = anytime_binomial if anytime else binomial
+    value = violating / (campaigns - undecided) if campaigns > undecided else np.nan
+    low = interval(violating, campaigns, confidence).low
+    return Estimate(
+        value, low, interval(violating + undecided, campaigns, confidence).high, confidence
+    )
+
+
+def mean_of_shares(shares: np.ndarray, confidence: float) -> Estimate:
+    """An interval for the mean of independent numbers in [0, 1], such as plants' probabilities.
+
+    It is Gaffke's bound, with the Dirichlet-weighted mean replaced by the beta distribution of the
+    same two moments. For shares that are all 0 or 1 it is the exact binomial interval.
+    """
+
+    def end(extreme: float, level: float) -> float:
+        padded = np.append(shares, extreme)
+        mean, variance = padded.mean(), padded.var() / (len(padded) + 1)
+        if variance == 0:
+            return extreme
+        weight = mean * (1 - mean) / variance - 1
+        return _beta_quantile(mean * weight, (1 - mean) * weight, level)
+
+    tail = (1 - confidence) / 2
+    value = float(shares.mean()) if len(shares) else math.nan
+    return Estimate(value, end(0.0, tail), end(1.0, 1 - tail), confidence)
+
+
+def student(mean: float, variance: float, count: int, confidence: float) -> Estimate:
+    """Student's interval for a mean, from the unbiased variance of ``count`` values."""
+    from scipy import special
+
+    if count < 2:
+        return Estimate(mean, -math.inf, math.inf, confidence)
+    half = float(special.stdtrit(count - 1, (1 + confidence) / 2)) * math.sqrt(variance / count)
+    return Estimate(mean, mean - half, mean + half, confidence)
+
+
+def mean_of(values: np.ndarray, confidence: float) -> Estimate:
+    """Student's interval for the mean of independent values. NaN values are left out."""
+    values = values[~np.isnan(values)]
+    mean = float(values.mean()) if len(values) else math.nan
+    return student(mean, values.var(ddof=1) if len(values) > 1 else 0.0, len(values), confidence)
+
+
+def _beta_quantile(a: float, b: float, level: float) -> float:
+    from scipy import special
+
+    return 0.0 if a == 0 else 1.0 if b == 0 else float(special.betaincinv(a, b, level))

@@ -1,0 +1,107 @@
+"""Test candidate settings on fresh campaigns, from the cheapest up, until one holds.
+
+A candidate is confirmed if, at each of many radii around its own, the exact binomial upper bound
+lies under the limit. The error rate is split evenly between the candidates and the two sample
+sizes at which a radius may pass. It needn't be split between radii: settings that break the limit
+at some radius pass only if that radius's own test errs. Giving up early can't confirm anything.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxevop.algorithms import Algorithm
+from jaxevop.statistics import estimate
+from jaxevop.statistics.estimate import Estimate, violation_probability
+from jaxevop.tuning.trials import RADIUS_ERROR, Counts, Trials, off_by
+
+_MORE = 4  # the second sample size over the first
+_GROUP = 6  # radii run between two chances to give up
+
+
+class Check(NamedTuple):
+    """The fresh campaigns of a confirmed candidate.
+
+    Attributes:
+        algorithm: The candidate.
+        errors: How far off the radius was, as fractions, 0 first.
+        counts: An entry for each of those.
+        level: The confidence at which each interval is computed.
+    """
+
+    algorithm: Algorithm
+    errors: np.ndarray
+    counts: Counts
+    level: float
+
+    def probabilities(self) -> list[Estimate]:
+        """The violation probability at each radius."""
+        rows = zip(self.counts.violating, self.counts.undecided, self.counts.campaigns, strict=True)
+        return [violation_probability(int(a), int(b), int(n), self.level) for a, b, n in rows]
+
+
+def confirm(
+    trials: Trials, candidates: Sequence[Algorithm], limit: float, confidence: float
+) -> Check | None:
+    """The check of the cheapest candidate that holds, if any does."""
+    level = 1 - (1 - confidence) / (2 * len(candidates))
+    checks = (_check(trials, each, limit, level) for each in _rank(trials, candidates, limit))
+    return next(filter(None, checks), None)
+
+
+def radius_errors(algorithm: Algorithm) -> np.ndarray:
+    """Where to test: densely if the risk can jump."""
+    count = (
+        0 if algorithm.nominal_radius() is None else 20 if algorithm.risk_jumps_with_radius else 2
+    )
+    steps = np.arange(count, 0, -1) / max(count, 1)
+    return RADIUS_ERROR * np.append(0, np.stack([steps, -steps], axis=1))
+
+
+def _rank(trials: Trials, candidates: Sequence[Algorithm], limit: float) -> list[Algorithm]:
+    """The candidates by their mean cost over five radii, less those that are plainly unsafe."""
+    errors = np.linspace(-RADIUS_ERROR, RADIUS_ERROR, 5)
+    counts = trials.run([off_by(a, error) for a in candidates for error in errors], trials.batch)
+    cost = counts.mean_cost.reshape(len(candidates), -1).mean(axis=1)
+    hopeless = _hopeless(counts, limit).reshape(len(candidates), -1)
+    return [candidates[i] for i in np.argsort(cost, kind="stable") if not hopeless[i].any()]
+
+
+def _hopeless(counts: Counts, limit: float) -> np.ndarray:
+    """Where the risk is almost surely above a third of the limit, and so would hardly ever pass."""
+    from scipy import special
+
+    chance = special.bdtr(counts.unsafe - 1, counts.campaigns, limit / 3)
+    return (counts.unsafe > 0) & (chance > 0.999)
+
+
+def _check(trials: Trials, algorithm: Algorithm, limit: float, level: float) -> Check | None:
+    errors = radius_errors(algorithm)
+    algorithms = [off_by(algorithm, error) for error in errors]
+    # The first sample size is the least that can pass. Each covers a list of plants evenly.
+    unit = trials.problem.n_plants or trials.batch
+    enough = math.log((1 - level) / 2) / math.log1p(-limit)
+    first = unit * (int(enough // unit) + 1)
+    totals = np.zeros((len(Counts._fields), len(errors)))
+    counts = Counts(*totals)
+
+    def extend(radii: np.ndarray, campaigns: int) -> None:
+        totals[:, radii] += trials.run([algorithms[i] for i in radii], campaigns)
+
+    def passes(i: int) -> bool:
+        return estimate.binomial(counts.unsafe[i], counts.campaigns[i], level).high < limit
+
+    groups = -(-len(errors) // _GROUP)
+    for group in range(groups):
+        extend(np.arange(group, len(errors), groups), first)
+        if _hopeless(Counts(*totals[:, counts.campaigns > 0].astype(int)), limit).any():
+            return None
+    # The radius itself always gets the larger sample, for the sake of its interval.
+    open_radii = [i for i in np.argsort(-counts.unsafe, kind="stable") if i == 0 or not passes(i)]
+    for radii in np.array_split(open_radii, -(-len(open_radii) // (_GROUP // 2))):
+        extend(radii, (_MORE - 1) * first)
+        if not all(map(passes, radii)):
+            return None
+    return Check(algorithm, errors, counts, level)

@@ -1,0 +1,160 @@
+"""The result of tuning."""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+
+from jaxevop.algorithms import Algorithm
+from jaxevop.core.display import Displayable, Table
+from jaxevop.problems.problem import Problem
+from jaxevop.simulation import settings
+from jaxevop.statistics import estimate
+from jaxevop.statistics.estimate import Estimate
+from jaxevop.studies.description import plain
+from jaxevop.tuning.confirm import Check
+from jaxevop.tuning.search import Step
+from jaxevop.tuning.trials import RADIUS_ERROR
+
+_ESTIMATES = ("violation_probability", "mean_cost", "mean_gap")
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class TuningResult(Displayable):
+    """Tuned settings and their check on fresh campaigns. It prints as a table.
+
+    If no settings were confirmed, ``success`` is False, and asking for the algorithm, its settings
+    or its statistics raises a ``ValueError`` that says so.
+
+    Attributes:
+        max_violation_probability: The limit.
+        confidence: The level of the intervals. Those on probabilities allow for the choice among
+            candidates.
+        history: For each step of the optimiser: ``settings``, the smoothing's ``width``, and the
+            ``mean_cost`` and ``violation_probability`` of the settings sampled around them.
+        campaigns: How many were simulated in all.
+        seconds: How long it took.
+    """
+
+    max_violation_probability: float
+    confidence: float
+    history: list[Step]
+    campaigns: int
+    seconds: float
+    _problem: Problem
+    _given: Algorithm
+    _names: list[str]
+    _run: dict[str, int]
+    _check: Check | None
+
+    @property
+    def success(self) -> bool:
+        """Whether some settings were confirmed to keep the limit."""
+        return self._check is not None
+
+    @property
+    def algorithm(self) -> Algorithm:
+        """The algorithm with the tuned settings."""
+        return self._confirmed.algorithm
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The tuned settings by name."""
+        return self._values(self.algorithm)
+
+    @property
+    def violation_probability(self) -> Estimate:
+        """The probability that a campaign violates at those settings."""
+        return dataclasses.replace(self._confirmed.probabilities()[0], confidence=self.confidence)
+
+    @property
+    def upper_bound(self) -> float:
+        """An upper bound on that probability at all the radii tested, up to 2% off."""
+        return max(probability.high for probability in self._confirmed.probabilities())
+
+    @property
+    def mean_cost(self) -> Estimate:
+        """The true cost at the final reference."""
+        counts = self._confirmed.counts
+        count, mean = int(counts.completed[0]), float(counts.mean_cost[0])
+        variance = max(counts.squares[0] - count * mean**2, 0) / max(count - 1, 1)
+        return estimate.student(mean, variance, count, self.confidence)
+
+    @property
+    def mean_gap(self) -> Estimate | None:
+        """The same less the optimal cost, or None if the problem doesn't know that."""
+        family, cost = self._problem.uncertainty, self.mean_cost
+        listed = family is not None and family.optimal_costs is not None
+        best = np.mean(family.optimal_costs) if listed else self._problem.optimal_cost  # type: ignore
+        if best is None:
+            return None
+        value, low, high = (float(x - best) for x in (cost.value, cost.low, cost.high))
+        return Estimate(value, low, high, self.confidence)
+
+    @property
+    def worst_mean_cost(self) -> float:
+        """The highest mean cost among the radii tested."""
+        return float(np.max(self._confirmed.counts.mean_cost))
+
+    @property
+    def message(self) -> str:
+        """What was confirmed; or that nothing was, and what to try."""
+        limit = self.max_violation_probability
+        if self._check is None:
+            return (
+                f"no settings were found that keep the violation probability under {limit:g}; "
+                "check that the start is safe, or tune more settings, or raise campaigns"
+            )
+        radii, counts = len(self._check.errors), self._check.counts
+        text = f"confirmed under {limit:g} on {int(counts.campaigns.sum()):,} fresh campaigns"
+        text += f", at {radii} radii within {RADIUS_ERROR:.0%}" if radii > 1 else ""
+        if self._problem.n_plants:
+            text += f", as the mean over the {self._problem.n_plants:,} listed plants"
+        return text + ("; but they don't improve on the start" if counts.gain[0] <= 0 else "")
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result as plain data: what ``--json`` prints. Without success it has no settings."""
+        simple = ("success", "message", "max_violation_probability", "confidence", "campaigns")
+        data = {name: getattr(self, name) for name in (*simple, "seconds")} | self._run
+        if self.success:
+            data |= {"settings": self.settings, "algorithm": plain(self.algorithm)}
+            data |= {name: (e := getattr(self, name)) and e.to_dict() for name in _ESTIMATES}
+            data |= {"upper_bound": self.upper_bound}
+            data |= {"worst_mean_cost": _finite(self.worst_mean_cost)}
+        steps = [step._asdict() | {"mean_cost": _finite(step.mean_cost)} for step in self.history]
+        return data | {"history": steps}
+
+    @property
+    def _confirmed(self) -> Check:
+        if self._check is None:
+            raise ValueError(self.message)
+        return self._check
+
+    def _values(self, algorithm: Algorithm) -> dict[str, Any]:
+        return {name: plain(settings.read(self._problem, algorithm, name)) for name in self._names}
+
+    def _table(self) -> Table:
+        title = (
+            f"Tuning of {type(self._given).__name__} on {self._problem.name or 'the problem'}: "
+            f"{self._run['cycles']:,} cycles, {self.campaigns:,} campaigns in {self.seconds:.1f} s"
+        )
+        note = self.message[0].upper() + self.message[1:] + "."
+        if not self.success:
+            return Table(title, [], [note])
+        given = self._values(self._given)
+        rows = [
+            (name, f"{value}" + ("" if np.ndim(value) else f"  (was {given[name]:g})"))
+            for name, value in self.settings.items()
+        ]
+        estimates = ((name.replace("_", " "), getattr(self, name)) for name in _ESTIMATES)
+        rows += [(name, str(value)) for name, value in estimates if value is not None]
+        worst = f"violation probability under {self.upper_bound:.4g}"
+        worst += f", mean cost up to {self.worst_mean_cost:.6g}"
+        if len(self._confirmed.errors) > 1:
+            rows.append((f"radius off by {RADIUS_ERROR:.0%}", worst))
+        return Table(title, rows, [note])
+
+
+def _finite(value: float) -> float | None:
+    return value if math.isfinite(value) else None

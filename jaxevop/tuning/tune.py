@@ -1,0 +1,115 @@
+"""Tune an algorithm's settings to a limit on the violation probability."""
+
+import time
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxevop.algorithms import Algorithm
+from jaxevop.core import checks
+from jaxevop.engine import Engine
+from jaxevop.problems.plant import traits
+from jaxevop.problems.problem import Problem
+from jaxevop.simulation.lattice import fixed_spacing
+from jaxevop.tuning import search
+from jaxevop.tuning.confirm import confirm
+from jaxevop.tuning.result import TuningResult
+from jaxevop.tuning.space import Space
+from jaxevop.tuning.trials import Trials
+
+SMALLEST_LIMIT = 1e-6
+FEWEST_CAMPAIGNS = 10_000
+
+_STEPS = 45  # the search has about this many, while batches are neither tiny nor huge
+_BATCHES = (64, 2**14)
+_RESERVES = 10
+
+
+def tune(
+    problem: Problem,
+    algorithm: Algorithm,
+    cycles: int = 40,
+    max_violation_probability: float = 1e-3,
+    seed: int = 0,
+    *,
+    settings: str | Sequence[str] | None = None,
+    optimizer: Any = None,
+    campaigns: int | None = None,
+    confidence: float = 0.95,
+    progress: bool | None = None,
+) -> TuningResult:
+    """Minimise the mean final cost, subject to a limit on the violation probability.
+
+    The search scans the settings coarsely and then follows smoothed gradients of the hard
+    statistics. Its answer is confirmed on fresh campaigns, also with the radius up to 2% off.
+    A campaign that fails counts as violating. Ctrl-C raises ``KeyboardInterrupt``.
+
+    Args:
+        problem: The plant and its noise. For an uncertain one, the limit is on the whole family.
+        algorithm: Gives the settings that aren't tuned, and the scale of those that are.
+        cycles: The length of a campaign.
+        max_violation_probability: The limit. The time to confirm it grows as its inverse.
+        seed: Decides all noise. It is independent of any study's, whatever that one's seed.
+        settings: The names of the settings to tune, such as ``"schedule"`` or ``"schedule[0]"``;
+            by default ``radius`` and those that end in ``_margin``.
+        optimizer: Any optax optimiser; by default Adam with a falling rate. Its gradients have
+            a length near 1, and a step of 0.1 changes a setting by about 10%.
+        campaigns: How many the search may simulate; by default 300,000 to 2 million, fewer where
+            they are slow. The confirmation comes on top.
+        confidence: The level of the intervals, whose upper ends must lie under the limit.
+        progress: Whether to show a progress bar; by default on a terminal or in a notebook.
+    """
+    began = time.perf_counter()
+    engine = Engine("tune", [(problem, algorithm)], cycles, seed)
+    cycles, seed = engine.cycles, engine.seed
+    confidence = checks.probability("confidence", confidence)
+    limit = checks.probability("max_violation_probability", max_violation_probability)
+    wanted = f"at least {SMALLEST_LIMIT:g}, the least that plain simulation can confirm"
+    checks.require("max_violation_probability", limit, lambda x: x >= SMALLEST_LIMIT, wanted)
+    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise ValueError(
+            "optimizer must be an optax optimiser, such as optax.adam(0.05), "
+            f"not {checks.show(optimizer)}"
+        )
+    space = Space(problem, algorithm, settings)
+    if campaigns is None:
+        campaigns = default_campaigns(problem, algorithm, cycles)
+    campaigns = checks.integer("campaigns", campaigns, FEWEST_CAMPAIGNS, checks.MAX_CAMPAIGNS)
+
+    batch, rng = batch_size(campaigns), np.random.default_rng(seed)
+    scanned = int(search.SCAN_SHARE * campaigns / batch)
+    steps = (campaigns // batch - scanned) // (4 * search.PAIRS)
+    optimizer = search.default_optimizer(steps) if optimizer is None else optimizer
+    engine.run_at_most(batch)
+    with engine.showing(campaigns, progress) as bar:
+        trials = Trials(engine, problem, batch)
+        points = np.vstack([space.start, space.scatter(scanned - 1, rng)])
+        ranked = search.scan(trials, space, points, limit)
+        rungs, history = search.descend(trials, space, ranked[0], limit, optimizer, steps, rng)
+        bar.total = None
+        bar.set_description("confirming")
+        candidates = [algorithm, *distinct(space, rungs + search.spread_out(ranked, _RESERVES))]
+        check = confirm(trials, candidates, limit, confidence)
+    outcome = (history, trials.spent, time.perf_counter() - began)
+    run = {"cycles": cycles, "seed": seed}
+    return TuningResult(limit, confidence, *outcome, problem, algorithm, space.names, run, check)
+
+
+def default_campaigns(problem: Problem, algorithm: Algorithm, cycles: int) -> int:
+    """A budget that falls with a campaign's work. It doesn't depend on the hardware."""
+    measurements = cycles * 2 * problem.n_inputs * (1 + problem.n_constraints)
+    tabulated = fixed_spacing(problem, algorithm) and not traits(problem.plant).in_python
+    return int(np.clip((1e9 if tabulated else 2e8) / measurements, 300_000, 2_000_000))
+
+
+def batch_size(campaigns: int) -> int:
+    """The power of two at which a budget gives a good number of steps."""
+    ideal = (1 - search.SCAN_SHARE) * campaigns / (_STEPS * 4 * search.PAIRS)
+    return int(np.clip(2 ** np.round(np.log2(ideal)), *_BATCHES))
+
+
+def distinct(space: Space, points: Iterable[np.ndarray]) -> list[Algorithm]:
+    """The different valid algorithms at some points."""
+    algorithms = {str(space.values(point)): space.algorithm(point) for point in points}
+    return [algorithm for algorithm in algorithms.values() if algorithm is not None]
