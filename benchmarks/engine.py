@@ -10,15 +10,16 @@ import os
 import statistics
 import subprocess
 import sys
+import tempfile
 import time
+from pathlib import Path
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 import jaxevop as je
+from benchmarks.baselines import simd
 from jaxevop.simulation import lattice
-from jaxevop.studies import engine
 from tests import scipy_plants
 
 CYCLES = 40
@@ -93,29 +94,58 @@ LAUNCHER = """
 import os, subprocess, sys, time
 began = time.perf_counter()
 _, status, usage = os.wait4(subprocess.Popen(sys.argv[1:], stdout=subprocess.DEVNULL).pid, 0)
-seconds = time.perf_counter() - began
-cores, peak = (usage.ru_utime + usage.ru_stime) / seconds, usage.ru_maxrss / 1024
-print(f"{int(sys.argv[-1]):>11,} campaigns {seconds:6.1f} s  cores {cores:.2f}  peak {peak:.0f} MB")
+print(time.perf_counter() - began, usage.ru_maxrss / 1024)
 sys.exit(status != 0)
+"""
+FIRST_CALL = """
+import time, jaxevop as je
+began = time.perf_counter()
+je.study(je.problems.cstr(), je.{}(), 1)
+print(time.perf_counter() - began)
 """
 
 
-def command(campaigns):
-    """Print the seconds, busy cores and peak memory of the command, compilation included."""
-    line = [sys.executable, "-m", "jaxevop", "study", "cstr", "--campaigns", str(campaigns)]
+def in_new_process(code, *arguments, cache=""):
+    """The numbers that it prints. On Linux the command keeps its kernels in ``cache``."""
     env = {name: x for name, x in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
-    subprocess.run([sys.executable, "-c", LAUNCHER, *line], env=env, check=True)
+    env |= {"XDG_CACHE_HOME": cache, "JAXEVOP_NO_CACHE": "" if cache else "1"}
+    output = subprocess.check_output([sys.executable, "-c", code, *arguments], env=env)
+    return [float(x) for x in output.split()]
 
 
-def cold():
-    """The whole command, from a new process."""
-    for campaigns in (10**6, 10**7):
-        command(campaigns)
+def command(problem, campaigns, cache=""):
+    """The seconds and the peak megabytes of ``jaxevop study``, imports and compilation included."""
+    line = [sys.executable, "-m", "jaxevop", "study", problem, "--campaigns", str(campaigns)]
+    return in_new_process(LAUNCHER, *line, cache=cache)
+
+
+def waiting(repeats=5):
+    """The first call in a process; the command for 1e6 campaigns, and again with its cache."""
+    for name in ("Evop", "PooledEvop"):
+        seconds = np.median([in_new_process(FIRST_CALL.format(name)) for _ in range(repeats)])
+        print(f"first call, {name:11} {seconds:.1f} s")
+    laps = []
+    for _ in range(repeats):
+        with tempfile.TemporaryDirectory() as cache:
+            laps.append([command("cstr", 10**6, cache)[0] for _ in range(2)])
+    first, again = np.array(laps).T
+    ratio = np.median(again / first)
+    print(f"command {np.median(first):.1f} s  again {np.median(again):.1f} s  ratio {ratio:.2f}")
 
 
 def memory():
-    """The same with 1e8 campaigns."""
-    command(10**8)
+    """The whole command, without its cache."""
+    with tempfile.TemporaryDirectory() as folder:
+        for size, counts in {None: (6, 8), (10, 5): (4, 6), (20, 10): (4, 6)}.items():
+            file = Path(folder) / "problem.py"
+            file.write_text(
+                f"from benchmarks.baselines import simd\nproblem = simd.problem({size})"
+            )
+            for power in counts:
+                seconds, peak = command(str(file), 10**power)
+                print(
+                    f"{size or 'CSTR'!s:8} 1e{power} campaigns {seconds:5.1f} s  peak {peak:.0f} MB"
+                )
 
 
 def cycles():
@@ -127,23 +157,77 @@ def cycles():
         print(f"{length:5} cycles  speed {81.92 / seconds:.1f}")
 
 
-def bowl_and_planes(u, normals):
-    return jnp.sum((u - 0.8) ** 2), normals @ (u - 0.3) - 0.3
+def enough(run, seconds=0.6):
+    """About as many campaigns as take so long, in whole vectors. It warms up."""
+    run(campaigns := 1024)
+    while (taken := timed(functools.partial(run, campaigns))[1]) < seconds / 4:
+        campaigns *= 4
+    return max(int(campaigns * seconds / taken) // 1024, 1) * 1024
+
+
+def against_c(size, folder, repeats=7):
+    """Print Evop's speed, the C's, and the median of their ratios in alternating runs."""
+    problem, by_hand = simd.problem(size), simd.build(size, folder)
+    run = functools.partial(je.study, problem, je.Evop())
+    campaigns = enough(run)
+    laps = [(timed(functools.partial(run, campaigns)), by_hand(campaigns)) for _ in range(repeats)]
+    ours, theirs = np.array(
+        [[campaigns * CYCLES / 1e6 / x for x in (a[1], b[0])] for a, b in laps]
+    ).T
+    result, (_, probability, cost) = laps[0][0][0], laps[0][1]
+    print(
+        f"{'CSTR' if size is None else f'{size[0]} x {size[1]}':8} speed {np.median(ours):7.3f}  "
+        f"C {np.median(theirs):7.3f}  ratio {np.median(ours / theirs):.2f}  "
+        f"violating {result.violation_probability.value:.4f} and {probability:.4f}  "
+        f"cost {result.mean_cost.value:.4f} and {cost:.4f}",
+        flush=True,
+    )
+
+
+def limit(sizes=(None, (4, 3), (10, 5), (20, 10))):
+    """Evop against SIMD code written by hand in C, on the CSTR and at inputs x constraints."""
+    with tempfile.TemporaryDirectory() as folder:
+        try:
+            for size in sizes:
+                against_c(size, folder)
+        except simd.UnavailableError as reason:
+            print(f"skipped: {reason}")
 
 
 def sizes():
-    """Speed and compile time against the numbers of inputs and constraints, on a cheap plant."""
-    for n in (2, 10, 50):
-        for m in (1, 5, 20):
-            normals = np.abs(np.random.default_rng(0).normal(size=(m, n)))
-            normals /= np.linalg.norm(normals, axis=1, keepdims=True)
-            box = [0] * n, [1] * n, [0.3] * n
-            run = violating(je.Problem(bowl_and_planes, *box, 0.002, 0.002, params=normals))
-            engine._compile.cache_clear()  # an earlier section may have compiled this shape
-            first, second = (timed(functools.partial(run, 1))[1] for _ in range(2))
-            campaigns = 2 ** int(np.log2(4e6 / (n * (1 + m)) ** 1.6))
-            speed = campaigns * CYCLES / timed(functools.partial(run, campaigns))[1] / 1e6
-            print(f"{n:3} inputs {m:3} limits  speed {speed:8.4f}  compile {first - second:4.1f} s")
+    """The same at other sizes."""
+    limit([(3, 1), (3, 2), (3, 6), (5, 4), (6, 2), (7, 7), (8, 3), (13, 6), (16, 4), (30, 15)])
+
+
+def pooled():
+    """PooledEvop."""
+    for size in (None, (4, 3), (10, 5)):
+        run = violating(simd.problem(size), je.PooledEvop())
+        ((*_, speed, _),) = race({size: (run, enough(run))}, repeats=3)
+        print(f"{size or 'CSTR'!s:8} speed {speed:.3f}")
+
+
+def many():
+    """``run_many`` against ``vmap(run)`` on the CSTR, under jit, for violated and final_cost."""
+    problem = je.problems.cstr()
+
+    def by_vmap(problem, algorithm, keys):
+        return jax.vmap(lambda key: je.run(problem, algorithm, key))(keys)
+
+    def entrant(function, algorithm, campaigns):
+        @jax.jit
+        def fields(keys):
+            traces = function(problem, algorithm, keys)
+            return traces.violated, traces.final_cost
+
+        keys = jax.random.split(jax.random.key(0), campaigns)
+        return lambda _: jax.block_until_ready(fields(keys)), campaigns
+
+    for algorithm, campaigns in ((je.Evop(), 20_000), (je.PooledEvop(), 4000)):
+        entrants = {f: entrant(f, algorithm, campaigns) for f in (je.run_many, by_vmap)}
+        fast, slow = (speed for *_, speed, _ in race(entrants))
+        name = type(algorithm).__name__
+        print(f"{name:11} speed {fast:.2f}  vmap {slow:.2f}  ratio {fast / slow:.1f}")
 
 
 def sweep():
@@ -178,7 +262,8 @@ def python():
         print(f"  calls {calls}  violating {result.violating_campaigns}  gap {gap:.3f}")
 
 
-SECTIONS = {f.__name__: f for f in (python, baselines, plants, cycles, sizes, sweep, cold, memory)}
+_ALL = (python, limit, sizes, pooled, many, baselines, plants, cycles, sweep, waiting, memory)
+SECTIONS = {section.__name__: section for section in _ALL}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -81,6 +81,8 @@ def entries(module):
 
 def commands(group=cli, prefix="jaxevop"):
     """(command, its arguments and flags, summary)."""
+    if group is cli:
+        yield prefix, [p.opts[-1] for p in cli.params], "These go before the command's name."
     for name, command in sorted(group.commands.items()):
         if isinstance(command, click.Group):
             yield from commands(command, f"{prefix} {name}")

@@ -1,5 +1,7 @@
 """The ``jaxevop`` command."""
 
+import atexit
+import gc
 import os
 import sys
 import warnings
@@ -8,13 +10,23 @@ from typing import Any
 import click
 
 from jaxevop.cli import campaign, figures, studies, tune
+from jaxevop.engine import disk_cache
 from jaxevop.engine.processes import ProcessLostError
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
 @click.version_option(package_name="jaxevop")
-def cli() -> None:
+@click.option(
+    "--no-cache",
+    is_flag=True,
+    envvar="JAXEVOP_NO_CACHE",
+    show_envvar=True,
+    help="Neither use nor keep compiled kernels in your cache folder.",
+)
+def cli(no_cache: bool) -> None:
     """Improve a process by noisy experiments without crossing its limits."""
+    if not no_cache:
+        click.get_current_context().with_resource(disk_cache.in_use())
 
 
 cli.add_command(campaign.campaign)
@@ -32,6 +44,7 @@ def _show_warning(message: Any, *_: Any, **__: Any) -> None:
 
 def main(arguments: list[str] | None = None) -> None:
     """Run the command. Bad input ends with one line on standard error and exit status 2."""
+    atexit.register(gc.freeze)  # or Python would search all of JAX for garbage as it ends
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning

@@ -14,6 +14,7 @@ import jax
 
 from jaxevop.algorithms import ALGORITHMS, Algorithm
 from jaxevop.core import checks
+from jaxevop.engine import disk_cache
 from jaxevop.problems import BUILT_IN
 from jaxevop.problems.problem import Problem
 from jaxevop.simulation import settings
@@ -144,6 +145,7 @@ def load_problem(name: str) -> Problem:
     spec = importlib.util.spec_from_file_location("jaxevop_user_problem", file)
     if spec is None or spec.loader is None:
         raise ValueError(f"{file} isn't a Python file; give file.py:name")
+    disk_cache.expect_foreign_code()
     module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
     sys.path.insert(0, str(Path(file).resolve().parent))  # as when Python runs it
     try:

@@ -28,6 +28,8 @@ def is_traced(*values: Any) -> bool:
 def show(value: Any) -> str:
     """A value on one short line, for a message."""
     if isinstance(value, np.ndarray | np.generic | jax.Array) and not is_traced(value):
+        if not isinstance(value.dtype, np.dtype):
+            return f"a JAX key of shape {value.shape}"
         value = value.tolist()
     text = " ".join(repr(value).split())
     return text if len(text) <= 80 else text[:77] + "..."

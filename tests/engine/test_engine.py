@@ -62,9 +62,9 @@ def compiled(monkeypatch):
     """The programs that are compiled from now on, as text."""
     programs, compile_ = [], kernels._compile
 
-    def noted(function, arguments, platform):
+    def noted(function, arguments, *rest):
         programs.append(jax.jit(function).lower(*arguments).as_text())
-        return compile_(function, arguments, platform)
+        return compile_(function, arguments, *rest)
 
     monkeypatch.setattr(kernels, "_compile", noted)
     return programs

@@ -1,0 +1,85 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxevop as je
+
+KEYS = jax.random.split(jax.random.key(3), 300)
+
+
+def by_vmap(problem, algorithm, keys, cycles):
+    return jax.vmap(lambda key: je.run(problem, algorithm, key, cycles))(keys)
+
+
+def assert_same(got, expected, rtol=1e-7):
+    assert jax.tree.structure(got) == jax.tree.structure(expected)
+    for one, other in zip(*map(jax.tree.leaves, (got, expected)), strict=True):
+        assert (one.shape, one.dtype) == (other.shape, other.dtype)
+        np.testing.assert_allclose(one, other, rtol=rtol, atol=1e-8)
+
+
+def bowl(centre=0.7):
+    def plant(u):
+        return jnp.sum((u - centre) ** 2), jnp.sqrt(u[:1]) - 0.8
+
+    return je.Problem(plant, [0], [1], [0.5], 0.01, 0.002)
+
+
+BOWL = bowl()
+
+
+@pytest.mark.parametrize(
+    ("problem", "algorithm"),
+    [
+        (je.problems.cstr(), je.Evop()),
+        pytest.param(je.problems.cstr(), je.PooledEvop(), marks=pytest.mark.slow),
+        pytest.param(
+            je.problems.cstr().uncertain(start=lambda key: 14 + jax.random.uniform(key, (2,))),
+            je.LogBarrier(),
+            marks=pytest.mark.slow,
+        ),
+    ],
+)
+def test_every_field_is_that_of_vmap(problem, algorithm, float64, monkeypatch):
+    monkeypatch.setattr("jaxevop.core.lanes.width", lambda *_: 256)
+    keys = jax.random.split(jax.random.key(0), 777)  # three blocks, with lanes to spare
+    assert_same(je.run_many(problem, algorithm, keys, 6), by_vmap(problem, algorithm, keys, 6))
+
+
+@pytest.mark.parametrize("count", [0, 1])
+def test_few_keys_of_the_old_kind(count):
+    keys = jax.random.split(jax.random.PRNGKey(3), 300)[:count]
+    assert je.run_many(BOWL, je.Evop(), keys, 2).final_cost.shape == (count,)
+
+
+def test_derivatives_are_those_of_vmap_even_in_what_the_plant_closes_over(float64):
+    def slopes(many):
+        def cost(radius, centre):
+            return many(bowl(centre), je.Evop(radius), KEYS, 3).final_cost.mean()
+
+        return jax.jit(jax.value_and_grad(cost, (0, 1)))(0.03, 0.7)
+
+    value, gradient = slopes(je.run_many)
+    assert all(abs(x) > 0.1 for x in gradient)
+    assert_same((value, gradient), slopes(by_vmap))
+
+
+def test_it_can_be_vmapped_itself(float64):
+    def costs(many):
+        one = jax.vmap(lambda radius: many(BOWL, je.Evop(radius), KEYS, 3).final_cost)
+        return jax.jit(one)(jnp.array([0.01, 0.04]))
+
+    assert_same(costs(je.run_many), costs(by_vmap))
+
+
+def test_fields_that_are_not_used_are_not_stored():
+    keys = jax.ShapeDtypeStruct((100_000, 2), np.uint32)
+    violated = jax.jit(lambda keys: je.run_many(BOWL, je.Evop(), keys).status).lower(keys)
+    assert violated.compile().memory_analysis().temp_size_in_bytes < 1.5 * 100_000 * 40 * 4
+
+
+@pytest.mark.parametrize("keys", [KEYS[0], jax.random.PRNGKey(0), KEYS.reshape(3, -1), 100])
+def test_anything_but_a_row_of_keys_is_refused(keys):
+    with pytest.raises(ValueError, match="keys must be a row of JAX keys"):
+        je.run_many(BOWL, je.Evop(), keys)
