@@ -4,13 +4,16 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 PYTEST_FLAGS ?= -n auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test lint notebooks benchmarks
+.PHONY: demo test test-all lint notebooks benchmarks
 .PRECIOUS: $(VENV)/has-%
 
 demo: $(VENV)/has-jaxevop
 	$(BIN)/jaxevop study cstr --campaigns 1000000 --cycles 40
 
 test: $(VENV)/has-test
+	$(BIN)/python -m pytest -q -m 'not slow' $(PYTEST_FLAGS)
+
+test-all: $(VENV)/has-test
 	$(BIN)/python -m pytest -q $(PYTEST_FLAGS)
 
 lint: $(VENV)/has-lint

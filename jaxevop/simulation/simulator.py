@@ -107,8 +107,9 @@ class Simulator(Pytree):
     def footprint(self) -> int:
         """About how many numbers a campaign holds during a cycle."""
         state, probes = self.shapes()
-        measurements = probes.made.size * (1 + self.problem.n_constraints)
-        return measurements + sum(x.size for x in jax.tree.leaves((state, probes)))
+        m = self.problem.n_constraints
+        workings = probes.made.size * (1 + m) + m * (m - 1)  # measurements, multipliers' fit
+        return workings + sum(x.size for x in jax.tree.leaves((state, probes)))
 
     def begin(self, key: Array, normals: Array | None = None) -> tuple[Standing, Outcome]:
         """Make the first experiment. ``normals``, shape ``(1, 1 + m)``, replace the key's."""

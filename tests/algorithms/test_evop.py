@@ -50,12 +50,12 @@ def assert_same_decisions(problem, plant, seeds, cycles, **variant):
 @pytest.mark.parametrize(
     ("name", "variant"),
     [
-        ("williams-otto", {}),
-        ("polystyrene", {}),
+        pytest.param("williams-otto", {}, marks=pytest.mark.slow),
+        pytest.param("polystyrene", {}, marks=pytest.mark.slow),
         ("cstr", {}),
         ("cstr", {"backoff": False}),
         ("cstr", {"anneal": True}),
-        ("cstr", {"anneal": "radius"}),
+        pytest.param("cstr", {"anneal": "radius"}, marks=pytest.mark.slow),
     ],
 )
 def test_case_studies_match_the_literal_version(float64, name, variant):
@@ -71,7 +71,16 @@ def curved(u, p):
     ]
 
 
-@pytest.mark.parametrize(("n", "m"), [(1, 0), (1, 3), (2, 12), (3, 2), (5, 4), (10, 12)])
+@pytest.mark.parametrize(
+    ("n", "m"),
+    [
+        (1, 0),
+        (1, 3),
+        (3, 2),
+        (5, 4),
+        *(pytest.param(n, 12, marks=pytest.mark.slow) for n in (2, 10)),
+    ],
+)
 def test_generated_problems_match_the_literal_version(float64, n, m):
     rng = np.random.default_rng(100 * n + m)
     for _ in range(4):

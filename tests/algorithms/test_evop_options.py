@@ -125,6 +125,7 @@ def test_a_prior_is_a_floor_under_step_five():
     np.testing.assert_allclose(info.backoff, 0.05 * np.hypot(100, estimate[0, 1]), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_model_foresees_a_wall_that_the_estimates_miss():
     def wall(u, p):
         return p * jnp.maximum(u[0] - 5.7, 0) ** 2 - 0.1

@@ -132,6 +132,7 @@ def test_it_estimates_noise_from_a_rough_guess(guess):
     assert trace.final_cost.mean() < 0.12
 
 
+@pytest.mark.slow
 def test_a_long_campaign_keeps_what_it_gained():
     trace = campaigns(wall(noise=3), count=8, cycles=3000)
     assert not trace.violated.any()
@@ -180,6 +181,7 @@ def test_many_inputs_and_constraints():
     assert gaps[-1] < 0.05 * gaps[0]
 
 
+@pytest.mark.slow
 @BOTH
 def test_reverse_mode_is_finite_and_agrees_with_differences(algorithm, float64):
     def cost(radius, problem):

@@ -17,6 +17,7 @@ def campaigns(algorithm):
     return jax.vmap(lambda key: je.run(CSTR, algorithm, key))(keys)
 
 
+@pytest.mark.slow
 def test_campaigns_become_the_hard_ones_as_the_temperature_falls():
     hard = campaigns(je.Evop())
     assert 0.2 < hard.violated.mean() < 0.4

@@ -106,6 +106,7 @@ for step in range(1, 200):
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(signal, "SIGKILL"), reason="needs POSIX signals")
 def test_a_kill_after_any_file_operation_leaves_all_of_a_sheet_or_none(tmp_path):
     started(tmp_path / "start")
@@ -132,6 +133,7 @@ main(["campaign", "tell", ".", sys.argv[1]])
 """
 
 
+@pytest.mark.slow
 def test_two_commands_at_once_both_count(tmp_path):
     campaign = started(tmp_path)
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "cwd": tmp_path}

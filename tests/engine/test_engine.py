@@ -25,6 +25,7 @@ def test_chunk_size_changes_nothing():
     assert counts(results[0]) == counts(results[1])
 
 
+@pytest.mark.slow
 def test_device_count_changes_nothing():
     code = (
         "import jax, json, jaxevop as je; from tests.plants import *; "

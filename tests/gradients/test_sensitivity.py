@@ -74,6 +74,7 @@ def test_the_score_includes_the_cost_own_derivative():
     assert result.mean_cost["shift"].standard_error < 0.01
 
 
+@pytest.mark.slow
 def test_the_cstr_agrees_with_differences_of_studies():
     names, count = ["noise", "noise_margin", "slope_margin", "byproduct_limit"], 40_000
     result = je.sensitivity(CSTR, je.Evop(), names, count, seed=1)

@@ -123,6 +123,7 @@ def test_the_interval_covers_the_truth():
     assert abs(ratios.mean() - 1) < 4 * stats.sem(ratios)
 
 
+@pytest.mark.slow
 def test_the_cstr_agrees_with_the_reference():
     assert_finds(rare(je.problems.cstr(), je.Evop(0.044), 40), 3.85e-5)
 

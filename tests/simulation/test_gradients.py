@@ -120,6 +120,7 @@ def reverse(function):
     return jit(jax.value_and_grad(function))
 
 
+@pytest.mark.slow
 # Reverse mode transposes forward mode, so it tests both.
 @pytest.mark.parametrize(
     ("algorithm", "mode"),
@@ -141,6 +142,7 @@ def test_run_has_finite_and_correct_derivatives(float64, algorithm, mode):
         assert np.isfinite(both(np.array(list((USUAL | edge).values()), float))[1]).all(), name
 
 
+@pytest.mark.slow
 def test_reverse_mode_through_1000_cycles_keeps_little():
     def cost(algorithm):
         return je.run(je.problems.cstr(), algorithm, jax.random.key(0), cycles=1000).final_cost

@@ -65,6 +65,7 @@ def test_derivatives_are_those_of_vmap_even_in_what_the_plant_closes_over(float6
     assert_same((value, gradient), slopes(by_vmap))
 
 
+@pytest.mark.slow
 def test_it_can_be_vmapped_itself(float64):
     def costs(many):
         one = jax.vmap(lambda radius: many(BOWL, je.Evop(radius), KEYS, 3).final_cost)

@@ -169,6 +169,7 @@ def running():
         process.communicate()
 
 
+@pytest.mark.slow
 def test_killed_and_resumed_with_one_process_and_with_two(tmp_path, running):
     running.append(launch(tmp_path, 10**10))
     wait_for_more_than(0, tmp_path, running)

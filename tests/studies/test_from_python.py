@@ -35,6 +35,7 @@ def bowl(u):
     return ((u - 0.9) ** 2).sum(), [u.sum() / len(u) - 0.52]
 
 
+@pytest.mark.slow
 def test_six_inputs_call_only_the_sites_that_campaigns_reach(float64):
     twin = je.Problem(bowl, [0] * 6, [1] * 6, [0.4] * 6, 0.02, 0.001)
     problem, asked = wrapped(bowl, twin)

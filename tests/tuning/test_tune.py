@@ -107,6 +107,7 @@ def test_a_schedule_on_an_uncertain_family():
     assert result.mean_cost.high < -0.52  # the given settings reach about -0.5
 
 
+@pytest.mark.slow
 def test_pooled_evop():
     result = tune(make(), je.PooledEvop(0.01))
     assert list(result.settings) == ["radius", "noise_margin", "probe_margin"]

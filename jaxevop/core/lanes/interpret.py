@@ -156,7 +156,8 @@ def _scan(graph: Graph, equation: Any, inputs: list[Node]) -> list[Node]:
             return results[:n], results[n:]
 
         start, stacks = list(arrays[:n]), arrays[n : n + len(xs)]
-        state, ys = lax.scan(step, start, stacks, params["length"], params["reverse"])
+        unroll = 1 if graph.cpu else params["unroll"]  # there it would only lengthen compilation
+        state, ys = lax.scan(step, start, stacks, params["length"], params["reverse"], unroll)
         return state + ys
 
     return _results(graph, equation, scan, carry + xs + outer, [y.batched for y in body.results])
