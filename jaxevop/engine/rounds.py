@@ -18,7 +18,7 @@ from jaxevop.engine import processes
 from jaxevop.engine.hardware import Hardware
 
 _ROUND_SECONDS = 0.7
-_CAMPAIGNS_A_JOB = 2**15  # enough that the host's work on them is mostly in NumPy
+_CAMPAIGNS_A_JOB = 2**16  # enough that the host's work on them is mostly in NumPy
 
 
 class Additive(Protocol):
@@ -66,7 +66,7 @@ class Rounds:
             for case, part in parts:
                 totals[case] += part
             fitting = len(spans) / self._workers * _ROUND_SECONDS / seconds
-            self._spans_a_worker = max(1, min(int(fitting), 16 * self._spans_a_worker))
+            self._spans_a_worker = max(1, min(int(fitting), 64 * self._spans_a_worker))
             yield totals, sum(span.stop - span.first for span in spans)
 
     def _share(
@@ -109,9 +109,9 @@ class Rounds:
 
     def _jobs(self, spans: list[_Span]) -> Iterator[_Span]:
         """Jobs shorten towards the end of the round, so that the threads finish together."""
-        position = 0
+        position, shortest = 0, len(spans) // (5 * self._threads)
         while position < len(spans):
-            fair = (len(spans) - position) // self._threads
+            fair = max((len(spans) - position) // self._threads, shortest)
             length = max(1, min(fair, _CAMPAIGNS_A_JOB // self._stride))
             first = spans[position]
             job = [span for span in spans[position : position + length] if span.case == first.case]

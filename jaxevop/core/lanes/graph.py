@@ -230,6 +230,5 @@ class Graph:
         batched, shape = any(x.batched for x in pieces), list(pieces[0].shape)
         shape[axis] = sum(x.shape[axis] for x in pieces)
         pieces = [self.spread(x, batched) for x in pieces]
-        return self.shared(
-            ("concatenate", axis), lambda *a: lax.concatenate(a, axis), pieces, shape
-        )
+        name, work = ("concatenate", axis), None if batched else 0
+        return self.shared(name, lambda *a: lax.concatenate(a, axis), pieces, shape, work=work)

@@ -121,13 +121,12 @@ class _Demand(NamedTuple):
 
 def _worth_storing(nodes: list[Node], results: Sequence[Node]) -> set[Node]:
     """The values that cost more to repeat than to store."""
-    kept: set[Node] = set()
+    # A loop that reads through a join has branches, and isn't vectorised.
+    kept = {node for node in nodes if node.name[0] == "concatenate" and node.batched}
     repeated: dict[Node, dict[Node, float]] = {}  # the work for one element, by where it is done
     for node, (elements, copies) in _demands(nodes, results).items():
         sources = [repeated.get(x, {x: x.batched}) for x in node.inputs]  # reading counts as 1
-        if node.name[0] == "concatenate":
-            parts = {node: max(sum(source.values()) for source in sources)}
-        elif node.reads > 1:
+        if node.reads > 1:
             parts = {node: node.reads * sum(sources[0].values())}
         else:
             parts = {x: work for source in sources for x, work in source.items()}
@@ -156,10 +155,9 @@ def _demands(nodes: list[Node], results: Sequence[Node]) -> dict[Node, _Demand]:
         if node.work and (len(own) > 1 or elements > node.size or _too_long(node, copies)):
             own = {node: _Demand(node.size, 1)}
         for source in ways.keys() & node.inputs:
-            share = source.size / node.size if node.name[0] == "concatenate" else node.reads
             for way, demand in own.items():
                 if node.reads:
-                    moved = _Demand(demand.elements * share, demand.copies * node.reads)
+                    moved = _Demand(demand.elements * node.reads, demand.copies * node.reads)
                     ways[source][way, node] = moved
                 else:
                     ways[source][way] = demand

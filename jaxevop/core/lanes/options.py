@@ -41,9 +41,10 @@ def _accepted(options: dict[str, Any]) -> bool:
 
 
 def width(platform: str, footprint: int) -> int:
-    """How many lanes to run at once, if each holds about so many numbers: a power of two.
+    """How many lanes to run at once, if each holds about so many numbers.
 
     On a CPU their arrays stay in its cache. On an accelerator they fill it, and fit 16 GB.
     """
-    numbers, least, most = (2**16, 64, 2**11) if platform == "cpu" else (2**26, 1, 2**20)
-    return min(max(1 << (numbers // footprint).bit_length() >> 1, least), most)
+    numbers, least, most = (2**16, 64, 2**10) if platform == "cpu" else (2**26, 1, 2**20)
+    lanes = min(max(numbers // footprint, least), most)
+    return lanes if lanes < 64 else round(lanes / 64) * 64  # whole vectors and warps

@@ -172,7 +172,7 @@ def _split(graph: Graph, equation: Any, x: Node) -> list[Node]:
 def _stack(graph: Graph, equation: Any, *inputs: Node) -> Node:
     axis, shape = equation.params["axis"], inputs[0].shape
     rows = [graph.reshape(x, (*shape[:axis], 1, *shape[axis:])) for x in inputs]
-    if graph.cpu and len(rows) == 2 and axis:  # a join would branch inside its reader's loop
+    if graph.cpu and len(rows) == 2 and axis:  # a choice needs no loop of its own
         both = equation.outvars[0].aval.shape
         rows = [graph.broadcast(x, both, range(len(both)), x.batched) for x in rows]
         second = graph.broadcast(graph.constant([False, True], bool), both, [axis], False)
