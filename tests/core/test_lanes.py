@@ -140,6 +140,18 @@ def nested(x, a):
     return lax.scan(step, (a[0], a[1]), a), late, lax.scan(lambda c, _: (a[0], c), x, length=2)
 
 
+def small_ode(x, a):
+    def step(y, t):
+        slope = jnp.stack([y[:, 1], -y[:, 0] * x[:2], jnp.broadcast_to(t, 2)], axis=1)
+        return y + 0.1 * jnp.where(slope > x, slope, a[0]), (slope * y).sum(0)
+
+    def cycle(y, _):
+        y, sums = lax.scan(step, y, a[0])
+        return lax.while_loop(lambda v: v[0, 0] < 1, lambda v: step(v, 1.0)[0] + 1, y), sums
+
+    return lax.scan(cycle, a[:2], length=2)
+
+
 def marked(x, a):
     @jax.jit
     def together(y, z):  # a user's function may have the marker's name
@@ -151,6 +163,7 @@ def marked(x, a):
 
 FUNCTIONS = [shapes, reductions, products, indexing, control, library]
 FUNCTIONS += [long_axes, permuted, extremes, tables, updates, nested, marked, bit_patterns]
+FUNCTIONS += [small_ode]
 
 
 @pytest.mark.parametrize("f", FUNCTIONS)

@@ -16,6 +16,7 @@ Name = tuple[Any, ...]
 MOST_COPIES = 14
 """XLA copies an operation into one loop about this often at most. Longer sums go in blocks."""
 
+_SHORT = 8
 _SHARED_CONSTANT = 64  # equal constants of up to this many elements become one node
 
 
@@ -136,6 +137,10 @@ class Graph:
         """An operation on each element. An input may be a scalar, or have axes of length 1."""
         batched = any(x.batched for x in inputs)
         inputs = [self.broadcast(x, shape, range(len(x.shape)), batched) for x in inputs]
+        if (axis := self.stacked_along(*inputs)) is not None:
+            rows = zip(*(self.rows(x, axis) for x in inputs), strict=True)
+            done = [self.each(name, compute, row, row[0].shape, dtype, work) for row in rows]
+            return self.concatenate(done, axis)
         return self.shared(name, compute, inputs, shape, dtype, work=work, reads=0)
 
     def select(self, which: Node, cases: Sequence[Node]) -> Node:
@@ -203,13 +208,20 @@ class Graph:
     def transpose(self, x: Node, axes: Sequence[int]) -> Node:
         if list(axes) == sorted(axes):
             return x
+        if (axis := self.stacked_along(x)) is not None:
+            return self.concatenate([self.transpose(y, axes) for y in x.inputs], axes.index(axis))
         whole, shape = (*axes, len(axes)) if x.batched else axes, [x.shape[i] for i in axes]
+        if (moving := [i for i in axes if x.shape[i] != 1]) == sorted(moving):
+            return self.reshape(x, shape)
         return self.shared(("transpose", *axes), lambda a: lax.transpose(a, whole), [x], shape)
 
     def cut(self, x: Node, axis: int, rows: range) -> Node:
         """Some rows along an axis. Those that come from one piece of a join are cut from it."""
-        if len(rows) == x.shape[axis]:
+        shape = (*x.shape[:axis], len(rows), *x.shape[axis + 1 :])
+        if shape == x.shape:
             return x
+        if x.name[0] == "broadcast" and (axis not in x.name[1] or x.inputs[0].size == 1):
+            return self.broadcast(x.inputs[0], shape, x.name[1], x.batched)
         if x.name == ("concatenate", axis) and rows:
             first, last = rows[0], rows[-1]
             for piece in x.inputs:
@@ -220,8 +232,21 @@ class Graph:
         def compute(array: Any) -> Any:
             return lax.slice_in_dim(array, rows.start, rows.stop, rows.step, axis)
 
-        shape = (*x.shape[:axis], len(rows), *x.shape[axis + 1 :])
         return self.shared(("cut", axis, rows), compute, [x], shape)
+
+    def rows(self, x: Node, axis: int) -> list[Node]:
+        return [self.cut(x, axis, range(i, i + 1)) for i in range(x.shape[axis])]
+
+    def stacked_along(self, *nodes: Node) -> int | None:
+        """The axis along which one is a short stack whose rows are better kept apart, if any.
+
+        That is so in an inner loop, such as the steps of an ODE with a few states.
+        """
+        for x in nodes if self.cpu else ():
+            joined = x.name[0] == "concatenate" and x.batched and x.depth > 1
+            if joined and len(x.inputs) == x.shape[x.name[1]] <= _SHORT:
+                return x.name[1]
+        return None
 
     def concatenate(self, pieces: Sequence[Node], axis: int) -> Node:
         pieces = [x for x in pieces if x.shape[axis]] or pieces[:1]

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
+from itertools import islice
 from typing import Any
 
 import jax
@@ -143,11 +144,29 @@ def _scan(graph: Graph, equation: Any, inputs: list[Node]) -> list[Node]:
 
     n = len(inner.outvars) - stacked(equation.outvars, inner.outvars)
     end = len(inputs) - stacked(equation.invars, inner.invars)
-    fixed, carry, xs = inputs[: end - n], inputs[end - n : end], inputs[end:]
+    fixed, first, xs = inputs[: end - n], inputs[end - n : end], inputs[end:]
     rows = [Node(x.shape[1:], x.dtype, x.batched, 0) for x in xs]
-    carry, body = _loop_body(
-        graph, lambda rest: interpret(graph, params["jaxpr"], fixed + rest), carry, rows
-    )
+    axes: list[int | None] = [None] * n
+
+    def apart(state: list[Node]) -> list[Node]:
+        pairs = zip(state, axes, strict=True)
+        return [row for x, i in pairs for row in ([x] if i is None else graph.rows(x, i))]
+
+    def joined(pieces: list[Node]) -> list[Node]:
+        rest = iter(pieces)
+        return [
+            next(rest) if i is None else graph.concatenate([*islice(rest, x.shape[i])], i)
+            for x, i in zip(first, axes, strict=True)
+        ] + list(rest)
+
+    def read(parameters: list[Node]) -> list[Node]:
+        results = interpret(graph, params["jaxpr"], fixed + joined(parameters))
+        return apart(results[: len(first)]) + results[len(first) :]
+
+    carry, body = _loop_body(graph, read, first, rows)
+    if (axes := [graph.stacked_along(y) for y in body.results[:n]]) != [None] * n:
+        carry, body = _loop_body(graph, read, apart(carry), rows)
+    n = len(carry)
     outer, evaluate = loops.function(graph, body)
 
     def scan(*arrays: Any) -> list[Any]:
@@ -160,7 +179,9 @@ def _scan(graph: Graph, equation: Any, inputs: list[Node]) -> list[Node]:
         state, ys = lax.scan(step, start, stacks, params["length"], params["reverse"], unroll)
         return state + ys
 
-    return _results(graph, equation, scan, carry + xs + outer, [y.batched for y in body.results])
+    like = [*carry, *(var.aval for var in equation.outvars[len(first) :])]
+    batched = [y.batched for y in body.results]
+    return joined(graph.opaque(scan, carry + xs + outer, like, batched, _has_effect(equation)))
 
 
 def _while(graph: Graph, equation: Any, inputs: list[Node]) -> list[Node] | None:
