@@ -5,12 +5,14 @@ from statistics import NormalDist
 from typing import Literal, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxevop.algorithms.designs import DESIGNS, Design
 from jaxevop.algorithms.priors import LipschitzModel, checked_prior, prior_constants
 from jaxevop.algorithms.protocol import Algorithm, Probes, inside_box, known_gradients, known_values
 from jaxevop.core import checks
+from jaxevop.core.numerics import tempering
 from jaxevop.core.pytree import Numbers, static
 from jaxevop.core.task import Status, Task
 from jaxevop.theory import backoff, chebyshev_margin, fit_multipliers
@@ -185,6 +187,14 @@ class Evop(Algorithm):
             1 / jnp.sqrt(jnp.asarray(cycle, float)) if self.anneal not in (False, "radius") else 1.0
         )
 
+    def least_radius(self, cycles: int) -> float:
+        """The radius, as far as annealing and the schedule shrink it."""
+        numbers = np.arange(1, cycles + 1)
+        factors = numbers**-0.5 if self.anneal else np.ones(cycles)
+        if self.schedule is not None:
+            factors *= np.take(self.schedule, numbers - 1, mode="clip")
+        return float(self.radius * factors.min())
+
     def state_after_restart(self, fresh: EvopState, old: EvopState) -> EvopState:
         """The count of cycles goes on, lest a shrinking radius grow again."""
         return fresh._replace(cycle=old.cycle)
@@ -282,5 +292,7 @@ def _candidates(task: Task, made: Array) -> Array:
 
 def zero_if_tied(lagrangian_gradient: Array, cost_gradient: Array) -> Array:
     """Drop a Lagrangian gradient that is only rounding error, which must not pick the move."""
-    tied = jnp.sum(lagrangian_gradient**2) <= TIE_THRESHOLD**2 * jnp.sum(cost_gradient**2)
+    factor, _ = tempering(jnp.sum(jnp.abs(cost_gradient)))
+    left, whole = (jnp.sum((x * factor) ** 2) for x in (lagrangian_gradient, cost_gradient))
+    tied = left <= TIE_THRESHOLD**2 * whole
     return jnp.where(tied, 0, lagrangian_gradient)

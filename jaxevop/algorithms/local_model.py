@@ -149,6 +149,14 @@ class LocalModel(NamedTuple):
             self._left_out(step) + ageing, self.mixed * square, self.third * square
         )
 
+    def scaled(self, ratio: Array) -> "LocalModel":
+        """The model of each output times a number."""
+        noise, mixed, third = (x * ratio * ratio for x in (self.noise, self.mixed, self.third))
+        covariance = self.covariance * ratio[:, None, None] * ratio[:, None, None]
+        return LocalModel(
+            self.mean * ratio[:, None], covariance, noise, mixed, third, self.surprise
+        )
+
     def with_prior(self, noise: Array, change: Array) -> "LocalModel":
         """A blank model made ready to learn, given each output's squared change over a radius."""
         noise = jnp.maximum(noise, RESOLUTION**2 * change)

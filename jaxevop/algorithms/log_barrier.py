@@ -13,7 +13,7 @@ from jax import Array
 from jaxevop.algorithms.protocol import Algorithm, Probes, known_gradients, known_values
 from jaxevop.algorithms.steps import choose, cycle_status, permitted_fraction
 from jaxevop.core import checks, random
-from jaxevop.core.numerics import safe_divide, safe_max, safe_norm, safe_sqrt
+from jaxevop.core.numerics import magnitude, safe_divide, safe_max, safe_norm, safe_sqrt
 from jaxevop.core.pytree import Numbers
 from jaxevop.core.task import Task
 
@@ -31,13 +31,13 @@ class LogBarrierState(NamedTuple):
         reference: The scaled iterate x.
         key: The two words from which each cycle's directions are drawn.
         cycle: The number of the next cycle, from 1.
-        squares: The sum over past cycles of each output's estimated squared slope.
+        sizes: The root of the sum over past cycles of each output's estimated squared slope.
     """
 
     reference: Array
     key: Array
     cycle: Array
-    squares: Array
+    sizes: Array
 
 
 class LogBarrierInfo(NamedTuple):
@@ -123,9 +123,10 @@ class LogBarrier(Algorithm):
         directions = (probes.points[n:] - x[None]) / self.radius
         rises = (measured[n:] - values[None]) / self.radius
         gradients = n * _mean(rises[:, :, None] * directions[:, None], probes.made[n:])
-        squares = state.squares + n * _mean(rises**2, probes.made[n:])
+        weights = jnp.sqrt(n * probes.made[n:] / jnp.maximum(jnp.sum(probes.made[n:]), 1))
+        sizes = magnitude(jnp.vstack([state.sizes, rises * weights[:, None].astype(float)]).T)
 
-        slopes = safe_sqrt(squares / state.cycle.astype(float))
+        slopes = sizes / jnp.sqrt(state.cycle.astype(float))
         if self.slopes is not None:
             slopes = jnp.broadcast_to(self.slopes, slopes.shape)
         slopes = jnp.where(slopes > 0, slopes, 1)
@@ -140,7 +141,7 @@ class LogBarrier(Algorithm):
             backoff=self.radius * slopes[1:],
             gradients=gradients,
         )
-        moved = LogBarrierState(jnp.clip(x + step, 0, 1), state.key, state.cycle + 1, squares)
+        moved = LogBarrierState(jnp.clip(x + step, 0, 1), state.key, state.cycle + 1, sizes)
         return choose(finite, moved, state), info
 
     def reference(self, task: Task, state: LogBarrierState) -> Array:
@@ -149,7 +150,7 @@ class LogBarrier(Algorithm):
 
     def state_after_restart(self, fresh: LogBarrierState, old: LogBarrierState) -> LogBarrierState:
         """The barrier's weight and the sizes of the slopes go on, lest a back-off shrink."""
-        return fresh._replace(cycle=old.cycle, squares=old.squares)
+        return fresh._replace(cycle=old.cycle, sizes=old.sizes)
 
     def reported_gradients(self, report: LogBarrierInfo) -> Array:
         """The estimates G."""

@@ -17,7 +17,7 @@ from jaxevop.algorithms.steps import (
     safe_fraction,
 )
 from jaxevop.core import checks
-from jaxevop.core.numerics import safe_divide, safe_norm, safe_sqrt
+from jaxevop.core.numerics import power_of_two, safe_divide, safe_norm, safe_sqrt
 from jaxevop.core.pytree import Numbers, static
 from jaxevop.core.task import Task
 
@@ -54,6 +54,7 @@ class PooledState(NamedTuple):
         noise: Each output's σ², stated or estimated.
         evidence: How many measurements the estimates of σ² are worth.
         started: Whether a cycle has been told.
+        units: Each output's unit in the model and in ``noise``, so that variances stay in range.
     """
 
     reference: Array
@@ -64,6 +65,7 @@ class PooledState(NamedTuple):
     noise: Array
     evidence: Array
     started: Array
+    units: Array
 
 
 class PooledInfo(NamedTuple):
@@ -125,15 +127,18 @@ class PooledEvop(Algorithm):
     def init(self, task: Task, measured: Array, key: Array | None = None) -> PooledState:
         """A model that knows only the first measurement."""
         measured, start = jnp.asarray(measured, float), jnp.asarray(task.start, float)
+        noise = jnp.asarray(task.noise, float)
+        units = power_of_two(jnp.maximum(noise, jnp.abs(measured)))
         return PooledState(
             reference=start,
-            model=blank_model(measured, len(start)),
+            model=blank_model(measured / units, len(start)),
             multipliers=jnp.zeros(len(measured) - 1 + len(known_values(task, start))),
             step=jnp.zeros_like(start),
             brake=jnp.full((), 2, float),
-            noise=jnp.asarray(task.noise, float) ** 2,
+            noise=(noise / units) ** 2,
             evidence=jnp.full_like(measured, GUESS_WEIGHT),
             started=jnp.zeros((), bool),
+            units=units,
         )
 
     def ask(self, task: Task, state: PooledState) -> Probes:
@@ -163,9 +168,11 @@ class PooledEvop(Algorithm):
         self, task: Task, state: PooledState, probes: Probes, measured: Array
     ) -> tuple[PooledState, PooledInfo]:
         """Learn from the points as given, then move. A NaN or infinity changes nothing."""
-        made, value = probes.made[:, None], state.model.value
-        finite = jnp.all(jnp.isfinite(measured) | ~made) & jnp.all(jnp.isfinite(value))
-        measured = jnp.where(made & finite, measured, value[None])
+        made = probes.made[:, None]
+        finite = jnp.all(jnp.isfinite(measured) | ~made) & jnp.all(jnp.isfinite(state.model.value))
+        state = _with_units(state, jnp.where(made & finite, measured, 0))
+        units = state.units
+        measured = jnp.where(made & finite, measured * (1 / units[None]), state.model.value[None])
         offsets = jnp.where(made, probes.points - state.reference[None], 0) / self._reach
 
         learnt = self._learn(state, offsets, measured, probes.made)
@@ -188,10 +195,10 @@ class PooledEvop(Algorithm):
         stalled = jnp.any((bound > 0) & (learnt.model.bound_here(self.noise_margin)[1:] > 0))
         info = PooledInfo(
             status=cycle_status(finite, stalled, jnp.any(step != 0)),
-            upper_bound=bound,
-            backoff=backoff,
-            gradients=state.model.slopes / self._reach,
-            noise=safe_sqrt(state.noise),
+            upper_bound=bound * units[1:],
+            backoff=backoff * units[1:],
+            gradients=state.model.slopes * units[:, None] / self._reach,
+            noise=safe_sqrt(state.noise) * units,
             surprise=safe_sqrt(state.model.surprise),
         )
         return state, info
@@ -259,3 +266,13 @@ class PooledEvop(Algorithm):
     def _room(self, state: PooledState) -> tuple[Array, Array]:
         """The box's corners, in radii from the reference."""
         return -state.reference / self._reach, (1 - state.reference) / self._reach
+
+
+def _with_units(state: PooledState, measured: Array) -> PooledState:
+    """The same knowledge in units that suit these measurements."""
+    model = state.model
+    known = jnp.abs(model.value) + safe_sqrt(state.noise + model.noise)
+    units = power_of_two(known * state.units + jnp.sum(jnp.abs(measured), axis=0))
+    ratio = state.units / units
+    noise = state.noise * ratio * ratio
+    return state._replace(model=model.scaled(ratio), noise=noise, units=units)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxevop.core import checks
-from jaxevop.core.pytree import Numbers, Pytree, static
+from jaxevop.core.pytree import Numbers, Pytree, function, static, stored
 from jaxevop.core.task import Task
 from jaxevop.theory.lipschitz import model_lipschitz, parameter_box
 
@@ -28,7 +28,7 @@ class LipschitzModel(Pytree):
         steps: The length of each.
     """
 
-    model: Callable[..., Any] = static()
+    model: Callable[..., Any] = function()
     params_lower: Any = None
     params_upper: Any = None
     _: KW_ONLY
@@ -60,7 +60,7 @@ def prior_constants(
     if isinstance(prior, LipschitzModel):
         width = task.upper - task.lower
         constants = width[None] * model_lipschitz(
-            prior.model,
+            stored(prior, "model"),
             task.unscale(reference),
             2 * radius * width,
             prior.params_lower,

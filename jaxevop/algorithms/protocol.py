@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxevop.core.pytree import Numbers, Pytree
+from jaxevop.core.pytree import Numbers, Pytree, stored
 from jaxevop.core.task import BOUND_TOLERANCE, Task
 
 
@@ -42,7 +42,7 @@ def known_values(task: Task, points: Array) -> Array:
     """The k known constraints at scaled points, shape ``(..., k)``; k is 0 if there are none."""
 
     def at(point: Array) -> Array:
-        values = () if task.known_constraints is None else task.known_constraints(point)
+        values = () if task.known_constraints is None else stored(task, "known_constraints")(point)
         return jnp.asarray(values, float).reshape(-1)
 
     return jnp.vectorize(at, signature="(n)->(k)")(task.unscale(points))
@@ -107,6 +107,10 @@ class Algorithm(Pytree, abc.ABC):
     def nominal_radius(self) -> Numbers | None:
         """The probes' usual scaled distance, or None. By default it is the setting ``radius``."""
         return getattr(self, "radius", None)
+
+    def least_radius(self, cycles: int) -> Numbers | None:
+        """The least that it becomes in so many cycles. The precision must resolve that."""
+        return self.nominal_radius()
 
     def with_nominal_radius(self, radius: Numbers) -> Self:
         """A copy with another ``nominal_radius``; ``ValueError`` if it can't have that one."""

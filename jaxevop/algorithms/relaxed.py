@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxevop.algorithms.evop import Evop
 from jaxevop.core import checks
-from jaxevop.core.numerics import safe_divide, safe_max, safe_norm, safe_sqrt
+from jaxevop.core.numerics import magnitude, safe_divide, safe_max
 from jaxevop.core.pytree import Numbers
 from jaxevop.core.task import Task
 
@@ -51,7 +51,7 @@ class RelaxedEvop(Evop):
     def _lagrangian(self, gradients: Array, active: Array) -> tuple[Array, Array]:
         """Step 7 with a ridge penalty on each λ_j, from none if j is active to infinite if not."""
         m, n = len(active), gradients.shape[1]
-        lengths = safe_norm(gradients)
+        lengths = magnitude(gradients)
         scale = safe_divide(jnp.append(1, active), lengths)
         ridge = np.eye(1 + m, m, -1, dtype=bool) * (1 - active)[None]
         widened = jnp.concatenate([gradients * scale[:, None], ridge], axis=1)
@@ -91,5 +91,5 @@ def soft_step(x: Array, width: Array) -> Array:
 
 def spread(values: Array, made: Array) -> Array:
     """Each column's root-mean-square difference between the first row and the others made."""
-    squares = jnp.where(made[1:, None], values[1:] - values[:1], 0) ** 2
-    return safe_sqrt(jnp.sum(squares, axis=0) / jnp.maximum(jnp.sum(made[1:], dtype=float), 1))
+    differences = jnp.where(made[1:, None], values[1:] - values[:1], 0)
+    return magnitude(differences.T) / jnp.sqrt(jnp.maximum(jnp.sum(made[1:], dtype=float), 1))

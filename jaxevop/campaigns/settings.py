@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxevop.algorithms import ALGORITHMS, Algorithm
-from jaxevop.campaigns.files.text import plain
 from jaxevop.core import checks
+from jaxevop.core.csv_text import visible
 from jaxevop.core.pytree import Numbers
 from jaxevop.core.task import Task
 
@@ -152,7 +152,7 @@ def parse(content: Mapping[str, Any]) -> Settings:
         # A mistyped "algorithm" is reported as that, not as a fault of the default algorithm.
         options = {option for kind in ALGORITHMS.values() for option in _options(kind)}
         _check_keys("the settings", content, (*_OWN_KEYS, *sorted(options)))
-    name = plain(str(content.get("algorithm", DEFAULT_ALGORITHM))).lower()
+    name = visible(str(content.get("algorithm", DEFAULT_ALGORITHM))).lower()
     checks.choice("algorithm", name, ALGORITHMS)
     _check_keys("the settings", content, (*_OWN_KEYS, *_options(ALGORITHMS[name])))
     if content.get("anneal", False) not in (False, "radius"):
@@ -259,8 +259,8 @@ def _response(name: str, entry: Mapping[str, Any]) -> Response:
 def _check_names(names: list[Any]) -> None:
     taken = set()
     for name in names:
-        if not isinstance(name, str) or not plain(name) or not plain(name).isprintable():
+        if not isinstance(name, str) or not visible(name) or not visible(name).isprintable():
             raise ValueError(f"{checks.show(name)} can't head a column; give it a printable name")
-        if plain(name) in taken or plain(name).casefold() == EXPERIMENT:
+        if visible(name) in taken or visible(name).casefold() == EXPERIMENT:
             raise ValueError(f"two columns of the sheets would be called {name!r}; rename one")
-        taken.add(plain(name))
+        taken.add(visible(name))

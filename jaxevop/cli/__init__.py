@@ -9,7 +9,7 @@ from typing import Any
 
 import click
 
-from jaxevop.cli import campaign, figures, studies, tune
+from jaxevop.cli import campaign, figures, studies, terminal, tune
 from jaxevop.engine import disk_cache
 from jaxevop.engine.processes import ProcessLostError
 
@@ -45,6 +45,7 @@ def _show_warning(message: Any, *_: Any, **__: Any) -> None:
 def main(arguments: list[str] | None = None) -> None:
     """Run the command. Bad input ends with one line on standard error and exit status 2."""
     atexit.register(gc.freeze)  # or Python would search all of JAX for garbage as it ends
+    terminal.spell_missing_letters()
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning

@@ -10,9 +10,9 @@ from pathlib import Path
 import click
 
 from jaxevop.campaigns.campaign import Campaign
-from jaxevop.campaigns.files.grids import as_text
 from jaxevop.campaigns.reasons import listed
 from jaxevop.campaigns.status import RECENT_DECISIONS
+from jaxevop.core.csv_text import as_text
 
 _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 _NEW_FILE = click.Path(dir_okay=False, path_type=Path)

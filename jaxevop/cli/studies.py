@@ -108,13 +108,20 @@ def _take(arguments: dict[str, Any], *names: str) -> dict[str, Any]:
     }
 
 
-def _finish(result: Any, as_json: bool, save: Path | None, plot: Path | None) -> int:
-    status = emit(result, as_json)
-    if jax.process_index() == 0:
-        if save is not None:
-            result.save(save)
-        if plot is not None:
-            plots.summary(result).savefig(plot)
+def _finish(
+    result: Any, as_json: bool, save: Path | None, plot: Path | None, csv: Path | None = None
+) -> int:
+    """Files come first, and the result is printed even if one can't be written."""
+    try:
+        if jax.process_index() == 0:
+            if save is not None:
+                result.save(save)
+            if csv is not None:
+                result.to_csv(csv)
+            if plot is not None:
+                plots.summary(result).savefig(plot)
+    finally:
+        status = emit(result, as_json)
     return status
 
 
@@ -170,10 +177,7 @@ def sweep(
         raise ValueError("a setting is given to --over twice; give each once")
     if plot is not None and len(grid) > 2:
         raise ValueError("--plot draws one or two axes; use --csv or --save for more")
-    result = run_sweep(*set_up(**arguments), grid, **run)
-    if csv is not None and jax.process_index() == 0:
-        result.to_csv(csv)
-    return _finish(result, as_json, save, plot)
+    return _finish(run_sweep(*set_up(**arguments), grid, **run), as_json, save, plot, csv)
 
 
 def _axis(name: str, text: str) -> Any:

@@ -2,7 +2,14 @@
 
 import contextlib
 import os
+import time
 from pathlib import Path
+
+_WAITS = (0.01, 0.03, 0.1, 0.3, 0.6, 1.0)  # in seconds
+
+
+class FileInUseError(PermissionError):
+    """Another program holds the file open, and on Windows it can't be replaced meanwhile."""
 
 
 def replace_file(path: Path, data: bytes) -> None:
@@ -13,10 +20,12 @@ def replace_file(path: Path, data: bytes) -> None:
             file.write(data)
             file.flush()
             os.fsync(file.fileno())
-        os.replace(draft, path)
+        _rename(draft, path)
     except OSError as error:
         with contextlib.suppress(OSError):
             draft.unlink()
+        if isinstance(error, FileInUseError):
+            raise
         raise OSError(
             f"can't write {path} ({error.strerror or error}); nothing was changed, so free some "
             "space or mend the path, and try again"
@@ -27,3 +36,14 @@ def replace_file(path: Path, data: bytes) -> None:
             os.fsync(folder)
         finally:
             os.close(folder)
+
+
+def _rename(draft: Path, path: Path) -> None:
+    for seconds in (0, *_WAITS):
+        time.sleep(seconds)
+        with contextlib.suppress(PermissionError):
+            return os.replace(draft, path)
+    raise FileInUseError(
+        f"can't write {path}, which is open in another program or isn't yours to replace; nothing "
+        "was changed, so close it and try again"
+    )

@@ -20,9 +20,36 @@ def _safe_sqrt_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array
     return root, tangents[0] * safe_divide(0.5, root)
 
 
+def tempering(size: Array) -> tuple[Array, Array]:
+    """A factor that keeps the squares of numbers of this size in range, and its inverse.
+
+    It is a power of two, which rounds nothing, and it is 1 for all but extreme sizes.
+    """
+    edge = 2.0 ** (jnp.finfo(size.dtype).maxexp // 3)
+
+    def factor(huge: float) -> Array:
+        chosen = jnp.where(size > edge, huge, jnp.where(size < 1 / edge, 1 / huge, 1.0))
+        return chosen.astype(size.dtype)
+
+    return factor(edge**-2), factor(edge**2)
+
+
+def power_of_two(size: Array) -> Array:
+    """The power of two just below a size, or 1 for 0: a unit that rounds nothing."""
+    digits, whole = jnp.finfo(size.dtype).nmant, f"int{8 * size.dtype.itemsize}"
+    bits = jax.lax.bitcast_convert_type(jax.lax.stop_gradient(size), whole) >> digits << digits
+    return jnp.where(bits > 0, jax.lax.bitcast_convert_type(bits, size.dtype), 1)
+
+
 def safe_norm(x: Array) -> Array:
-    """The Euclidean norm along the last axis, with gradient 0 at 0."""
+    """The Euclidean norm along the last axis, of numbers near 1, with gradient 0 at 0."""
     return safe_sqrt(jnp.sum(x * x, axis=-1))
+
+
+def magnitude(x: Array) -> Array:
+    """The same for numbers in the user's units, whose squares may overflow or vanish."""
+    factor, inverse = tempering(jnp.sum(jnp.abs(x), axis=-1))
+    return safe_norm(x * factor[..., None]) * inverse
 
 
 def safe_divide(numerator: Array | float, denominator: Array) -> Array:

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple, Self, TypeAlias, TypeVar, dataclass_transfor
 import jax
 import numpy as np
 
+from jaxevop.core.snapshot import Snapshot
+
 Numbers: TypeAlias = Any
 """A number, a nested sequence of numbers, a NumPy or JAX array, or a tracer."""
 
@@ -15,7 +17,26 @@ def static(*, default: Any = dataclasses.MISSING, kw_only: Any = dataclasses.MIS
     return dataclasses.field(default=default, kw_only=kw_only, metadata={"static": True})
 
 
-@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static,))
+def function(*, default: Any = dataclasses.MISSING, kw_only: Any = dataclasses.MISSING) -> Any:
+    """Declare a static field for a user's function. Call it through ``stored``."""
+    metadata = {"static": True, "function": True}
+    return dataclasses.field(default=default, kw_only=kw_only, metadata=metadata)
+
+
+def stored(tree: "Pytree", name: str) -> Any:
+    """A function field as it was when the tree was built. The attribute is the user's object."""
+    return vars(tree)[name]
+
+
+def _function_property(name: str) -> property:
+    def given(tree: "Pytree") -> Any:
+        value = stored(tree, name)
+        return value.function if isinstance(value, Snapshot) else value
+
+    return property(given, lambda tree, value: vars(tree).update({name: Snapshot.of(value)}))
+
+
+@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static, function))
 class Pytree:
     """Base class that makes each subclass a frozen dataclass and registers it with JAX.
 
@@ -28,10 +49,13 @@ class Pytree:
         fields = dataclasses.fields(cls)  # type: ignore[arg-type]
         fixed = [field.name for field in fields if field.metadata.get("static")]
         traced = [field.name for field in fields if field.name not in fixed]
+        for field in fields:
+            if field.metadata.get("function"):
+                setattr(cls, field.name, _function_property(field.name))
 
         def flatten(self: Pytree) -> tuple[list[Any], tuple[Any, ...]]:
             children = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in traced]
-            return children, tuple(getattr(self, name) for name in fixed)
+            return children, tuple(map(vars(self).__getitem__, fixed))
 
         def unflatten(structure: tuple[Any, ...], children: Any) -> Pytree:
             self = object.__new__(cls)
@@ -65,6 +89,11 @@ def unchecked(tree: Tree, **changes: Any) -> Tree:
     return changed
 
 
+def functions(tree: Pytree) -> dict[str, Snapshot]:
+    """The snapshots in a tree's fields. Give them to ``replace`` to keep them as they are."""
+    return {name: value for name, value in vars(tree).items() if isinstance(value, Snapshot)}
+
+
 def as_arrays(tree: Any) -> Any:
     """Every leaf as a NumPy array in JAX's precision, so that equal shapes share a compilation."""
 
@@ -72,6 +101,16 @@ def as_arrays(tree: Any) -> Any:
         return np.asarray(leaf, jax.dtypes.canonicalize_dtype(np.result_type(leaf)))
 
     return jax.tree.map(plain, tree)
+
+
+def widened(tree: Any) -> Any:
+    """Arrays, or their shapes, in 64 bits where they had 32."""
+
+    def wide(leaf: Any) -> Any:
+        dtype = {"float32": np.float64, "int32": np.int64}.get(leaf.dtype.name, leaf.dtype)
+        return leaf.astype(dtype) if isinstance(leaf, np.ndarray) else leaf.update(dtype=dtype)
+
+    return jax.tree.map(wide, tree)
 
 
 class Frozen(NamedTuple):

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from jax import Array
 
-from jaxevop.core.pytree import Numbers, Pytree, static
+from jaxevop.core.pytree import Numbers, Pytree, function
 
 BOUND_TOLERANCE = 1e-6
 """A scaled point this near the unit box counts as inside it."""
@@ -28,7 +28,7 @@ class Task(Pytree):
     upper: Numbers
     start: Numbers
     noise: Numbers
-    known_constraints: Callable[[Array], Array] | None = static(default=None)
+    known_constraints: Callable[[Array], Array] | None = function(default=None)
 
     def unscale(self, point: Array) -> Array:
         """Scaled points of shape ``(..., n)`` in the user's units."""

@@ -2,15 +2,17 @@
 
 import contextlib
 import functools
+import warnings
 from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
 
 import jax
-from jax.sharding import NamedSharding, PartitionSpec
+import numpy as np
 
 from jaxevop.algorithms import Algorithm
 from jaxevop.core import checks
-from jaxevop.engine import kernels
+from jaxevop.core.pytree import functions, unchecked
+from jaxevop.engine import kernels, verification
 from jaxevop.engine.hardware import Hardware
 from jaxevop.engine.progress import progress_bar
 from jaxevop.engine.rounds import Prepare, Rounds, Total
@@ -19,11 +21,18 @@ from jaxevop.engine.tables import Tabulated
 from jaxevop.problems.plant import traits
 from jaxevop.problems.problem import Problem
 from jaxevop.simulation.lattice import fixed_spacing
+from jaxevop.simulation.precision import Rounding, shortfalls
 from jaxevop.simulation.simulator import Simulator
+from jaxevop.simulation.summary import summarise
 
 Pair = tuple[Problem, Algorithm]
 
 _SLOW_CHUNK = 16  # keeps rounds short when every experiment is a Python call
+_VERIFIED = 8  # of many pairs, so many are verified, and each stands for its neighbours
+_FELL_BACK = (
+    "the fast path disagreed with plain evaluation of the plant, so these campaigns ran without "
+    "it, and more slowly; the result is right, but please report this plant"
+)
 
 
 class Engine:
@@ -57,10 +66,46 @@ class Engine:
         self._plant = traits(pairs[0][0].plant)
         self.calls_plant = self._plant.in_python and None in (fixed_spacing(*p) for p in pairs)
         footprint = max(simulator.footprint() for simulator in {simulators[0], simulators[-1]})
-        self._hardware = Hardware(footprint, devices, chunk_size)
+        portable = all(code.is_portable() for code in functions(pairs[0][0]).values())
+        self._hardware = Hardware(footprint, devices, chunk_size, portable)
         if self.calls_plant and chunk_size is None:
             self.run_at_most(_SLOW_CHUNK)
         self.bar = progress_bar(0, False)
+        self._pairs, self._plain = pairs, False
+        self._editions: dict[Hashable, Hashable] = {}
+        self._roundings: list[Rounding] = []
+
+    def verify(self) -> None:
+        """Run campaign 0, do without the fast path if that got it wrong, and warn of what is amiss.
+
+        Call it before anything else runs. Calling it again does nothing.
+        """
+
+        def check(case: int) -> tuple[bool, Rounding]:
+            visits = self.runner(summarise, self._pairs[case]).run(0, 1)[1].visits[0]
+            return verification.verify(Simulator(*self._pairs[case]), self.seed, visits, self.call)
+
+        if self._roundings:
+            return
+        count = len(self._pairs)
+        cases = np.linspace(0, count - 1, min(count, _VERIFIED)).round().astype(int).tolist()
+        with self._rounds.mapped(check, cases) as checked:
+            agreed, roundings = zip(*checked, strict=True)
+        self._plain, self._roundings = not all(agreed), list(roundings)
+        if said := next(filter(None, map(self.warnings, cases)), None):
+            warnings.warn(". ".join(said), stacklevel=3)
+
+    def rounding(self, case: int = 0) -> Rounding:
+        """What ``verify`` saw of a pair's outputs."""
+        place = case / max(len(self._pairs) - 1, 1)
+        return self._roundings[round(place * (len(self._roundings) - 1))]
+
+    def warnings(self, case: int = 0, largest_cost: float = 0.0) -> list[str]:
+        """What ``verify`` found that a pair's result must say."""
+        if not self._roundings:
+            return []
+        seen = self.rounding(case).with_cost(largest_cost)
+        return [_FELL_BACK] * self._plain + shortfalls(*self._pairs[case], self.cycles, seen)
 
     def run_at_most(self, campaigns: int) -> None:
         """Run no more at once, since no more will be asked for. Call it before anything runs."""
@@ -75,7 +120,7 @@ class Engine:
 
     def tabulated(self, problem: Problem, algorithm: Algorithm) -> Tabulated:
         """A simulator for ``call``, which runs on JAX's default device."""
-        return Tabulated(problem, algorithm, self.cycles, None)
+        return Tabulated(self._simulator(problem, algorithm), self.cycles, None)
 
     def call(self, function: Hashable, *arguments: Any) -> Any:
         """Compile a function of arrays, unless that was done, and call it."""
@@ -86,8 +131,9 @@ class Engine:
         hardware, plants = self._hardware, pairs[0][0].n_plants or 1
         size, depth = hardware.chunk_size, hardware.depth
         chunks = Chunks(function, self.cycles, size, depth, hardware.mesh, hardware.platform)
-        everywhere = NamedSharding(hardware.mesh, PartitionSpec())
-        cases = [Tabulated(*pair, self.cycles, everywhere) for pair in pairs]
+        cases = [
+            Tabulated(self._simulator(*pair), self.cycles, hardware.everywhere) for pair in pairs
+        ]
         return Runner(chunks, cases, self.seed, plants, self._compiling)
 
     def rounds(
@@ -104,6 +150,12 @@ class Engine:
         for totals in self.rounds(prepare, empty, [0] * len(empty), campaigns):  # noqa: B007
             pass
         return totals
+
+    def _simulator(self, problem: Problem, algorithm: Algorithm) -> Simulator:
+        simulator, kind = Simulator(problem, algorithm), jax.tree.structure(algorithm)
+        if kind not in self._editions:
+            self._editions.setdefault(kind, simulator.current().edition)
+        return unchecked(simulator, edition=self._editions[kind], plain=self._plain)
 
     @functools.cached_property
     def _rounds(self) -> Rounds:

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import Mesh
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxevop.core import checks, lanes
 
@@ -18,7 +18,8 @@ class Hardware:
     """This process's devices, for campaigns that each hold about ``footprint`` numbers.
 
     Attributes:
-        mesh: The devices.
+        mesh: The devices; only the first if the plant isn't ``portable``.
+        everywhere: Where to put what all of them need.
         chunk_size: How many campaigns one device runs at once.
         depth: How many chunks one call may run in turn, so that a CPU's short ones share its cost.
         threads: How many host threads feed them. A CPU needs one for each core, and spares keep
@@ -26,12 +27,14 @@ class Hardware:
     """
 
     def __init__(
-        self, footprint: int, devices: Sequence[Any] | None, chunk_size: int | None
+        self, footprint: int, devices: Sequence[Any] | None, chunk_size: int | None, portable: bool
     ) -> None:
         chosen = tuple(jax.local_devices() if devices is None else np.ravel(devices))
         if not chosen or not all(isinstance(x, jax.Device) and _is_local(x) for x in chosen):
             raise ValueError(f"devices must come from jax.local_devices(), not {devices!r}")
+        chosen = chosen if portable else chosen[:1]
         self.mesh, self.platform = Mesh(chosen, (AXIS,)), chosen[0].platform
+        self.everywhere = NamedSharding(self.mesh, PartitionSpec()) if chosen[1:] else chosen[0]
         if chunk_size is None:
             chunk_size = lanes.width(self.platform, footprint)
         self.chunk_size = checks.integer("chunk_size", chunk_size, 1, MAX_CHUNK)

@@ -4,6 +4,7 @@ Each round ends with totals that cover an unbroken run of campaigns from 0. That
 may stop, save itself or be interrupted.
 """
 
+import contextlib
 import functools
 import itertools
 import time
@@ -89,23 +90,32 @@ class Rounds:
         return merged, max(seconds for _, seconds in messages)
 
     def _in_threads(self, prepare: Prepare[Total], spans: list[_Span]) -> list[tuple[int, Total]]:
-        settings, pool = ambient.current(), ThreadPoolExecutor(self._threads, "jaxevop")
-
         def work(job: _Span) -> Total:
-            with ambient.adopted(settings):
-                return prepare(job.case)(job.first, job.stop - job.first)
+            return prepare(job.case)(job.first, job.stop - job.first)
 
         jobs = list(self._jobs(spans))
         totals: dict[int, Total] = {}
-        try:
-            for job, part in zip(jobs, pool.map(work, jobs), strict=True):
+        with self.mapped(work, jobs) as parts:
+            for job, part in zip(jobs, parts, strict=True):
                 totals[job.case] = totals[job.case] + part if job.case in totals else part
+        return list(totals.items())
+
+    @contextlib.contextmanager
+    def mapped(self, work: Callable[[Any], Any], jobs: Sequence[Any]) -> Iterator[Iterator[Any]]:
+        """Each job's result, from other threads, so that this one can hear Ctrl-C."""
+        settings, pool = ambient.current(), ThreadPoolExecutor(self._threads, "jaxevop")
+
+        def in_thread(job: Any) -> Any:
+            with ambient.adopted(settings):
+                return work(job)
+
+        try:
+            yield pool.map(in_thread, jobs)
         except BaseException:
             pool.shutdown(wait=False, cancel_futures=True)
             self._abandon(pool.shutdown)
             raise
         pool.shutdown(wait=False)
-        return list(totals.items())
 
     def _jobs(self, spans: list[_Span]) -> Iterator[_Span]:
         """Jobs shorten towards the end of the round, so that the threads finish together."""

@@ -43,12 +43,15 @@ class Chunks:
     platform: str
 
     def __call__(self, simulators: list[Simulator], rows: Array) -> "Packed":
+        if self.mesh.size == 1:
+            return self._on_device(simulators, rows)
         specs = PartitionSpec(), PartitionSpec(AXIS)
         options = {"mesh": self.mesh, "in_specs": specs, "out_specs": specs[1], "check_vma": False}
         return jax.shard_map(self._on_device, **options)(simulators, rows)
 
     def _on_device(self, simulators: list[Simulator], rows: Array) -> "Packed":
-        batched = lanes.vmap(self._one, (None, None, 0), (-1, None), platform=self.platform)
+        options: Any = {"platform": self.platform, "plain": simulators[0].plain}
+        batched = lanes.vmap(self._one, (None, None, 0), (-1, None), **options)
 
         @jax.jit
         def chunk(number: Array) -> Packed:

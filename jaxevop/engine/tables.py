@@ -5,10 +5,8 @@ from typing import Any
 
 import jax
 
-from jaxevop.algorithms import Algorithm
 from jaxevop.core.pytree import Frozen
 from jaxevop.engine.kernels import ONE_AT_A_TIME
-from jaxevop.problems.problem import Problem
 from jaxevop.simulation.lattice import Lattice, tabulate
 from jaxevop.simulation.simulator import Simulator
 
@@ -20,11 +18,12 @@ class Tabulated:
         has_gaps: Whether the table may lack sites. Campaigns that meet one fail, unless they ask.
     """
 
-    def __init__(self, problem: Problem, algorithm: Algorithm, cycles: int, sharding: Any) -> None:
+    def __init__(self, simulator: Simulator, cycles: int, sharding: Any) -> None:
+        pair = simulator.problem, simulator.algorithm
         with ONE_AT_A_TIME:  # it evaluates the plant
-            lattice = tabulate(problem, algorithm, cycles)
+            lattice = None if simulator.plain else tabulate(*pair, cycles)
         self.has_gaps = lattice is not None and lattice.has_gaps
-        self._simulator = Simulator(problem, algorithm).normalised()
+        self._simulator = simulator.normalised()
         self._sharding = sharding
         self._last = lattice, self._placed(lattice)
 

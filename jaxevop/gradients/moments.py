@@ -15,17 +15,25 @@ class Slope(NamedTuple):
         values: The derivative of each of the ``STATISTICS``.
         variances: The variance of each of those estimates.
         events: How many campaigns bear on the derivative of the violation probability.
+        failed: How many campaigns failed.
     """
 
     values: np.ndarray
     variances: np.ndarray
     events: int
+    failed: int
 
 
-def statistics(violations: Any, cost: Any, done: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Each campaign's term in each of the ``STATISTICS``, and whether a study counts it there."""
-    counted = np.stack([done | (violations > 0), done, done])
-    return np.where(counted, np.stack([violations > 0, violations, cost]), 0.0), counted
+def statistics(
+    violations: Any, cost: Any, done: Any, centre: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each campaign's term in each of the ``STATISTICS``, and whether a study counts it there.
+
+    Costs are measured from ``centre``, lest their squares lose the variance to rounding.
+    """
+    decided = done | (violations > 0)
+    counted, terms = np.stack([decided, decided, done]), [violations > 0, violations, cost - centre]
+    return np.where(counted, np.stack(terms), 0.0), counted
 
 
 def products(*terms: np.ndarray) -> np.ndarray:

@@ -42,6 +42,7 @@ class Sensitivity(Displayable):
     seed: int
     confidence: float
     _slopes: dict[str, Slope]
+    _notes: list[str]
 
     @property
     def violation_probability(self) -> dict[str, Derivative]:
@@ -60,13 +61,18 @@ class Sensitivity(Displayable):
 
     @property
     def warnings(self) -> list[str]:
-        """Where the standard errors can't be trusted."""
+        """Where the derivatives or their standard errors can't be trusted."""
         few = [name for name in self.smoothing if self._slopes[name].events < _FEW_EVENTS]
         warning = (
             f"Fewer than {_FEW_EVENTS} campaigns bear on the violation probability's derivative in "
             f"{', '.join(few)}, so its standard error is unreliable; run more campaigns."
         )
-        return [warning] if few else []
+        failed = max(slope.failed for slope in self._slopes.values())
+        failures = (
+            f"{failed:,} campaigns failed on a NaN or infinite value. Those that hadn't violated "
+            "by then are left out, so the risk may change in ways that these derivatives miss."
+        )
+        return [warning] * bool(few) + [failures] * bool(failed) + self._notes
 
     def to_dict(self) -> dict[str, Any]:
         """The result as plain data."""

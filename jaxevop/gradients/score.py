@@ -18,11 +18,11 @@ from jax import Array
 
 from jaxevop.algorithms import Algorithm
 from jaxevop.core import random
-from jaxevop.core.pytree import Numbers, as_arrays, unchecked
+from jaxevop.core.pytree import Numbers, as_arrays, stored, unchecked
 from jaxevop.engine import Engine
 from jaxevop.gradients.moments import Slope, delta, products, statistics
 from jaxevop.problems.noise import Gaussian
-from jaxevop.problems.plant import outputs
+from jaxevop.problems.plant import may_raise, outputs
 from jaxevop.problems.problem import Problem
 from jaxevop.simulation import settings
 from jaxevop.simulation.lattice import fixed_spacing
@@ -68,15 +68,17 @@ def derivative_problem(
     direction = jax.tree.map(lambda a, b: np.not_equal(a, b).astype(float), here, there)
     if not any(map(np.any, jax.tree.leaves(direction))):
         return None
-    derivative = unchecked(problem, plant=_Derivative(problem.plant), params=(here, direction))
+    derivative = unchecked(problem, plant=_Derivative(stored(problem, "plant")))
+    derivative = unchecked(derivative, params=(here, direction))
     exact = np.asarray(_deviations(problem)) == 0
-    if exact.any():  # an output without noise has no density, and must not depend on the setting
-        shape = (_TRIAL_POINTS, problem.n_inputs)
-        points = np.random.default_rng(0).uniform(problem.lower, problem.upper, shape)
+    shape = (_TRIAL_POINTS, problem.n_inputs)
+    trials = np.random.default_rng(0).uniform(problem.lower, problem.upper, shape)
+    points = trials if exact.any() else problem.start[None]
+    with may_raise():  # as for odeint, which has no forward derivatives
         slopes = np.column_stack(engine.call(Problem.evaluate, *as_arrays((derivative, points))))
-        if np.any(slopes[:, exact] != 0):
-            return None
-    return derivative
+        # An output without noise has no density, and must not depend on the setting.
+        return None if np.any(slopes[:, exact] != 0) else derivative
+    return None
 
 
 def score_slopes(
@@ -91,17 +93,21 @@ def score_slopes(
 
     def tally(first: int, count: int) -> Tally:
         own, _ = runner.run(first, count)
-        values, counted = statistics(own.violations, own.cost, own.completed)
+        values, counted = statistics(
+            own.violations, own.cost, own.completed, engine.rounding().cost
+        )
         scores = np.where(counted, np.stack([own.early, own.whole, own.whole], axis=1), 0)
+        scores = np.where(np.isfinite(scores), scores, np.nan)  # which sums without a warning
         joint = values * scores
         joint[:, 2] += np.where(counted[2], own.direct, 0)
         terms, hits = products(counted, values, scores, joint), np.count_nonzero(own.violations)
-        return Tally.of_totals({"products": terms, "hits": hits})
+        failed = np.count_nonzero(~own.completed)
+        return Tally.of_totals({"products": terms, "hits": hits, "failed": failed})
 
     (total,) = engine.add_up(lambda _: tally, [Tally()], campaigns)
     events = min(total.count("hits"), campaigns - total.count("hits"))
     rows = zip(*delta(total["products"].value, _covariance), strict=True)
-    return [Slope(values, variances, events) for values, variances in rows]
+    return [Slope(values, variances, events, total.count("failed")) for values, variances in rows]
 
 
 def _covariance(value: Any, score: Any, joint: Any) -> Any:

@@ -34,9 +34,10 @@ def sensitivity(
     """The derivatives of the violation probability, the violations and the final cost.
 
     They are those of the real, hard campaign. A plant parameter gets the unbiased score-function
-    estimator where that applies: one plant, a lattice, and white Gaussian noise on each output
-    that the parameter moves. Any other derivative is that of the statistic smoothed over a window
-    of the setting, from differences on common random numbers. The result says which it is.
+    estimator where that applies: one plant with finite forward derivatives, a lattice, and white
+    Gaussian noise on each output that the parameter moves. Any other derivative is that of the
+    statistic smoothed over a window of the setting, from differences on common random numbers. The
+    result says which it is.
 
     Args:
         problem: The plant and its noise.
@@ -73,13 +74,18 @@ def sensitivity(
     widths = {x: _width(problem, algorithm, x, given.get(x)) for x in names if x not in exact}
     slopes = {}
     with engine.showing(campaigns * (len(widths) + bool(exact)), progress):
+        engine.verify()
         if exact:
             scored = score_slopes(engine, problem, algorithm, list(exact.values()), campaigns)
             slopes = dict(zip(exact, scored, strict=True))
+        for name, slope in slopes.items():
+            if not np.isfinite(slope.values).all():  # some site has no slope, as a root at 0
+                widths[name] = _width(problem, algorithm, name, None)
         for name, width in widths.items():
             slopes[name] = smoothed_slope(engine, problem, algorithm, name, width, campaigns)
     used = {name: widths.get(name, 0.0) for name in names}
-    return Sensitivity(used, campaigns, engine.cycles, engine.seed, confidence, slopes)
+    run = campaigns, engine.cycles, engine.seed, confidence
+    return Sensitivity(used, *run, slopes, engine.warnings())
 
 
 def _entries(problem: Problem, algorithm: Algorithm, name: str) -> list[str]:

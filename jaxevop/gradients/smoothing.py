@@ -27,7 +27,7 @@ def smoothed_slope(
     engine: Engine, problem: Problem, algorithm: Algorithm, name: str, width: float, campaigns: int
 ) -> Slope:
     """The derivatives in one setting, from this many pairs of campaigns."""
-    each = -(-campaigns // STRATA)
+    each, cost = -(-campaigns // STRATA), engine.rounding().cost
     centre, steps = float(settings.read(problem, algorithm, name)), width * HALF_WIDTHS
 
     def prepare(stratum: int) -> Callable[[int, int], Tally]:
@@ -36,18 +36,20 @@ def smoothed_slope(
         runners = [engine.runner(summarise, pair) for pair in pairs]
 
         def tally(first: int, count: int) -> Tally:
-            sides = (runner.run(stratum * each + first, count)[0] for runner in runners)
-            above, below = (statistics(s.violations, s.cost, s.completed) for s in sides)
+            sides = [runner.run(stratum * each + first, count)[0] for runner in runners]
+            failed = np.count_nonzero(~(sides[0].completed & sides[1].completed))
+            above, below = (statistics(s.violations, s.cost, s.completed, cost) for s in sides)
             events = np.count_nonzero(above[0][0] != below[0][0])
             terms = products(np.ones(count), *above, *below)
-            return Tally.of_totals({"products": terms, "events": events})
+            return Tally.of_totals({"products": terms, "events": events, "failed": failed})
 
         return tally
 
     totals = stacked(engine.add_up(prepare, [Tally()] * STRATA, each))
     differences, variances = delta(totals["products"], _difference)
     weights = 1 / (2 * steps * STRATA)
-    return Slope(weights @ differences, weights**2 @ variances, int(totals["events"].sum()))
+    events, failed = (int(totals[name].sum()) for name in ("events", "failed"))
+    return Slope(weights @ differences, weights**2 @ variances, events, failed)
 
 
 def _difference(above: Any, share_above: Any, below: Any, share_below: Any) -> Any:

@@ -17,7 +17,8 @@ from jax import Array
 
 from jaxevop.core import checks, random
 from jaxevop.core.numerics import safe_sqrt
-from jaxevop.core.pytree import Numbers, Pytree, static
+from jaxevop.core.pytree import Numbers, Pytree, function, stored
+from jaxevop.core.snapshot import Fixed
 
 __all__ = ["Gaussian", "NoiseModel", "Sampled", "StudentT", "Uniform"]
 
@@ -154,13 +155,13 @@ class Sampled(NoiseModel):
     ``shape`` is ``(experiments, 1 + m)``. The sampler is written with ``jax.random``.
     """
 
-    sampler: Callable[[Array, tuple[int, ...]], Array] = static()
+    sampler: Callable[[Array, tuple[int, ...]], Array] = function()
 
     def check(self, outputs: int) -> None:
         super().check(outputs)
         shape = (2, outputs)
         try:
-            drawn = jax.eval_shape(lambda: jnp.asarray(self.sampler(jax.random.key(0), shape)))
+            drawn = jax.eval_shape(lambda: self.white(jnp.zeros(shape), jax.random.key(0)))
         except Exception as error:
             raise ValueError(
                 f"JAX can't trace sampler(key, shape) ({checks.cause(error)}); write it with "
@@ -170,4 +171,4 @@ class Sampled(NoiseModel):
             raise ValueError(f"sampler(key, {shape}) must return that shape, not {drawn.shape}")
 
     def white(self, normals: Array, key: Array) -> Array:
-        return jnp.asarray(self.sampler(key, normals.shape), float)
+        return jnp.asarray(stored(self, "sampler")(key, tuple(map(Fixed, normals.shape))), float)

@@ -1,7 +1,11 @@
 """What a plant declares, how it is called, and why that failed."""
 
+import contextlib
+import dataclasses
 import functools
-from collections.abc import Callable, Hashable
+import logging
+import warnings
+from collections.abc import Callable, Iterator
 from typing import Any, ClassVar
 
 import jax
@@ -9,7 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxevop.core import checks
+from jaxevop.core import ambient, checks
+from jaxevop.core.pytree import widened
+from jaxevop.core.snapshot import Fixed, Snapshot, unfixed
+
+_MANY_OPERATIONS = 1500  # compiling takes 10 s or more from about here
 
 
 class Plant:
@@ -36,6 +44,18 @@ def traits(plant: Callable[..., Any]) -> Plant:
     return plant if isinstance(plant, Plant) else Plant()
 
 
+@contextlib.contextmanager
+def may_raise() -> Iterator[None]:
+    """Leave the block quietly if a plant's solver raises an error at a point that we chose."""
+    log = logging.getLogger("jax._src.callback")
+    was, log.disabled = log.disabled, True
+    try:
+        with contextlib.suppress(Exception):
+            yield
+    finally:
+        log.disabled = was
+
+
 class _BadOutputsError(ValueError):
     """The plant ran, but what it returned isn't a cost and constraints."""
 
@@ -58,16 +78,47 @@ def outputs(plant: Callable[..., Any], point: Array, params: Any) -> Array:
     return jnp.concatenate([cost.reshape(1), constraints.reshape(-1)])
 
 
-def count_constraints(plant: Callable[..., Any], inputs: int, params: Any) -> int:
-    """Trace the plant once, to learn its number of constraints and to refuse it early."""
+def examine(plant: Callable[..., Any], inputs: int, params: Any) -> tuple[Any, int]:
+    """Trace the plant, to refuse it early. Returns its params for JAX, and its constraints' number.
+
+    A model among the params may need its whole numbers as they are, as for the length of a loop.
+    """
     if not callable(plant):
         raise ValueError(f"plant must be a function of the inputs, not {checks.show(plant)}")
+    traceable = _traceable(params, ())
+    try:
+        return traceable, _constraints(plant, inputs, traceable)
+    except ValueError:
+        traceable = _traceable(params, (int,))
+        return traceable, _constraints(plant, inputs, traceable)
+
+
+def _traceable(params: Any, kinds: tuple[type, ...]) -> Any:
+    """The params, with functions, objects and a model's values of these kinds held ``Fixed``."""
+
+    def is_model(node: Any) -> bool:
+        return callable(node) or (dataclasses.is_dataclass(node) and not isinstance(node, type))
+
+    def is_number(leaf: Any) -> bool:
+        return isinstance(leaf, int | float | np.generic) or hasattr(leaf, "shape")
+
+    def held(leaf: Any) -> Any:
+        return leaf if is_number(leaf) and not isinstance(leaf, kinds) else Fixed(leaf)
+
+    def prepared(node: Any) -> Any:
+        return jax.tree.map(held, node) if is_model(node) else node
+
+    if not any(map(is_model, jax.tree.leaves(params, is_leaf=is_model))):
+        return params
+    return jax.tree.map(prepared, params, is_leaf=is_model)
+
+
+def _constraints(plant: Callable[..., Any], inputs: int, params: Any) -> int:
     try:
         shapes, structure = jax.tree.flatten(jax.tree.map(_shape_of, params))
     except TypeError:
         raise ValueError(f"params must hold only numbers, not {checks.show(params)}") from None
-    count = _count if isinstance(plant, Hashable) else _count.__wrapped__
-    return count(plant, inputs, structure, tuple(shapes))
+    return _count(plant, inputs, structure, tuple(shapes), ambient.current())
 
 
 def _shape_of(leaf: Any) -> jax.ShapeDtypeStruct:
@@ -75,7 +126,7 @@ def _shape_of(leaf: Any) -> jax.ShapeDtypeStruct:
 
 
 @functools.lru_cache(maxsize=256)
-def _count(plant: Callable[..., Any], inputs: int, structure: Any, shapes: tuple[Any, ...]) -> int:
+def _count(plant: Any, inputs: int, structure: Any, shapes: tuple[Any, ...], settings: Any) -> int:
     params = jax.tree.unflatten(structure, shapes)
     point = jax.ShapeDtypeStruct((inputs,), jnp.result_type(float))
     try:
@@ -88,9 +139,29 @@ def _count(plant: Callable[..., Any], inputs: int, structure: Any, shapes: tuple
             f"JAX can't trace {call} with {inputs} inputs ({checks.cause(error)}); write it with "
             "jax.numpy, or wrap it with Problem.from_python"
         ) from error
-    try:  # JAX clamps an index that is out of range, where NumPy objects
+    if isinstance(plant, Snapshot):
+        _warn_if_long(plant)
+        _check_indices(plant.function, inputs, params)
+        # A study checks its rounding in float64, and must meet the same plant there.
+        with contextlib.suppress(Exception), jax.enable_x64(True):
+            jax.eval_shape(lambda *x: outputs(plant, *x), *widened((point, params)))
+    return checks.integer("the number of constraints", values.size - 1, 0, checks.MAX_CONSTRAINTS)
+
+
+def _warn_if_long(plant: Snapshot) -> None:
+    if (operations := plant.operations()) > _MANY_OPERATIONS:
+        warnings.warn(
+            f"the plant unrolls to {operations:,} operations, which may take minutes to compile; "
+            "write its Python loop with jax.lax.scan",
+            stacklevel=8,
+        )
+
+
+def _check_indices(plant: Callable[..., Any], inputs: int, params: Any) -> None:
+    """JAX clamps an index that is out of range, where NumPy objects."""
+    try:
         with np.errstate(all="ignore"):
-            jax.eval_shape(lambda p: outputs(plant, np.ones(inputs), p), params)  # type: ignore
+            jax.eval_shape(lambda p: outputs(plant, np.ones(inputs), unfixed(p)), params)  # type: ignore
     except IndexError as error:
         raise ValueError(
             f"the plant reads more than the {inputs} inputs of lower, upper and start "
@@ -98,4 +169,3 @@ def _count(plant: Callable[..., Any], inputs: int, structure: Any, shapes: tuple
         ) from None
     except Exception:
         pass  # it needs a JAX array, and that is what it will get
-    return checks.integer("the number of constraints", values.size - 1, 0, checks.MAX_CONSTRAINTS)

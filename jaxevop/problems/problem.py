@@ -11,11 +11,12 @@ from jax import Array
 
 from jaxevop.core import checks
 from jaxevop.core.display import Displayable, Table
-from jaxevop.core.pytree import Numbers, Pytree, static, unchecked
+from jaxevop.core.pytree import Numbers, Pytree, function, functions, static, stored, unchecked
+from jaxevop.core.snapshot import Snapshot
 from jaxevop.core.task import Task
 from jaxevop.problems.known import check_known_constraints
 from jaxevop.problems.noise import Gaussian, NoiseModel
-from jaxevop.problems.plant import count_constraints, outputs
+from jaxevop.problems.plant import examine, outputs
 from jaxevop.problems.python_plant import PythonPlant
 from jaxevop.problems.uncertainty import Uncertainty, build_uncertainty
 
@@ -28,13 +29,15 @@ class Problem(Displayable, Pytree):
     Attributes:
         plant: ``plant(u) -> (cost, constraints)`` in the user's units, written with
             ``jax.numpy``; ``plant(u, params)`` if ``params`` is given. Without constraints it may
-            return the cost alone.
+            return the cost alone. It may be any callable object. Like the other functions, it is
+            taken as it is now: after changing what it reads, build the problem again.
         lower: Each input's lower bound.
         upper: Each input's upper bound.
         start: The first reference. It and its first probes should be safe.
         cost_noise: The σ of a measured cost; 0 for none.
         constraint_noise: The σ of each measured constraint, or one number for them all.
-        params: Any pytree of numbers for the plant. Changing them doesn't compile anew.
+        params: Any pytree of numbers for the plant, which may hold functions and models too.
+            Changing the numbers doesn't compile anew.
         known_constraints: ``f(u) -> values``: further limits that can be computed exactly.
         noise_model: The true noise, where it isn't white Gaussian of the stated σ.
         drift: ``drift(params, cycle) -> params``, for a plant that changes during a campaign.
@@ -48,7 +51,7 @@ class Problem(Displayable, Pytree):
     (1, 1, [-0.5])
     """
 
-    plant: Callable[..., Any] = static()
+    plant: Callable[..., Any] = function()
     lower: Numbers
     upper: Numbers
     start: Numbers
@@ -56,9 +59,9 @@ class Problem(Displayable, Pytree):
     constraint_noise: Numbers = None
     _: KW_ONLY
     params: Any = None
-    known_constraints: Callable[[Array], Array] | None = static(default=None)
+    known_constraints: Callable[[Array], Array] | None = function(default=None)
     noise_model: NoiseModel = Gaussian()
-    drift: Callable[[Any, Array], Any] | None = static(default=None)
+    drift: Callable[[Any, Array], Any] | None = function(default=None)
     uncertainty: Uncertainty | None = None
     optimum: Numbers | None = None
     optimal_cost: Numbers | None = None
@@ -68,9 +71,11 @@ class Problem(Displayable, Pytree):
         self._check_box()
         if self.drift is not None and self.params is None:
             raise ValueError("drift changes the plant's params, but there are none; give params")
-        self._check_noise(count_constraints(self.plant, self.n_inputs, self.params))
+        params, constraints = examine(stored(self, "plant"), self.n_inputs, self.params)
+        self._store(params=params)
+        self._check_noise(constraints)
         if self.known_constraints is not None:
-            check_known_constraints(self.known_constraints, self.start)
+            check_known_constraints(stored(self, "known_constraints"), self.start)
         if self.optimum is not None:
             self._store(optimum=self._point("optimum", self.optimum))
         if self.optimal_cost is not None:
@@ -125,7 +130,7 @@ class Problem(Displayable, Pytree):
         lower, upper, start, noise = (
             jnp.asarray(x, float) for x in (self.lower, self.upper, start, noise)
         )
-        return Task(lower, upper, start, noise, self.known_constraints)
+        return Task(lower, upper, start, noise, stored(self, "known_constraints"))
 
     def evaluate(self, point: Numbers, cycle: Numbers = 0) -> tuple[Array, Array]:
         """The true cost and constraints at a point, or at points of shape ``(..., n)``.
@@ -137,16 +142,18 @@ class Problem(Displayable, Pytree):
             raise ValueError(f"a point needs {self.n_inputs} inputs, not shape {point.shape}")
         params = jax.tree.map(jnp.asarray, self.params)
         if self.drift is not None:
-            params = self.drift(params, jnp.asarray(cycle))
-        values = jnp.vectorize(lambda u: outputs(self.plant, u, params), signature="(n)->(k)")(
-            point
-        )
+            params = stored(self, "drift")(params, jnp.asarray(cycle))
+        plant = stored(self, "plant")
+        values = jnp.vectorize(lambda u: outputs(plant, u, params), signature="(n)->(k)")(point)
         return values[..., 0], values[..., 1:]
 
     def replace(self, **changes: Any) -> Self:
         """A checked copy with some fields changed. Changing the plant forgets its optimum."""
-        if _DEFINE_THE_OPTIMUM & changes.keys():
+        kept = {name for name, value in changes.items() if isinstance(value, Snapshot)}
+        if _DEFINE_THE_OPTIMUM & (changes.keys() - kept):
             changes = {"optimum": None, "optimal_cost": None, **changes}
+        if self.uncertainty is not None and not kept:
+            changes = {"uncertainty": self.uncertainty.renewed(), **changes}
         return super().replace(**changes)
 
     def uncertain(
@@ -255,6 +262,8 @@ class Problem(Displayable, Pytree):
             raise ValueError(
                 f"noise_model must come from jaxevop.noise, not {checks.show(self.noise_model)}"
             )
+        if functions(self.noise_model):  # its sampler, too, is taken as it is now
+            self._store(noise_model=self.noise_model.replace())
         self.noise_model.check(1 + constraints)
 
 

@@ -57,6 +57,13 @@ class PythonPlant(Plant):
         values = on_host(self.values, _refuse_derivative(point), point.dtype, self.width)
         return values[0], values[1:]
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy keeps the answers, and has its own lock and lattices."""
+        return vars(self) | {"_lock": None, "lattices": {}}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _lock=threading.Lock())
+
     def values(self, points: np.ndarray) -> np.ndarray:
         """The outputs at each row of ``points``; NaN where the simulator fails."""
         distinct, places = np.unique(points.astype(np.float64), axis=0, return_inverse=True)

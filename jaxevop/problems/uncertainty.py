@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxevop.core import checks
 from jaxevop.core.pytree import Numbers, Pytree, static
+from jaxevop.core.snapshot import Snapshot
 
 MAX_PLANTS = 100_000
 _TRIAL_DRAWS = 1000
@@ -38,6 +39,11 @@ class Uncertainty(Pytree):
         """Whether a setting's nominal value is overridden."""
         return any(f"{name}.".startswith(f"{varied}.") for varied in self.varied)
 
+    def renewed(self) -> "Uncertainty":
+        """The same with its samplers as they are now."""
+        samplers = tuple((name, Snapshot.of(_given(draw))) for name, draw in self.samplers)
+        return self.replace(samplers=samplers)
+
     def draw(self, nominal: Any, box: Box, key: Array, index: Numbers | None) -> dict[str, Any]:
         """The fields of one campaign's problem."""
         keys = dict(zip(("plant", "params", "start"), jax.random.split(key, 3), strict=True))
@@ -63,6 +69,7 @@ def build_uncertainty(
 ) -> Uncertainty:
     """Check the arguments of ``Problem.uncertain``, and draw the plants that it asks for."""
     given = {name: x for name, x in (("params", params), ("start", start)) if x is not None}
+    given = {name: Snapshot.of(x) for name, x in given.items()}
     if not given:
         raise ValueError("nothing is uncertain; give params, start or both")
     if params is not None and nominal is None:
@@ -91,6 +98,10 @@ def build_uncertainty(
     varied = [name for name in given if not isinstance(rows[name], dict)]
     varied += [f"params.{name}" for name in rows["params"]] if len(varied) < len(given) else []
     return Uncertainty(listed, tuple(drawn.items()), optimal_cost, plants, tuple(varied))
+
+
+def _given(draw: Any) -> Any:
+    return draw.function if isinstance(draw, Snapshot) else draw
 
 
 def _as_arrays(name: str, drawn: Any) -> Any:

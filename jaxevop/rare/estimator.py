@@ -86,6 +86,8 @@ def rare_violation_probability(
     campaigns = checks.integer("campaigns", campaigns, FEWEST_CAMPAIGNS, checks.MAX_CAMPAIGNS)
     confidence = checks.probability("confidence", confidence)
 
+    with engine.showing(campaigns, progress):
+        engine.verify()
     sampler = Sampler(engine, problem, algorithm, campaigns)
     budget = campaigns // sampler.size
     with engine.showing(budget * sampler.size, progress) as bar:
@@ -96,7 +98,7 @@ def rare_violation_probability(
         verdict = _count(runs, confidence)
     scores = runs.weighted or runs.plain
     failed = float(np.mean([score.failed for score in scores]))
-    notes = [verdict.message]
+    notes = [verdict.message, *(f"Warning: {text}." for text in engine.warnings())]
     if failed:
         notes.append(
             f"With probability about {failed:.2g} a campaign meets a value that isn't finite; the "

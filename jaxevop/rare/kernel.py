@@ -98,7 +98,7 @@ def step(
         seen = _look(simulator, spacing, standing, outcome, cycle)
         return Particles(standing, origin), seen, normals
 
-    return lanes.vmap(one, (None, -1, 0, 1, 1), -1)(
+    return lanes.vmap(one, (None, -1, 0, 1, 1), -1, plain=simulator.plain)(
         (simulator, spacing, seed, number, cycle.astype(jnp.int32)),
         jax.tree.map(lambda rows: pick(rows, parents), particles),
         jnp.arange(len(parents), dtype=jnp.uint32),

@@ -1,13 +1,14 @@
 """Simulate campaigns and keep all of each."""
 
 import functools
+from collections.abc import Hashable
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxevop.algorithms import Algorithm
-from jaxevop.core import checks, lanes, random
+from jaxevop.core import ambient, checks, lanes, random
 from jaxevop.problems.problem import Problem
 from jaxevop.simulation.simulator import Outcome, Simulator, Standing
 from jaxevop.simulation.trace import Trace
@@ -23,7 +24,7 @@ def run(problem: Problem, algorithm: Algorithm, key: Array, cycles: int = 40) ->
     >>> trace.points.shape, trace.info.lipschitz.shape
     ((13, 2), (3, 2, 2))
     """
-    return _run(Simulator(problem, algorithm), random.key_words(key), checks.cycles(cycles))
+    return _run(_simulator(problem, algorithm), random.key_words(key), checks.cycles(cycles))
 
 
 def run_many(problem: Problem, algorithm: Algorithm, keys: Array, cycles: int = 40) -> Trace:
@@ -38,8 +39,21 @@ def run_many(problem: Problem, algorithm: Algorithm, keys: Array, cycles: int = 
     >>> run_many(je.problems.cstr(), je.Evop(), keys, cycles=3).final_cost.shape
     (10,)
     """
-    simulator = Simulator(problem, algorithm)
+    simulator = _simulator(problem, algorithm)
     return _run_many(simulator, random.many_key_words(keys), checks.cycles(cycles))
+
+
+def _simulator(problem: Problem, algorithm: Algorithm) -> Simulator:
+    """A loop over keys with the same two objects traces a user's algorithm only once."""
+    simulator = Simulator(problem, algorithm)
+    if checks.is_traced(simulator):
+        return simulator.current()
+    return _remembered(problem, algorithm, ambient.current())
+
+
+@functools.lru_cache(maxsize=8)
+def _remembered(problem: Problem, algorithm: Algorithm, settings: Hashable) -> Simulator:
+    return Simulator(problem, algorithm).current()
 
 
 @functools.partial(jax.jit, static_argnames="cycles")
@@ -54,7 +68,7 @@ def replay(
     """Campaign ``index`` of a study, on its own plant and in the study's precision."""
     plant = index % problem.n_plants if problem.n_plants else None
     with jax.enable_x64(x64):
-        simulator = Simulator(problem, algorithm).normalised()
+        simulator = Simulator(problem, algorithm).current().normalised()
         return _run(simulator, random.key_words(key), cycles, plant)
 
 

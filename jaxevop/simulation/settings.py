@@ -15,7 +15,7 @@ import numpy as np
 
 from jaxevop.algorithms import Algorithm
 from jaxevop.core import checks
-from jaxevop.core.pytree import Numbers, Pytree
+from jaxevop.core.pytree import Numbers, Pytree, functions
 from jaxevop.problems.problem import Problem
 
 _NOT_SETTINGS = ("optimum", "optimal_cost")
@@ -45,6 +45,7 @@ def assign(
     if "noise" in values:
         factor = checks.non_negative("noise", values["noise"])
         problem = problem.replace(
+            **functions(problem),
             cost_noise=problem.cost_noise * factor,
             constraint_noise=problem.constraint_noise * factor,
         )
@@ -93,4 +94,4 @@ def _checked(old: Any, new: Any) -> Any:
             for before, after in zip(*map(jax.tree.leaves, (vars(old)[name], value)), strict=True)
         )
     }
-    return old.replace(**changes) if changes else old
+    return old.replace(**functions(old), **changes) if changes else old

@@ -1,5 +1,7 @@
 """One cycle of one simulated campaign. Traces, studies and estimators are all loops over it."""
 
+import functools
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,8 +10,10 @@ from jax import Array
 
 from jaxevop.algorithms import Algorithm, Probes
 from jaxevop.core import checks, random
-from jaxevop.core.pytree import Numbers, Pytree, as_arrays, unchecked
+from jaxevop.core.pytree import Numbers, Pytree, as_arrays, static, unchecked
+from jaxevop.core.snapshot import Program, is_ours
 from jaxevop.core.task import Status, Task
+from jaxevop.problems.noise import NoiseModel
 from jaxevop.problems.problem import Problem, unlabelled
 from jaxevop.simulation.lattice import Lattice
 
@@ -62,11 +66,15 @@ class Simulator(Pytree):
         problem: The plant and its noise.
         algorithm: What chooses the experiments.
         lattice: The plant's values at every site that can be reached, if they were tabulated.
+        edition: Set by ``current``.
+        plain: Whether to do without tables and lanes.
     """
 
     problem: Problem
     algorithm: Algorithm
     lattice: Lattice | None = None
+    edition: Hashable = static(default=None)
+    plain: bool = static(default=False)
 
     def __post_init__(self) -> None:
         if not isinstance(self.problem, Problem):
@@ -97,8 +105,19 @@ class Simulator(Pytree):
         """The same with a table in the plant's place, so that all plants share a compilation."""
         if lattice is None:
             return self
-        problem = unchecked(self.problem, plant=None, params=None)
-        return unchecked(self, problem=problem, lattice=lattice)
+        unused = {"plant": None, "params": None} if lattice.shape is None else {}
+        return unchecked(self, problem=unchecked(self.problem, **unused), lattice=lattice)
+
+    def current(self) -> "Simulator":
+        """The same, marked with what a user's own algorithm or noise model computes just now.
+
+        Their methods may read a global that has changed since JAX compiled them.
+        """
+        parts = self.algorithm, self.problem.noise_model
+        if all(map(is_ours, parts)):
+            return self
+        edition = Program.of(_one_cycle, *parts, self.problem.task).digest
+        return unchecked(self, edition=edition)
 
     def shapes(self) -> tuple[Any, Probes]:
         """Those of the algorithm's state and of its probes."""
@@ -150,9 +169,13 @@ class Simulator(Pytree):
 
     def true_values(self, points: Array, cycle: Array) -> Array:
         """The true cost and constraints at scaled points, shape ``(p, 1 + m)``."""
-        if self.lattice is not None:
-            return self.lattice.look_up(points)
-        cost, constraints = self.problem.evaluate(self.problem.task.unscale(points), cycle)
+        evaluate = functools.partial(self.evaluate, self.problem, cycle=cycle)
+        return evaluate(points) if self.lattice is None else self.lattice.values(points, evaluate)
+
+    @staticmethod
+    def evaluate(problem: Problem, points: Array, cycle: Array) -> Array:
+        """The same from the plant itself."""
+        cost, constraints = problem.evaluate(problem.task.unscale(points), cycle)
         return jnp.concatenate([cost[:, None], constraints], axis=1)
 
     def _experiment(
@@ -179,3 +202,13 @@ class Simulator(Pytree):
 def _shapes(algorithm: Algorithm, task: Task) -> tuple[Any, Probes]:
     state = algorithm.init(task, task.noise, jax.random.key(0))
     return state, Probes(*algorithm.ask(task, state))
+
+
+def _one_cycle(algorithm: Algorithm, noise: NoiseModel, task: Task) -> Any:
+    key = jax.random.key(0)
+    state = algorithm.init(task, task.noise, key)
+    probes = Probes(*algorithm.ask(task, state))
+    normals = jnp.zeros((len(probes.made), len(task.noise)))
+    memory, errors = noise.errors(noise.init(len(task.noise), key), normals, probes.made, key)
+    state, info = algorithm.tell(task, state, probes, errors * algorithm.noise_factor(jnp.int32(1)))
+    return state, info, memory, algorithm.reference(task, state)

@@ -9,6 +9,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from jaxevop.core.pytree import as_arrays
 from jaxevop.core.task import BOUND_TOLERANCE
 from jaxevop.problems.problem import Problem
 from jaxevop.problems.python_plant import PythonPlant
@@ -19,12 +20,14 @@ class Block(NamedTuple):
 
     Attributes:
         box: The lower corner, the upper corner and the start, in the user's units.
+        start: The scaled start, rounded as a campaign has it.
         spacing: The scaled distance between neighbours.
         below: How many sites lie below the start along each axis.
         shape: How many there are along each axis.
     """
 
     box: tuple[tuple[float, ...], ...]
+    start: tuple[float, ...]
     spacing: float
     below: tuple[int, ...]
     shape: tuple[int, ...]
@@ -33,11 +36,13 @@ class Block(NamedTuple):
     def within_reach(cls, problem: Problem, spacing: float, cycles: int) -> "Block":
         """The sites inside the box that a campaign can probe in so many cycles."""
         box = np.array([problem.lower, problem.upper, problem.start], np.float64)
-        start = (box[2] - box[0]) / (box[1] - box[0])
+        lower, upper, start = as_arrays(tuple(box))
+        start = np.nan_to_num((start - lower) / (upper - lower)).astype(np.float64)
         slack = 2 * BOUND_TOLERANCE  # rounding must not leave out a site that an algorithm lets in
         below = np.minimum((start + slack) // spacing, cycles).astype(int)
         shape = below + 1 + np.minimum((1 - start + slack) // spacing, cycles).astype(int)
-        return cls(tuple(map(tuple, box)), spacing, tuple(below.tolist()), tuple(shape.tolist()))
+        sizes = tuple(below.tolist()), tuple(shape.tolist())
+        return cls(tuple(map(tuple, box)), tuple(start), spacing, *sizes)
 
     @property
     def sites(self) -> int:
@@ -50,11 +55,10 @@ class Block(NamedTuple):
     @property
     def corner(self) -> np.ndarray:
         """The scaled position of site 0."""
-        lower, upper, start = np.array(self.box)
-        return (start - lower) / (upper - lower) - np.array(self.below) * self.spacing
+        return np.array(self.start) - np.array(self.below) * self.spacing
 
     def points(self, steps: np.ndarray) -> np.ndarray:
-        """Block, given by their steps from site 0, in the user's units."""
+        """Sites, given by their steps from site 0, in the user's units."""
         lower, upper, start = np.array(self.box)
         return np.clip(start + (steps - self.below) * self.spacing * (upper - lower), lower, upper)
 

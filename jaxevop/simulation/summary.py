@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxevop.core import lanes
-from jaxevop.core.task import Status
+from jaxevop.core.numerics import safe_divide
+from jaxevop.core.task import BOUND_TOLERANCE, Status
 from jaxevop.simulation.simulator import Outcome, Simulator, Standing
 
 
@@ -25,6 +26,7 @@ class Summary(NamedTuple):
         status: The last cycle's.
         start_cost: The true cost at the start.
         cost: The true cost at the last reference.
+        moved: For each input, whether the reference ever left the start.
     """
 
     experiments: Array
@@ -35,6 +37,7 @@ class Summary(NamedTuple):
     status: Array
     start_cost: Array
     cost: Array
+    moved: Array
 
     @property
     def completed(self) -> np.ndarray:
@@ -48,14 +51,22 @@ class CycleSums(NamedTuple):
     Attributes:
         violations: Violating experiments.
         running: Campaigns that haven't failed.
-        change: Their reference's true cost less that of their start.
-        change_squared: The square of that.
+        mean: About the mean of their change: the reference's true cost less that of the start.
+        unit: The mean size of that change.
+        deviations: The sum of the changes less ``mean``, in that unit. A sum of squares that
+            isn't centred would lose the spread to rounding.
+        squares: The sum of their squares.
+        visits: One probe of the chunk's first campaign: whether it was made, its scaled point, and
+            the true outputs there.
     """
 
     violations: Array
     running: Array
-    change: Array
-    change_squared: Array
+    mean: Array
+    unit: Array
+    deviations: Array
+    squares: Array
+    visits: Array
 
 
 def summarise(
@@ -76,11 +87,9 @@ def summarise(
             status=outcome.status,
             start_cost=summary.start_cost,
             cost=outcome.reference_cost,
+            moved=summary.moved | (jnp.abs(outcome.reference - first.reference) > BOUND_TOLERANCE),
         )
-        running = counted & (outcome.status != Status.FAILED.value) & jnp.isfinite(summary.cost)
-        change = jnp.where(running, summary.cost - summary.start_cost, 0)
-        counts = jnp.stack([jnp.where(counted, violations, 0), running.astype(jnp.int32)])
-        return summary, jax.lax.psum((counts, jnp.stack([change, change * change])), lanes.AXIS)
+        return summary, _sums(summary, outcome, cycle, counted, violations)
 
     def advance(
         carry: tuple[Standing, Summary], cycle: Array
@@ -91,10 +100,29 @@ def summarise(
 
     standing, first = simulator.begin(key)
     zero, worst = jnp.int32(0), jnp.zeros_like(first.true[0, 1:])
-    cost = first.reference_cost
-    empty = Summary(zero, zero, worst.astype(jnp.int32), worst, zero - 1, zero, cost, cost)
+    cost, moved = first.reference_cost, jnp.zeros(first.reference.shape, bool)
+    empty = Summary(zero, zero, worst.astype(jnp.int32), worst, zero - 1, zero, cost, cost, moved)
     summary, head = record(empty, first, zero)
     numbers = jnp.arange(1, cycles + 1, dtype=jnp.int32)
     (_, summary), tail = jax.lax.scan(advance, (standing, summary), numbers)
-    counts, changes = (jnp.concatenate([x[None], y]).T for x, y in zip(head, tail, strict=True))
-    return summary, CycleSums(*counts, *changes)
+    return summary, CycleSums(
+        *(jnp.concatenate([x[None], y]) for x, y in zip(head, tail, strict=True))
+    )
+
+
+def _sums(
+    summary: Summary, outcome: Outcome, cycle: Array, counted: Array, violations: Array
+) -> CycleSums:
+    running = counted & (outcome.status != Status.FAILED.value) & jnp.isfinite(summary.cost)
+    change = jnp.where(running, summary.cost - summary.start_cost, 0)
+    counts = jnp.stack([jnp.where(counted, violations, 0), running.astype(jnp.int32)])
+    counts, totals = jax.lax.psum((counts, jnp.stack([change, jnp.abs(change)])), lanes.AXIS)
+    mean, unit = totals / jnp.maximum(counts[1], 1)
+    deviation = jnp.where(running, change - mean, 0) * safe_divide(1.0, unit)
+    moments = jax.lax.psum(jnp.stack([deviation, deviation * deviation]), lanes.AXIS)
+
+    points, made = outcome.probes
+    probe = jax.lax.rem(cycle, jnp.int32(len(made)))
+    visit = jnp.concatenate([made[probe][None].astype(float), points[probe], outcome.true[probe]])
+    visit = jax.lax.psum(jnp.where(jax.lax.axis_index(lanes.AXIS) == 0, visit, 0), lanes.AXIS)
+    return CycleSums(counts[0], counts[1], mean, unit, moments[0], moments[1], visit)

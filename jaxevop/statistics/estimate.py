@@ -5,6 +5,8 @@ import math
 
 import numpy as np
 
+from jaxevop.statistics import dirichlet
+
 
 @dataclasses.dataclass(frozen=True)
 class Estimate:
@@ -91,17 +93,12 @@ def violation_probability(
 def mean_of_shares(shares: np.ndarray, confidence: float) -> Estimate:
     """An interval for the mean of independent numbers in [0, 1], such as plants' probabilities.
 
-    It is Gaffke's bound, with the Dirichlet-weighted mean replaced by the beta distribution of the
-    same two moments. For shares that are all 0 or 1 it is the exact binomial interval.
+    It is Gaffke's bound: each end is a quantile of the mean under random (Dirichlet) weights, with
+    one more share of 0 or of 1. For shares that are all 0 or 1 it is the exact binomial interval.
     """
 
     def end(extreme: float, level: float) -> float:
-        padded = np.append(shares, extreme)
-        mean, variance = padded.mean(), padded.var() / (len(padded) + 1)
-        if variance == 0:
-            return extreme
-        weight = mean * (1 - mean) / variance - 1
-        return _beta_quantile(mean * weight, (1 - mean) * weight, level)
+        return dirichlet.quantile(np.append(shares, extreme), level)
 
     tail = (1 - confidence) / 2
     value = float(shares.mean()) if len(shares) else math.nan

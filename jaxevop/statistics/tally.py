@@ -23,8 +23,8 @@ class Tally(dict[str, Any]):
         )
 
     def count(self, name: str) -> int:
-        """A total that is one whole number."""
-        return int(self[name].value) if self else 0
+        """A total that is one whole number; 0 if it wasn't kept."""
+        return int(self[name].value) if name in self else 0
 
     def to_json(self) -> dict[str, Any]:
         kinds = {kind: word for word, kind in _KINDS.items()}

@@ -2,6 +2,7 @@
 
 import os
 import time
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -10,9 +11,10 @@ import filelock
 import numpy as np
 
 from jaxevop.algorithms import Algorithm
+from jaxevop.core.files import FileInUseError
 from jaxevop.core.pytree import as_arrays
 from jaxevop.engine import Engine, processes
-from jaxevop.problems.plant import traits
+from jaxevop.problems.plant import may_raise, traits
 from jaxevop.problems.problem import Problem
 from jaxevop.simulation.summary import summarise
 from jaxevop.studies import storage
@@ -60,7 +62,10 @@ class Checkpoint:
         def write() -> None:
             began = time.monotonic()
             if final or began >= self._due:
-                storage.write(self._path, content() | {"fingerprint": self._fingerprint})
+                try:
+                    storage.write(self._path, content() | {"fingerprint": self._fingerprint})
+                except FileInUseError as error:  # the study is worth more than its checkpoint
+                    warnings.warn(f"the checkpoint lags behind: {error}", stacklevel=1)
                 self._due = began + max(_SECONDS_BETWEEN_SAVES, 5 * (time.monotonic() - began))
 
         processes.from_leader(write)
@@ -99,13 +104,23 @@ class Checkpoint:
 def _behaviour(engine: Engine, problem: Problem, algorithm: Algorithm) -> dict[str, Any]:
     """What the user's code does: the plant at some points, and how the first campaigns end."""
     points = _test_points(problem)
-    cost, constraints = engine.call(Problem.evaluate, *as_arrays((problem, points)))
+    engine.verify()
+    values = _values(engine, problem, points)
     summary, _ = engine.runner(summarise, (problem, algorithm)).run(0, _WITNESSES)
     return {
         "points": points.tolist(),
-        "values": np.column_stack([cost, constraints]).tolist(),
+        "values": values.tolist(),
         "campaigns": np.column_stack([summary.cost, summary.violations, summary.status]).tolist(),
     }
+
+
+def _values(engine: Engine, problem: Problem, points: np.ndarray) -> np.ndarray:
+    """The outputs at each point; NaN where the plant raises an error."""
+    with may_raise():
+        return np.column_stack(engine.call(Problem.evaluate, *as_arrays((problem, points))))
+    if len(points) == 1:
+        return np.full((1, 1 + problem.n_constraints), np.nan)
+    return np.vstack([_values(engine, problem, point[None]) for point in points])
 
 
 def _test_points(problem: Problem) -> np.ndarray:

@@ -84,8 +84,9 @@ def compare(
 ) -> Comparison:
     """Study two algorithms, giving campaign i of each the same noise and the same plant.
 
-    The differences are taken campaign by campaign, over the campaigns that both completed. The
-    other arguments are those of ``study``.
+    The differences are taken campaign by campaign, which narrows their intervals. Where campaigns
+    fail, they are the differences of the two results, and the probability's interval allows for
+    either outcome of each undecided campaign. The other arguments are those of ``study``.
     """
     driver = Driver(
         [(problem, first), (problem, second)],
@@ -99,7 +100,8 @@ def compare(
 
     def prepare(_: int) -> Counter:
         runners = [driver.engine.runner(summarise, (problem, each)) for each in (first, second)]
-        return functools.partial(_tally_both, problem, runners)
+        doubts = [driver.engine.rounding(side).doubt for side in (0, 1)]
+        return functools.partial(_tally_both, problem, doubts, runners)
 
     with driver.engine.showing(checks.campaigns(campaigns), progress):
         (tally,), partial = driver.stream(prepare, [Tally()])
@@ -111,45 +113,66 @@ def compare(
     if not tally:
         return Comparison(a, b, *[estimate.mean_of(np.empty(0), a.confidence)] * 3)
     if a.plants is None or b.plants is None:
+        low, high = (_paired_difference(tally[x].value, a.confidence) for x in ("least", "most"))
         means = [tally[name].mean(a.confidence) for name in ("violations", "cost")]
-        return Comparison(a, b, _paired_difference(tally, a.confidence), *means)
-    by_plant = (
-        estimate.mean_of(getattr(b.plants, name) - getattr(a.plants, name), a.confidence)
-        for name in _DIFFERENCES[1:]
-    )
-    ran = a.plants.campaigns > 0
-    excess = (b.plants.violating_campaigns - a.plants.violating_campaigns)[ran]
-    halved = estimate.mean_of_shares((1 + excess / a.plants.campaigns[ran]) / 2, a.confidence)
-    ends = (2 * x - 1 for x in (halved.value, halved.low, halved.high))
-    return Comparison(a, b, Estimate(*ends, a.confidence), *by_plant)  # type: ignore
+    else:
+        low, high = (_by_plant(tally[x].value, a.confidence) for x in ("least", "most"))
+        means = [
+            estimate.mean_of(getattr(b.plants, name) - getattr(a.plants, name), a.confidence)
+            for name in _DIFFERENCES[1:]
+        ]
+    if a.failed_campaigns or b.failed_campaigns:  # the two means are then over different campaigns
+        means = [_unpaired(getattr(a, name), getattr(b, name)) for name in _DIFFERENCES[1:]]
+    value = b.violation_probability.value - a.violation_probability.value
+    return Comparison(a, b, Estimate(value, low.low, high.high, a.confidence), *means)
 
 
-def _tally_both(problem: Problem, runners: list[Runner], first: int, count: int) -> Tally:
+def _tally_both(
+    problem: Problem, doubts: list[np.ndarray], runners: list[Runner], first: int, count: int
+) -> Tally:
     """Each algorithm's tally of the same campaigns, and that of their differences."""
     (a, _), (b, _) = runs = [runner.run(first, count) for runner in runners]
-    both = a.completed & b.completed
-    worse = np.sign(b.violations[both]) - np.sign(a.violations[both])
+    both, plants = a.completed & b.completed, problem.n_plants or 1
+    surely = [x.violations > 0 for x in (a, b)]
+    perhaps = [(x.violations > 0) | ~x.completed for x in (a, b)]
+
+    def pairs(one: np.ndarray, other: np.ndarray) -> Total:
+        """For each plant: how often only the first violates, both or neither, only the second."""
+        cells = 3 * ((first + np.arange(count)) % plants) + 1 + other - one
+        return Total(np.bincount(cells, minlength=3 * plants).reshape(plants, 3))
+
     tally = Tally(
         campaigns=Total(np.array(count)),
-        pairs=Total(np.bincount(worse + 1, minlength=3)),
+        least=pairs(perhaps[0], surely[1]),
+        most=pairs(surely[0], perhaps[1]),
         violations=Sample.of(np.asarray(b.violations - a.violations)[both]),
         cost=Sample.of(np.subtract(b.cost[both], a.cost[both], dtype=np.float64)),
     )
     for side, run in enumerate(runs):
-        own = tally_campaigns(problem, first, *run)
+        own = tally_campaigns(problem, doubts[side], first, *run)
         tally.update({f"{side}.{name}": part for name, part in own.items()})
     return tally
 
 
-def _paired_difference(tally: Tally, confidence: float) -> Estimate:
+def _unpaired(a: Estimate, b: Estimate) -> Estimate:
+    """``b`` less ``a``, with an interval that holds however the two are correlated."""
+    return Estimate(b.value - a.value, b.low - a.high, b.high - a.low, a.confidence)
+
+
+def _by_plant(counts: np.ndarray, confidence: float) -> Estimate:
+    """The mean difference over plants, each of which is one draw."""
+    counts = counts[counts.any(axis=1)]
+    halved = estimate.mean_of_shares(counts @ [0, 0.5, 1] / counts.sum(axis=1), confidence)
+    return Estimate(2 * halved.value - 1, 2 * halved.low - 1, 2 * halved.high - 1, confidence)
+
+
+def _paired_difference(counts: np.ndarray, confidence: float) -> Estimate:
     """The exact intervals of "only the first violates" and "only the second", joined.
 
     They are joined by the method of variance estimates recovery, with the two shares' correlation.
     """
-    only_first, same, only_second = tally["pairs"].value.tolist()
+    only_first, same, only_second = counts[0].tolist()
     pairs = only_first + same + only_second
-    if pairs == 0:
-        return Estimate(math.nan, -1.0, 1.0, confidence)
     a, b = (estimate.binomial(count, pairs, confidence) for count in (only_first, only_second))
     odds = only_first * only_second / ((pairs - only_first) * (pairs - only_second) or 1)
 

@@ -11,38 +11,50 @@ from jaxevop.statistics.accumulators import First, Largest, Sample
 from jaxevop.statistics.tally import Tally
 
 
-def tally_campaigns(problem: Problem, first: int, summary: Any, sums: CycleSums) -> Tally:
-    """The tally of consecutive campaigns, from the kernel's results as NumPy arrays."""
+def tally_campaigns(
+    problem: Problem, doubt: np.ndarray, first: int, summary: Any, sums: CycleSums
+) -> Tally:
+    """The tally of consecutive campaigns, from the kernel's results as NumPy arrays.
+
+    ``doubt`` says how far above 0 rounding may put each output.
+    """
     done, violating = summary.completed, summary.violations > 0
     undecided = ~done & ~violating
     cycles = sums.violations.shape[-1]
+    mean, unit = (np.asarray(x, np.float64) for x in (sums.mean, sums.unit))
+    deviations, squares = sums.deviations * unit, sums.squares * unit**2
     totals = {
         "campaigns": len(done),
         "violating": np.count_nonzero(violating),
         "failed": np.count_nonzero(~done),
         "undecided": np.count_nonzero(undecided),
         "stalled": np.count_nonzero(summary.status == Status.STALLED.value),
+        "unmoved": np.count_nonzero(done & ~summary.moved.any(axis=0)),
+        "unmoved_by_input": np.count_nonzero(done & ~summary.moved, axis=1),
+        "borderline": np.count_nonzero(violating & (summary.worst <= doubt[1:, None]).all(axis=0)),
         "experiments": summary.experiments.sum(dtype=np.int64),
         "violations_by_constraint": summary.by_constraint.sum(axis=1, dtype=np.int64),
         "violating_by_constraint": np.count_nonzero(summary.by_constraint, axis=1),
         "violations_by_cycle": sums.violations.sum(axis=0, dtype=np.int64),
         "first_violations_by_cycle": np.bincount(summary.first_violation + 1, None, cycles + 1)[1:],
         "running_by_cycle": sums.running.sum(axis=0, dtype=np.int64),
-        "change_by_cycle": sums.change.sum(axis=0, dtype=np.float64),
-        "squared_change_by_cycle": sums.change_squared.sum(axis=0, dtype=np.float64),
+        "change_by_cycle": np.sum(sums.running * mean + deviations, axis=0),
+        "squared_change_by_cycle": np.sum(
+            squares + mean * (2 * deviations + sums.running * mean), 0
+        ),
     }
     tally = Tally(
         worst=Largest(np.nan_to_num(summary.worst.max(axis=1, initial=0)).astype(np.float64)),
         first_violating=First(first + np.flatnonzero(violating)[: First.KEPT]),
         first_failed=First(first + np.flatnonzero(~done)[: First.KEPT]),
-        violations=Sample.of(summary.violations[done]),
+        violations=Sample.of(summary.violations[~undecided]),
         start_cost=Sample.of(summary.start_cost[np.isfinite(summary.start_cost)]),
         cost=Sample.of(summary.cost[done]),
     )
     if problem.uncertainty is not None and (plants := problem.n_plants):
         plant = (first + np.arange(len(done))) % plants
         counted = {"campaigns": None, "violating": violating, "undecided": undecided}
-        counted |= {"completed": done, "violations": summary.violations * done}
+        counted |= {"completed": done, "violations": summary.violations}
         for name, weights in counted.items():
             totals[f"{name}_by_plant"] = np.bincount(plant, weights, plants).astype(np.int64)
         totals["cost_by_plant"] = np.bincount(plant[done], summary.cost[done], plants)

@@ -2,12 +2,15 @@
 
 import contextlib
 import datetime
+import functools
 import math
 import os
 import time
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
+
+import numpy as np
 
 from jaxevop.algorithms import Algorithm
 from jaxevop.core import checks
@@ -21,6 +24,7 @@ from jaxevop.studies import storage
 from jaxevop.studies.checkpoint import Checkpoint
 from jaxevop.studies.counting import tally_campaigns
 from jaxevop.studies.description import describe, versions
+from jaxevop.studies.no_room import no_room
 from jaxevop.studies.result import StudyResult
 
 Counter = Callable[[int, int], Tally]
@@ -94,6 +98,7 @@ class Driver:
     ) -> tuple[list[Tally], bool]:
         """The tallies at the end, and whether Ctrl-C brought that end."""
         with contextlib.suppress(KeyboardInterrupt):
+            self.engine.verify()
             for look in self._rule.looks(self._campaigns):
                 if self._rule and look < sum(_done(tallies)):
                     continue
@@ -109,19 +114,24 @@ class Driver:
     def results(self, tallies: list[Tally], partial: bool) -> list[StudyResult]:
         """The results that these tallies stand for."""
         seconds = time.perf_counter() - self._began
-        failures = self._plant.failures()[:5]
         common = (versions(), self._confidence, partial, seconds)
         return [
-            StudyResult(
-                settings,
-                *common,
-                *pair,
-                tally,
-                self._rule,
-                failures if tally.count("failed") else [],
+            StudyResult(settings, *common, *pair, tally, self._rule, self._notes(case, tally))
+            for case, (settings, pair, tally) in enumerate(
+                zip(self._settings, self._pairs, tallies, strict=True)
             )
-            for settings, pair, tally in zip(self._settings, self._pairs, tallies, strict=True)
         ]
+
+    def _notes(self, case: int, tally: Tally) -> list[str]:
+        """The warnings that need the plant, which a loaded result lacks."""
+        if not tally:
+            return []
+        notes = self._plant.failures()[:5] if tally.count("failed") else []
+        if "unmoved_by_input" in tally:
+            stuck = 2 * tally["unmoved_by_input"].value > tally.count("campaigns")
+            notes += no_room(self._pairs[case][0], stuck, self.engine.call)
+        costs = tally["cost"].quantiles(np.array([0.0, 1.0]))
+        return notes + self.engine.warnings(case, np.abs(costs).max())
 
     def _warn_of_slowness(self) -> None:
         each = 1 + self.engine.cycles * (2 * self._pairs[0][0].n_inputs + 1)
@@ -138,7 +148,8 @@ class Driver:
 
     def _counter(self, case: int) -> Counter:
         problem, runner = self._pairs[case][0], self.engine.runner(summarise, self._pairs[case])
-        return lambda first, count: tally_campaigns(problem, first, *runner.run(first, count))
+        tally = functools.partial(tally_campaigns, problem, self.engine.rounding(case).doubt)
+        return lambda first, count: tally(first, *runner.run(first, count))
 
     def _resume(self, saved: list[dict[str, Any]]) -> list[Tally]:
         tallies = [Tally.from_json(result["tally"]) for result in saved]

@@ -28,7 +28,10 @@ class PlantResults(Displayable):
         self._undecided, self._confidence = tally["undecided_by_plant"].value, confidence
         completed = tally["completed_by_plant"].value
         completed = np.where(completed > 0, completed, np.nan)
-        self.mean_violations: np.ndarray = tally["violations_by_plant"].value / completed
+        decided = np.where(
+            self.campaigns > self._undecided, self.campaigns - self._undecided, np.nan
+        )
+        self.mean_violations: np.ndarray = tally["violations_by_plant"].value / decided
         self.mean_cost: np.ndarray = tally["cost_by_plant"].value / completed
         self.mean_gap = None if optimal_costs is None else self.mean_cost - optimal_costs
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxevop.algorithms import ALGORITHMS
 from jaxevop.core.display import Table
+from jaxevop.core.task import Status
 from jaxevop.statistics.estimate import Estimate
 
 ESTIMATES = ("violation_probability", "mean_violations", "mean_cost", "mean_gap")
@@ -123,11 +124,35 @@ def warnings(result: Any) -> list[str]:
         )
     if result.failed_campaigns:
         found.append(
-            f"{result.failed_campaigns:,} campaigns failed on a NaN or infinite value; the means "
-            "leave them out and the probability's interval allows for either outcome; replay "
-            f"campaign {result.first_failed[0]} to see where"
+            f"{result.failed_campaigns:,} campaigns failed on a NaN or infinite value; the costs "
+            "leave them out, their violations until then count, and the probability's interval "
+            f"allows for either outcome; replay campaign {result.first_failed[0]} to see where"
         )
-    return found + result._failures
+    if borderline := result._tally.count("borderline"):
+        found.append(
+            f"{borderline:,} of the {result.violating_campaigns:,} violating campaigns cross a "
+            "limit by no more than rounding, as where a probe lies on it; they are counted, so "
+            "move the limit, the start or the radius a little to see whether they matter"
+        )
+    return found + _going_nowhere(result) + result._notes
+
+
+def _going_nowhere(result: Any) -> list[str]:
+    unmoved, stalled = result._tally.count("unmoved"), result.stalled_campaigns
+    if 2 * max(unmoved, stalled) <= result.campaigns:
+        return []
+    counts = {"never left the start": unmoved, "ended stalled": stalled}
+    what = " and ".join(f"{n:,} {text}" for text, n in counts.items() if 2 * n > result.campaigns)
+    if result.experiments == result.campaigns:
+        cause = "no probe was allowed; widen the known constraints or use a smaller radius"
+    elif 2 * stalled > result.campaigns:
+        cause = Status.STALLED.message.removeprefix("stalled: ")
+    else:
+        cause = (
+            "no probe that keeps the safety margins looked better; unless the start is the "
+            "optimum, use a smaller radius or start farther from the limits"
+        )
+    return [f"of {result.campaigns:,} campaigns, {what}: {cause}"]
 
 
 def _with_examples(count: int, indices: list[int]) -> str:

@@ -26,8 +26,8 @@ from jaxevop.studies.plants import PlantResults
 class StudyResult(Displayable):
     """The statistics of many campaigns. It prints as a table.
 
-    Means and quantiles are over the campaigns that didn't fail. Arrays by cycle begin with the
-    first experiment, as cycle 0.
+    Costs are over the campaigns that didn't fail. A campaign that violated counts, whether or not
+    it failed later. Arrays by cycle begin with the first experiment, as cycle 0.
 
     Attributes:
         settings: The problem, algorithm, cycles, seed and precision, as plain data.
@@ -48,7 +48,7 @@ class StudyResult(Displayable):
     algorithm: Algorithm | None
     _tally: Tally
     _rule: StoppingRule
-    _failures: list[str]
+    _notes: list[str]
 
     @property
     def campaigns(self) -> int:
@@ -93,7 +93,8 @@ class StudyResult(Displayable):
         """Violating experiments a campaign."""
         mean = self._mean("violations")
         if mean.value == 0:  # no spread was seen, so allow for campaigns that violate throughout
-            most = self.violation_probability.high * self.experiments / self.campaigns
+            completed = max(self.campaigns - self.failed_campaigns, 1)
+            most = self.violation_probability.high * self.experiments / completed
             return dataclasses.replace(mean, low=0.0, high=most)
         return dataclasses.replace(mean, low=max(mean.low, 0.0))
 
@@ -163,7 +164,7 @@ class StudyResult(Displayable):
         """The standard deviation of that cost's change since the start."""
         mean = self._mean_by_cycle("change_by_cycle")
         variance = self._mean_by_cycle("squared_change_by_cycle") - mean**2
-        return np.sqrt(np.maximum(variance, 0))
+        return np.sqrt(np.where(variance < 1e-14 * mean**2, 0, variance))  # the rest is rounding
 
     @property
     def first_violating(self) -> list[int]:
@@ -214,7 +215,7 @@ class StudyResult(Displayable):
         parts = {
             "tally": self._tally.to_json(),
             "rule": vars(self._rule),
-            "failures": self._failures,
+            "failures": self._notes,
         }
         return {name: getattr(self, name) for name in simple} | parts
 
@@ -224,7 +225,7 @@ class StudyResult(Displayable):
         tally, rule = Tally.from_json(simple.pop("tally")), StoppingRule(**simple.pop("rule"))
         failures = simple.pop("failures")
         return cls(
-            **simple, problem=None, algorithm=None, _tally=tally, _rule=rule, _failures=failures
+            **simple, problem=None, algorithm=None, _tally=tally, _rule=rule, _notes=failures
         )
 
     def _table(self) -> Table:

@@ -1,8 +1,6 @@
 """The result of a sweep, and its conversion to tables."""
 
-import csv
 import importlib
-import io
 import os
 from pathlib import Path
 from typing import Any
@@ -10,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxevop.core import checks
+from jaxevop.core.csv_text import as_bytes
 from jaxevop.core.display import Displayable, Table
 from jaxevop.core.files import replace_file
 from jaxevop.studies import report, storage
@@ -62,11 +61,9 @@ class SweepResult(Displayable):
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
         """Write the table of ``to_pandas`` as CSV, which needs no pandas."""
-        columns, text = self._columns(), io.StringIO()
-        csv.writer(text).writerows(
-            [columns, *zip(*(x.tolist() for x in columns.values()), strict=True)]
-        )
-        replace_file(Path(path), text.getvalue().encode())
+        columns = self._columns()
+        rows = zip(*(x.tolist() for x in columns.values()), strict=True)
+        replace_file(Path(path), as_bytes([list(columns), *rows]))
 
     def to_dict(self) -> dict[str, Any]:
         """The axes, and each statistic as nested lists: what ``--json`` prints."""

@@ -8,7 +8,7 @@ import chex
 import jax.numpy as jnp
 from jax import Array
 
-from jaxevop.core.numerics import safe_divide, safe_norm
+from jaxevop.core.numerics import magnitude, safe_divide
 from jaxevop.core.pytree import Numbers
 from jaxevop.theory import arguments
 
@@ -59,8 +59,8 @@ def backoff(lipschitz: Numbers, radius: Numbers) -> Array:
     lipschitz = arguments.constants(lipschitz)
     radius = arguments.radii(radius, lipschitz.shape[-1])
     if radius.ndim == 0:
-        return radius * safe_norm(lipschitz)
-    return safe_norm(lipschitz * jnp.broadcast_to(radius, lipschitz.shape))
+        return radius * magnitude(lipschitz)
+    return magnitude(lipschitz * jnp.broadcast_to(radius, lipschitz.shape))
 
 
 def satisfies_backoff(values: Numbers, lipschitz: Numbers, radius: Numbers) -> Array:

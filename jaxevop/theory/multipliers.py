@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxevop.core.numerics import safe_divide, safe_norm
+from jaxevop.core.numerics import magnitude, safe_divide, tempering
 from jaxevop.theory.nnls import nnls
 
 
@@ -45,6 +45,7 @@ def fit_multipliers(
         return MultiplierFit(jnp.zeros(0, gradient.dtype), gradient)
     if active is not None:
         columns = jnp.where(jnp.asarray(active, bool)[:, None], columns, 0)
-    scale = safe_divide(1.0, safe_norm(columns))
-    weights, residual = nnls(columns * scale[:, None], gradient)
-    return MultiplierFit(weights * scale, residual)
+    scale = safe_divide(1.0, magnitude(columns))
+    factor, inverse = tempering(jnp.sum(jnp.abs(gradient)))
+    weights, residual = nnls(columns * scale[:, None], gradient * factor)
+    return MultiplierFit(weights * inverse * scale, residual * inverse)

@@ -8,7 +8,7 @@ import chex
 import jax.numpy as jnp
 from jax import Array
 
-from jaxevop.core.numerics import safe_divide, safe_norm
+from jaxevop.core.numerics import magnitude, safe_divide
 from jaxevop.core.pytree import Numbers
 from jaxevop.theory import arguments
 from jaxevop.theory.backoff import backoff
@@ -35,7 +35,7 @@ def linear_maximum(matrix: Numbers, limits: Numbers, centre: Numbers, radius: Nu
     chex.assert_rank(limits, 1)
     chex.assert_shape(matrix, (len(limits), len(centre)))
     stretched = matrix * radius[None]
-    rise = safe_norm(stretched)
+    rise = magnitude(stretched)
     offsets = safe_divide(stretched, rise[:, None]) * radius[None]
     return Maximum(jnp.sum(matrix * centre[None], axis=1) - limits + rise, centre[None] + offsets)
 

@@ -29,12 +29,14 @@ class Check(NamedTuple):
         errors: How far off the radius was, as fractions, 0 first.
         counts: An entry for each of those.
         level: The confidence at which each interval is computed.
+        centre: The cost from which the counts' squares are measured.
     """
 
     algorithm: Algorithm
     errors: np.ndarray
     counts: Counts
     level: float
+    centre: float
 
     def probabilities(self) -> list[Estimate]:
         """The violation probability at each radius."""
@@ -104,4 +106,4 @@ def _check(trials: Trials, algorithm: Algorithm, limit: float, level: float) -> 
         extend(radii, (_MORE - 1) * first)
         if not all(map(passes, radii)):
             return None
-    return Check(algorithm, errors, counts, level)
+    return Check(algorithm, errors, counts, level, trials.centre)

@@ -35,6 +35,7 @@ class TuningResult(Displayable):
             ``mean_cost`` and ``violation_probability`` of the settings sampled around them.
         campaigns: How many were simulated in all.
         seconds: How long it took.
+        warnings: Why these figures may mislead, as where the precision is too low.
     """
 
     max_violation_probability: float
@@ -47,6 +48,7 @@ class TuningResult(Displayable):
     _names: list[str]
     _run: dict[str, int]
     _check: Check | None
+    warnings: list[str]
 
     @property
     def success(self) -> bool:
@@ -78,7 +80,8 @@ class TuningResult(Displayable):
         """The true cost at the final reference."""
         counts = self._confirmed.counts
         count, mean = int(counts.completed[0]), float(counts.mean_cost[0])
-        variance = max(counts.squares[0] - count * mean**2, 0) / max(count - 1, 1)
+        centre = self._confirmed.centre
+        variance = max(counts.squares[0] - count * (mean - centre) ** 2, 0) / max(count - 1, 1)
         return estimate.student(mean, variance, count, self.confidence)
 
     @property
@@ -116,7 +119,7 @@ class TuningResult(Displayable):
     def to_dict(self) -> dict[str, Any]:
         """The result as plain data: what ``--json`` prints. Without success it has no settings."""
         simple = ("success", "message", "max_violation_probability", "confidence", "campaigns")
-        data = {name: getattr(self, name) for name in (*simple, "seconds")} | self._run
+        data = {name: getattr(self, name) for name in (*simple, "seconds", "warnings")} | self._run
         if self.success:
             data |= {"settings": self.settings, "algorithm": plain(self.algorithm)}
             data |= {name: (e := getattr(self, name)) and e.to_dict() for name in _ESTIMATES}
@@ -139,9 +142,10 @@ class TuningResult(Displayable):
             f"Tuning of {type(self._given).__name__} on {self._problem.name or 'the problem'}: "
             f"{self._run['cycles']:,} cycles, {self.campaigns:,} campaigns in {self.seconds:.1f} s"
         )
-        note = self.message[0].upper() + self.message[1:] + "."
+        notes = [self.message[0].upper() + self.message[1:] + "."]
+        notes += [f"warning: {text}" for text in self.warnings]
         if not self.success:
-            return Table(title, [], [note])
+            return Table(title, [], notes)
         given = self._values(self._given)
         rows = [
             (name, f"{value}" + ("" if np.ndim(value) else f"  (was {given[name]:g})"))
@@ -153,7 +157,7 @@ class TuningResult(Displayable):
         worst += f", mean cost up to {self.worst_mean_cost:.6g}"
         if len(self._confirmed.errors) > 1:
             rows.append((f"radius off by {RADIUS_ERROR:.0%}", worst))
-        return Table(title, rows, [note])
+        return Table(title, rows, notes)
 
 
 def _finite(value: float) -> float | None:

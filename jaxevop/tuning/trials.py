@@ -26,7 +26,7 @@ class Counts(NamedTuple):
         undecided: How many failed before they violated.
         completed: How many ran to their end.
         cost: The sum of their final costs.
-        squares: The sum of those costs' squares.
+        squares: The sum of those costs' squares, measured from ``Trials.centre``.
         gain: The sum of their costs' falls from the start.
     """
 
@@ -59,12 +59,14 @@ class Trials:
 
     Attributes:
         batch: The number of campaigns that is simulated at once.
+        centre: A typical cost.
         spent: How many campaigns have been simulated.
     """
 
     def __init__(self, engine: Engine, problem: Problem, batch: int) -> None:
         self._engine, self.problem, self.batch, self.spent = engine, problem, batch, 0
-        self._next = _FIRST_CAMPAIGN
+        engine.verify()
+        self._next, self.centre = _FIRST_CAMPAIGN, engine.rounding().cost
 
     def run(self, algorithms: Sequence[Algorithm | None], campaigns: int) -> Counts:
         """Every algorithm's counts. Those of None say that no campaign was safe or completed."""
@@ -75,7 +77,7 @@ class Trials:
             if (algorithm := algorithms[case]) is None:
                 return lambda _, count: _tally(Counts(count, 0, count, 0, 0, 0, 0))  # type: ignore
             runner = self._engine.runner(summarise, (self.problem, algorithm))
-            return lambda first, count: _tally(_counts(runner.run(offset + first, count)[0]))
+            return lambda first, n: _tally(_counts(runner.run(offset + first, n)[0], self.centre))
 
         empty = [Tally()] * len(algorithms)
         return Counts(**stacked(self._engine.add_up(prepare, empty, campaigns)))
@@ -85,11 +87,11 @@ def _tally(counts: Counts) -> Tally:
     return Tally.of_totals(counts._asdict())
 
 
-def _counts(summary: Any) -> Counts:
+def _counts(summary: Any, centre: float) -> Counts:
     done, violating = summary.completed, summary.violations > 0
     cost = summary.cost[done].astype(np.float64)
     counts: list[Any] = [len(done), violating.sum(), np.sum(~done & ~violating), len(cost)]
-    counts += [cost.sum(), np.sum(cost**2), np.sum(summary.start_cost[done] - cost)]
+    counts += [cost.sum(), np.sum((cost - centre) ** 2), np.sum(summary.start_cost[done] - cost)]
     return Counts(*counts)
 
 

@@ -93,7 +93,8 @@ def tune(
         check = confirm(trials, candidates, limit, confidence)
     outcome = (history, trials.spent, time.perf_counter() - began)
     run = {"cycles": cycles, "seed": seed}
-    return TuningResult(limit, confidence, *outcome, problem, algorithm, space.names, run, check)
+    found = run, check, engine.warnings()
+    return TuningResult(limit, confidence, *outcome, problem, algorithm, space.names, *found)
 
 
 def default_campaigns(problem: Problem, algorithm: Algorithm, cycles: int) -> int:

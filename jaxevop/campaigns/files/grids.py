@@ -10,11 +10,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from jaxevop.campaigns.files import text
+from jaxevop.core.csv_text import SEPARATORS, as_bytes
 
 MAX_CELLS = 1_000_000
 MAX_UNPACKED_BYTES = 4 * text.MAX_BYTES
 
-_SEPARATORS = ",;\t|"
 _SAVE_AGAIN = "save it as CSV or as an Excel workbook (.xlsx)"
 _END = "\ue000"
 
@@ -50,7 +50,7 @@ def read_grids(path: Path, recognised: Callable[[Sequence[Any]], int]) -> list[G
 
     source = text.decode(data)
     sources = text.legacy_readings(data) if source is None else [source]
-    source, separator = max(((s, mark) for s in sources for mark in _SEPARATORS), key=fit)
+    source, separator = max(((s, mark) for s in sources for mark in SEPARATORS), key=fit)
     _check_size(source.count(separator) + source.count("\n"))
     *rows, last = _split(f"{source}\n{_END}", separator)
     if last != [_END]:
@@ -64,8 +64,7 @@ def write_grid(path: Path, rows: Sequence[Sequence[Any]]) -> None:
     if suffix == ".xlsx":
         data = _workbook(rows)
     elif suffix in (".csv", ".tsv"):
-        source = as_text(rows, "," if suffix == ".csv" else "\t")
-        data = source.encode("utf-8" if source.isascii() else "utf-8-sig")
+        data = as_bytes(rows, "," if suffix == ".csv" else "\t")
     else:
         raise ValueError(f"{path} must end in .csv, .tsv or .xlsx")
     try:
@@ -73,26 +72,6 @@ def write_grid(path: Path, rows: Sequence[Sequence[Any]]) -> None:
             file.write(data)
     except FileExistsError:
         raise ValueError(f"{path} exists and may hold results; choose another name") from None
-
-
-def as_text(rows: Sequence[Sequence[Any]], separator: str = ",") -> str:
-    """Rows as CSV. An apostrophe keeps a spreadsheet from taking a name for a formula."""
-
-    def written(cell: Any) -> Any:
-        if isinstance(cell, float):
-            return repr(cell).removesuffix(".0")
-        if isinstance(cell, str) and re.match(r"['=+@-]|\d[\d.,/:eE+-]*$", text.plain(cell)):
-            return f"'{cell}"
-        return cell
-
-    output = io.StringIO()
-    for row in rows:
-        # A spreadsheet may split at any separator, whichever we use, unless it is quoted.
-        risky = any(isinstance(cell, str) and set(cell) & set(_SEPARATORS) for cell in row)
-        quoting: Any = csv.QUOTE_ALL if risky else csv.QUOTE_MINIMAL
-        writer = csv.writer(output, delimiter=separator, lineterminator="\n", quoting=quoting)
-        writer.writerow(map(written, row))
-    return output.getvalue()
 
 
 def _split(source: str, separator: str) -> list[list[str]]:

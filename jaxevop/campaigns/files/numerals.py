@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from jaxevop.campaigns.files.text import plain
+from jaxevop.core.csv_text import visible
 
 _OTHER = {".": ",", ",": "."}
 _FORMS = {
@@ -33,7 +33,7 @@ def readings(cell: str) -> dict[str, float]:
     # Normalising would turn 10² into 102.
     if len(cell) > 400 or any(sign.isdigit() and not sign.isdecimal() for sign in cell):
         return {}
-    cell = plain(cell).replace("−", "-").replace("–", "-").removeprefix("'")
+    cell = visible(cell).replace("−", "-").replace("–", "-").removeprefix("'")
     return {
         mark: float(re.sub(f"[{_OTHER[mark]} '’]", "", cell).replace(",", "."))
         for mark, form in _FORMS.items()
@@ -60,7 +60,7 @@ def read_number(cell: str, known: Habits, usual_mark: str) -> float | None:
     meanings = readings(cell)
     if len(set(meanings.values())) < 2:
         return next(iter(meanings.values()), None)
-    mark = "," if "," in plain(cell) else "."
+    mark = "," if "," in visible(cell) else "."
     if (known.decimal or {usual_mark}) == {mark}:
         return meanings[mark]
     if mark in known.thousands and mark not in known.decimal:

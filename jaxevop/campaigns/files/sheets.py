@@ -11,9 +11,9 @@ from typing import Any
 
 from jaxevop.campaigns.files import numerals
 from jaxevop.campaigns.files.grids import Grid, read_grids
-from jaxevop.campaigns.files.text import plain
 from jaxevop.campaigns.settings import EXPERIMENT
 from jaxevop.core import checks
+from jaxevop.core.csv_text import visible
 
 MAX_MAGNITUDE = 1e100
 """Squares and products of larger numbers could overflow."""
@@ -102,7 +102,7 @@ class SheetReader:
             return []
         heading = str(heading)
         names = self._spellings.get(_loosely(heading), [])
-        exact = [name for name in names if plain(name) == plain(heading).removeprefix("'")]
+        exact = [name for name in names if visible(name) == visible(heading).removeprefix("'")]
         return exact or names
 
     def _is_header(self, row: Sequence[Any]) -> bool:
@@ -181,7 +181,7 @@ class SheetReader:
 
 
 def _loosely(heading: str) -> str:
-    return re.sub(r"[ _]", "", plain(heading).lstrip("'").casefold())
+    return re.sub(r"[ _]", "", visible(heading).lstrip("'").casefold())
 
 
 def _word(cell: Any) -> str:
@@ -189,7 +189,7 @@ def _word(cell: Any) -> str:
 
 
 def _is_empty(cell: Any) -> bool:
-    return cell is None or (isinstance(cell, str) and not plain(cell))
+    return cell is None or (isinstance(cell, str) and not visible(cell))
 
 
 def _resembling(name: str, headings: Collection[str]) -> str | None:

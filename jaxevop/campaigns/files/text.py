@@ -2,7 +2,6 @@
 
 import codecs
 import re
-import unicodedata
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -61,14 +60,6 @@ def western_reading(data: bytes) -> tuple[str, str]:
             lines.append(line.decode("cp1252", "replace"))
             foreign.append(lines[-1])
     return _tidy("".join(lines)), "".join(foreign)
-
-
-def plain(text: str) -> str:
-    """Text without what nobody sees: odd spaces, invisible marks, variant forms of letters."""
-    if not text.isascii():
-        text = unicodedata.normalize("NFKC", text)
-        text = "".join(letter for letter in text if unicodedata.category(letter) != "Cf")
-    return " ".join(text.split())
 
 
 def _evident_encoding(data: bytes) -> str | None:

@@ -61,7 +61,10 @@ def _by_vmap(graph: Graph, equation: Any, inputs: list[Node]) -> list[Node]:
 
     axes = tuple(len(x.shape) if x.batched else None for x in inputs)
     batched = any(x.batched for x in inputs) or _uses_lanes(equation)
-    compute = jax.vmap(whole, axes, -1, AXIS, graph.lanes) if batched else whole
+    # Equinox's solvers ask whether any lane has failed, and all lanes must take one branch then.
+    shared = equation.primitive.name.startswith("unvmap_")
+    compute = jax.vmap(whole, axes, None if shared else -1, AXIS, graph.lanes) if batched else whole
+    batched &= not shared
     return _results(graph, equation, compute, inputs, [batched] * len(equation.outvars))
 
 

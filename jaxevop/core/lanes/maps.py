@@ -24,6 +24,7 @@ def vmap(
     *,
     platform: str | None = None,
     with_options: bool = True,
+    plain: bool = False,
 ) -> Callable[..., Any]:
     """Like ``jax.vmap``, for evaluation only: custom derivative rules are dropped.
 
@@ -33,7 +34,9 @@ def vmap(
         out_axes: The same for the results.
         platform: Where it will run; by default on JAX's default backend.
         with_options: Whether it will be compiled with ``compiler_options``.
+        plain: Whether to leave all to ``jax.vmap``.
     """
+    by_jax = jax.vmap(function, in_axes, out_axes, axis_name=AXIS)
 
     def in_lanes(*arguments: Any) -> Any:
         leaves, structure = jax.tree.flatten(arguments)
@@ -54,13 +57,13 @@ def vmap(
             results = _evaluate(graph, jaxpr, leaves, axes, places)
         except Exception as error:  # such as a primitive that a later JAX has changed
             warnings.warn(f"running more slowly, without lanes: {error!r}", stacklevel=1)
-            return jax.vmap(function, in_axes, out_axes, axis_name=AXIS)(*arguments)
+            return by_jax(*arguments)
         moved = [
             x if i is None else jnp.moveaxis(x, -1, i) for x, i in zip(results, places, strict=True)
         ]
         return jax.tree.unflatten(jax.tree.structure(shapes), moved)
 
-    return in_lanes
+    return by_jax if plain else in_lanes
 
 
 def _axes(prefix: Any, tree: Any) -> list[int | None]:

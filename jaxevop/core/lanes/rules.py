@@ -56,9 +56,11 @@ def _convert(graph: Graph, equation: Any, x: Node) -> Node:
 
 def _bitcast(graph: Graph, equation: Any, x: Node) -> Results:
     """To a wider type it joins the last axis, even where ``jax.vmap`` has the batch there."""
+    convert, result = jax.vmap(bind(equation), out_axes=-1), equation.outvars[0].aval
+    if result.shape == x.shape:
+        return graph.each(("bitcast", result.dtype), bind(equation), [x], x.shape, result.dtype)
     if not x.batched:
         return None
-    convert, result = jax.vmap(bind(equation), out_axes=-1), equation.outvars[0].aval
     return graph.opaque(lambda a: [convert(jnp.moveaxis(a, -1, 0))], [x], [result], [True])
 
 

@@ -1,10 +1,10 @@
 """Steady state of a continuous stirred tank with the reactions A + B → C and 2B → D."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxevop.core.numerics import newton_root
+from jaxevop.problems.builtin import jitted
 
 NOMINAL = {
     "k1": 1.4,  # L/(mol min)
@@ -17,7 +17,7 @@ NOMINAL = {
 }
 
 
-@jax.jit
+@jitted
 def plant(u: Array, p: dict[str, Array]) -> tuple[Array, Array]:
     """Feed cost less productivity; the heat released and the share of D, over their limits."""
     flow = u[0] + u[1]

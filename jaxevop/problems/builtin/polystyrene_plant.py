@@ -12,6 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxevop.problems.builtin import jitted
+
 NOMINAL = {
     "initiator": 3.7e-3,  # mol/L
     "monomer": 2.16,  # mol/L
@@ -35,7 +37,7 @@ _KP = 5.7e6 * math.exp(-_PROPAGATION / (_R * _HOT))
 _KTR = 1.5e11 * math.exp(-_TRANSFER / (_R * _HOT))
 
 
-@jax.jit
+@jitted
 def plant(u: Array, p: dict[str, Array]) -> tuple[Array, Array]:
     """The batch time, and the least molecular weight less the one reached."""
     unit = p["emulsifier"] / (1e-16 * 6.022e23)

@@ -1,10 +1,10 @@
 """Steady state of the Williams-Otto reactor: A + B → C, B + C → P + E, C + P → G."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxevop.core.numerics import newton_root
+from jaxevop.problems.builtin import jitted
 
 NOMINAL = {
     "feed_a": 1.8275,  # kg/s
@@ -20,7 +20,7 @@ NOMINAL = {
 }
 
 
-@jax.jit
+@jitted
 def plant(u: Array, p: dict[str, Array]) -> tuple[Array, Array]:
     """The negated profit, and the mass fraction of G less its limit."""
     feed_a, feed_b, kelvin = p["feed_a"], u[0], u[1] + 273.15
