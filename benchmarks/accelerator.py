@@ -121,7 +121,7 @@ def report(name, size, note=""):
 def layouts():
     """From compilation: the campaigns along the last axis, as in a study, and along the first."""
 
-    def plain(function, in_axes, out_axes, platform):
+    def plain(function, in_axes, out_axes, **_):
         return jax.vmap(function, in_axes, out_axes, axis_name=lanes.AXIS)
 
     for case in CASES:

@@ -16,6 +16,7 @@ import jaxevop as je
 from tests.plants import ramp
 
 BUDGET = 1_000_000
+LOW_MARGIN = 2.8  # PooledEvop's risk on the CSTR is then near 1e-4
 
 # The problem, the algorithm, the cycles, the truth and the tolerance. The first two truths come
 # from quadrature; the CSTR's is from an independent simulation, with a standard error of 1.4%.
@@ -88,7 +89,24 @@ def williams_otto(options):
     print(je.rare_violation_probability(je.problems.williams_otto(), je.Evop(), campaigns=BUDGET))
 
 
-SECTIONS = {f.__name__: f for f in (accuracy, gain, williams_otto, coverage)}
+def pooled(options):
+    """PooledEvop on the CSTR, with a low margin, against a study; 20 seeds"""
+    case = je.problems.cstr(), je.PooledEvop(noise_margin=LOW_MARGIN)
+    truth = je.study(*case, 8 * BUDGET).violation_probability
+    found = [
+        je.rare_violation_probability(*case, 40, seed, campaigns=options.campaigns)
+        for seed in range(20)
+    ]
+    covered = sum(x.low <= truth.value <= x.high for x in found)
+    values = [x.value for x in found if x.reliable]
+    print(
+        f"study {truth}; with {options.campaigns:,} campaigns, {covered} intervals cover it and "
+        f"{len(values)} have a value, targets 18 and 11: "
+        f"{verdict(covered >= 18 and len(values) > 10)}; values {np.sort(values)}"
+    )
+
+
+SECTIONS = {f.__name__: f for f in (accuracy, gain, williams_otto, coverage, pooled)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -10,11 +10,14 @@ from typing import Any
 SEPARATORS = ",;\t|"
 
 
-def as_text(rows: Iterable[Sequence[Any]], separator: str = ",") -> str:
-    """Rows as CSV. An apostrophe keeps a spreadsheet from taking a name for a formula."""
+def as_text(rows: Iterable[Sequence[Any]], separator: str = ",", short: bool = True) -> str:
+    """Rows as CSV. An apostrophe keeps a spreadsheet from taking a name for a formula.
+
+    ``short`` writes 2.0 as 2, which suits people; without it, programs see that it is a float.
+    """
 
     def written(cell: Any) -> Any:
-        if isinstance(cell, float):
+        if short and isinstance(cell, float):
             return repr(cell).removesuffix(".0")
         if isinstance(cell, str) and re.match(r"['=+@-]|\d[\d.,/:eE+-]*$", visible(cell)):
             return f"'{cell}"
@@ -30,9 +33,9 @@ def as_text(rows: Iterable[Sequence[Any]], separator: str = ",") -> str:
     return output.getvalue()
 
 
-def as_bytes(rows: Iterable[Sequence[Any]], separator: str = ",") -> bytes:
+def as_bytes(rows: Iterable[Sequence[Any]], separator: str = ",", short: bool = True) -> bytes:
     """The same for a file, with the mark by which Excel knows UTF-8 where that matters."""
-    text = as_text(rows, separator)
+    text = as_text(rows, separator, short)
     return text.encode("utf-8" if text.isascii() else "utf-8-sig")
 
 

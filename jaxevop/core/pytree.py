@@ -98,7 +98,8 @@ def as_arrays(tree: Any) -> Any:
     """Every leaf as a NumPy array in JAX's precision, so that equal shapes share a compilation."""
 
     def plain(leaf: Any) -> np.ndarray:
-        return np.asarray(leaf, jax.dtypes.canonicalize_dtype(np.result_type(leaf)))
+        array = np.asarray(leaf)
+        return array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
 
     return jax.tree.map(plain, tree)
 

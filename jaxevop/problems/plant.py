@@ -153,7 +153,7 @@ def _warn_if_long(plant: Snapshot) -> None:
         warnings.warn(
             f"the plant unrolls to {operations:,} operations, which may take minutes to compile; "
             "write its Python loop with jax.lax.scan",
-            stacklevel=8,
+            stacklevel=7,
         )
 
 

@@ -29,6 +29,7 @@ def tally_campaigns(
         "failed": np.count_nonzero(~done),
         "undecided": np.count_nonzero(undecided),
         "stalled": np.count_nonzero(summary.status == Status.STALLED.value),
+        "watched": len(done),
         "unmoved": np.count_nonzero(done & ~summary.moved.any(axis=0)),
         "unmoved_by_input": np.count_nonzero(done & ~summary.moved, axis=1),
         "borderline": np.count_nonzero(violating & (summary.worst <= doubt[1:, None]).all(axis=0)),

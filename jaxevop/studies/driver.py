@@ -128,7 +128,7 @@ class Driver:
             return []
         notes = self._plant.failures()[:5] if tally.count("failed") else []
         if "unmoved_by_input" in tally:
-            stuck = 2 * tally["unmoved_by_input"].value > tally.count("campaigns")
+            stuck = 2 * tally["unmoved_by_input"].value > tally.count("watched")
             notes += no_room(self._pairs[case][0], stuck, self.engine.call)
         costs = tally["cost"].quantiles(np.array([0.0, 1.0]))
         return notes + self.engine.warnings(case, np.abs(costs).max())

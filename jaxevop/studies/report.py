@@ -138,21 +138,22 @@ def warnings(result: Any) -> list[str]:
 
 
 def _going_nowhere(result: Any) -> list[str]:
-    unmoved, stalled = result._tally.count("unmoved"), result.stalled_campaigns
-    if 2 * max(unmoved, stalled) <= result.campaigns:
+    # A checkpoint may hold campaigns whose moves weren't watched.
+    unmoved = 2 * result._tally.count("unmoved") > result._tally.count("watched")
+    stalled = 2 * result.stalled_campaigns > result.campaigns
+    if not (unmoved or stalled):
         return []
-    counts = {"never left the start": unmoved, "ended stalled": stalled}
-    what = " and ".join(f"{n:,} {text}" for text, n in counts.items() if 2 * n > result.campaigns)
+    what = " and ".join(["never left the start"] * unmoved + ["ended stalled"] * stalled)
     if result.experiments == result.campaigns:
         cause = "no probe was allowed; widen the known constraints or use a smaller radius"
-    elif 2 * stalled > result.campaigns:
+    elif stalled:
         cause = Status.STALLED.message.removeprefix("stalled: ")
     else:
         cause = (
             "no probe that keeps the safety margins looked better; unless the start is the "
             "optimum, use a smaller radius or start farther from the limits"
         )
-    return [f"of {result.campaigns:,} campaigns, {what}: {cause}"]
+    return [f"most campaigns {what}: {cause}"]
 
 
 def _with_examples(count: int, indices: list[int]) -> str:

@@ -2,6 +2,7 @@
 
 import importlib
 import os
+import re
 from pathlib import Path
 from typing import Any
 
@@ -63,7 +64,7 @@ class SweepResult(Displayable):
         """Write the table of ``to_pandas`` as CSV, which needs no pandas."""
         columns = self._columns()
         rows = zip(*(x.tolist() for x in columns.values()), strict=True)
-        replace_file(Path(path), as_bytes([list(columns), *rows]))
+        replace_file(Path(path), as_bytes([list(columns), *rows], short=False))
 
     def to_dict(self) -> dict[str, Any]:
         """The axes, and each statistic as nested lists: what ``--json`` prints."""
@@ -108,9 +109,13 @@ class SweepResult(Displayable):
         notes = [f"... and {len(results) - _SHOWN:,} more points"] if len(results) > _SHOWN else []
         if self.partial:
             notes.append("warning: partial result: the sweep was interrupted")
-        elif warned := [i for i, result in enumerate(results) if result.warnings]:
-            where = ", ".join(f"{name} {x[warned[0]]:.5g}" for name, x in settings.items())
-            first = results[warned[0]].warnings[0]
+        kinds: dict[str, dict[int, str]] = {}  # warnings that differ only in their numbers
+        for i, result in enumerate([] if self.partial else results):
+            for text in result.warnings:
+                kinds.setdefault(re.sub(r"[-+\d.,]", "", text)[:28], {}).setdefault(i, text)
+        for warned in kinds.values():
+            i, first = next(iter(warned.items()))
+            where = ", ".join(f"{name} {x[i]:.5g}" for name, x in settings.items())
             notes.append(f"warning at {len(warned)} points, first at {where}: {first}")
         return Table(f"Sweep of {report.heading(results[0], self.axes)}", rows, notes)
 

@@ -78,5 +78,5 @@ def test_sensitivity():
 
 
 def test_tuning():
-    tuned = je.tune(PROBLEM, Climber(0.1, 3.5), 1, 0.05, campaigns=20_000)
-    assert 0.01 < risk(tuned.algorithm.stop_margin) < 0.05
+    tuned = je.tune(PROBLEM, Climber(0.1, 2), 1, 0.05, campaigns=20_000)
+    assert risk(tuned.algorithm.stop_margin) < 0.05 < risk(2)

@@ -1,4 +1,7 @@
 import json
+import os
+import subprocess
+import sys
 
 import pytest
 
@@ -106,3 +109,17 @@ def test_bad_input_gets_one_line(command, tmp_path, line, message):
     assert err.startswith("error: ")
     assert err.count("\n") == 1
     assert message in err
+
+
+@pytest.mark.slow
+def test_a_windows_code_page_and_a_closed_pipe_lose_nothing(tmp_path):
+    code = "import jaxevop as je\nproblem = je.Problem(sum, [0], [1], [0.3], 0.01, name='CO₂ σ')"
+    (tmp_path / "p.py").write_text(code, encoding="utf-8")
+    options = {"env": os.environ | {"PYTHONIOENCODING": "cp1252"}, "cwd": tmp_path}
+    line = [sys.executable, "-m", "jaxevop", "study"]
+    assert b"1/sqrt k" in b" ".join(subprocess.check_output([*line, "--help"], **options).split())
+    line += ["p.py", "--campaigns", "64", "--cycles", "2"]
+    assert b"on CO2 sigma: 64 campaigns" in subprocess.check_output(line, **options)
+    with subprocess.Popen([*line, "--save", "r.json"], stdout=subprocess.PIPE, **options) as child:
+        child.stdout.close()
+    assert je.load(tmp_path / "r.json").campaigns == 64

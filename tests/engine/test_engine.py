@@ -94,7 +94,12 @@ def test_worker_threads_inherit_the_matmul_precision(compiled):
     with jax.default_matmul_precision("highest"):
         je.study(problem, je.Evop(anneal=True), 10, cycles=1)
     je.study(problem, je.Evop(anneal=True), 10, cycles=1)
-    assert ["HIGHEST" in program for program in compiled] == [True, False]
+    assert ["HIGHEST" in program for program in compiled] == [
+        True,
+        True,
+        False,
+        False,
+    ]  # and its check
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
@@ -146,3 +151,5 @@ def test_nor_does_a_sweep_that_makes_tables_of_such_a_plant():
     problem, radii = je.Problem(plant, [0, 0], [1, 1], [0.5, 0.25], 0), np.linspace(0.01, 0.1, 12)
     result = je.sweep(problem, je.Evop(), {"radius": radii}, 10, cycles=1)
     np.testing.assert_allclose(result.values("mean_cost"), 1 + (0.5 - radii) ** 2 + 0.25**2, 1e-5)
+    slopes = je.sensitivity(problem, je.Evop(), "radius", 100, cycles=1)
+    assert slopes.mean_cost["radius"].value == pytest.approx(-0.9, rel=0.01)

@@ -3,6 +3,7 @@ import json
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.experimental.ode import odeint
 from scipy import integrate, stats
 
 import jaxevop as je
@@ -128,3 +129,22 @@ def test_a_list_gives_a_derivative_for_each_entry():
 def test_bad_input(algorithm, names, options, message):
     with pytest.raises(ValueError, match=message):
         je.sensitivity(CSTR, algorithm, names, **options)
+
+
+def root_at_a_bound(u, p):
+    return u[0], [0.1 * jnp.sqrt(p["k"] * u[0]) - 0.5 * u[0] - 0.002]
+
+
+def by_odeint(u, p):
+    y = odeint(lambda y, t: -p["k"] * u[0] * y, jnp.ones(1), jnp.arange(2.0), rtol=1e-4, atol=1e-4)
+    return y[-1, 0], [0.5 - y[-1, 0]]
+
+
+@pytest.mark.parametrize("plant", [root_at_a_bound, by_odeint])
+def test_smoothing_takes_over_where_the_score_has_no_slope(plant):
+    problem = je.Problem(plant, [0], [1], [0.2], 0.01, 0.03, params={"k": 1.0})
+    case = problem, je.Evop(noise_margin=0.5, slope_margin=0.5, backoff=False), "k", 2000, 10
+    found = je.sensitivity(*case)
+    assert found.smoothing == {"k": 0.02}
+    assert found.mean_cost == je.sensitivity(*case, smoothing={"k": 0.02}).mean_cost
+    assert np.isfinite(found.mean_cost["k"].value)

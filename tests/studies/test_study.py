@@ -67,7 +67,7 @@ def test_no_violation_still_gives_an_upper_bound():
     result = je.study(ramp(c=2), je.Evop(), 1000, cycles=2)
     assert result.violation_probability.high == pytest.approx(1 - 0.025 ** (1 / 1000))
     assert result.mean_violations.high > 0
-    assert not result.warnings
+    assert [text[:35] for text in result.warnings] == ["most campaigns never left the start"]
 
 
 def test_a_lattice_that_is_too_large_falls_back_with_the_same_result(float64, monkeypatch):
