@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxevop.core import lanes
-from jaxevop.core.numerics import safe_divide
+from jaxevop.core.numerics import power_of_two
 from jaxevop.core.task import BOUND_TOLERANCE, Status
 from jaxevop.simulation.simulator import Outcome, Simulator, Standing
 
@@ -26,7 +26,8 @@ class Summary(NamedTuple):
         status: The last cycle's.
         start_cost: The true cost at the start.
         cost: The true cost at the last reference.
-        moved: For each input, whether the reference ever left the start.
+        moved: Whether the reference ever left the start.
+        changed: Which of its inputs ended elsewhere.
     """
 
     experiments: Array
@@ -38,6 +39,7 @@ class Summary(NamedTuple):
     start_cost: Array
     cost: Array
     moved: Array
+    changed: Any = None
 
     @property
     def completed(self) -> np.ndarray:
@@ -51,9 +53,9 @@ class CycleSums(NamedTuple):
     Attributes:
         violations: Violating experiments.
         running: Campaigns that haven't failed.
-        mean: About the mean of their change: the reference's true cost less that of the start.
-        unit: The mean size of that change.
-        deviations: The sum of the changes less ``mean``, in that unit. A sum of squares that
+        pivot: The first campaign's change: its reference's true cost less that of its start.
+        unit: The size of that campaign's costs.
+        deviations: The sum of the changes less the pivot, in that unit. A sum of squares that
             isn't centred would lose the spread to rounding.
         squares: The sum of their squares.
         visits: One probe of the chunk's first campaign: whether it was made, its scaled point, and
@@ -62,7 +64,7 @@ class CycleSums(NamedTuple):
 
     violations: Array
     running: Array
-    mean: Array
+    pivot: Array
     unit: Array
     deviations: Array
     squares: Array
@@ -73,6 +75,11 @@ def summarise(
     key: Array, counted: Array, cycles: int, simulator: Simulator
 ) -> tuple[Summary, CycleSums]:
     """Run a campaign in a lane. The sums are over all lanes that are ``counted``."""
+    task = simulator.problem.task
+    noise = task.noise[0]
+
+    def away(reference: Array) -> Array:
+        return jnp.abs(reference - task.start) > BOUND_TOLERANCE
 
     def record(summary: Summary, outcome: Outcome, cycle: Array) -> tuple[Summary, Any]:
         constraints = outcome.true[:, 1:]
@@ -87,9 +94,9 @@ def summarise(
             status=outcome.status,
             start_cost=summary.start_cost,
             cost=outcome.reference_cost,
-            moved=summary.moved | (jnp.abs(outcome.reference - first.reference) > BOUND_TOLERANCE),
+            moved=summary.moved | jnp.any(away(outcome.reference)),
         )
-        return summary, _sums(summary, outcome, cycle, counted, violations)
+        return summary, _sums(summary, outcome, cycle, counted, violations, noise)
 
     def advance(
         carry: tuple[Standing, Summary], cycle: Array
@@ -100,29 +107,39 @@ def summarise(
 
     standing, first = simulator.begin(key)
     zero, worst = jnp.int32(0), jnp.zeros_like(first.true[0, 1:])
-    cost, moved = first.reference_cost, jnp.zeros(first.reference.shape, bool)
+    cost, moved = first.reference_cost, jnp.array(False)
     empty = Summary(zero, zero, worst.astype(jnp.int32), worst, zero - 1, zero, cost, cost, moved)
     summary, head = record(empty, first, zero)
     numbers = jnp.arange(1, cycles + 1, dtype=jnp.int32)
-    (_, summary), tail = jax.lax.scan(advance, (standing, summary), numbers)
-    return summary, CycleSums(
-        *(jnp.concatenate([x[None], y]) for x, y in zip(head, tail, strict=True))
-    )
+    (standing, summary), tail = jax.lax.scan(advance, (standing, summary), numbers)
+    counts, rest = (jnp.concatenate([x[None], y]) for x, y in zip(head, tail, strict=True))
+    changed = away(simulator.algorithm.reference(task, standing.state))
+    sums = CycleSums(*counts.T, *rest.T[:4], rest[:, 4:])  # type: ignore[call-arg]
+    return summary._replace(changed=changed), sums
 
 
 def _sums(
-    summary: Summary, outcome: Outcome, cycle: Array, counted: Array, violations: Array
-) -> CycleSums:
-    running = counted & (outcome.status != Status.FAILED.value) & jnp.isfinite(summary.cost)
-    change = jnp.where(running, summary.cost - summary.start_cost, 0)
-    counts = jnp.stack([jnp.where(counted, violations, 0), running.astype(jnp.int32)])
-    counts, totals = jax.lax.psum((counts, jnp.stack([change, jnp.abs(change)])), lanes.AXIS)
-    mean, unit = totals / jnp.maximum(counts[1], 1)
-    deviation = jnp.where(running, change - mean, 0) * safe_divide(1.0, unit)
-    moments = jax.lax.psum(jnp.stack([deviation, deviation * deviation]), lanes.AXIS)
-
-    points, made = outcome.probes
+    summary: Summary,
+    outcome: Outcome,
+    cycle: Array,
+    counted: Array,
+    violations: Array,
+    noise: Array,
+) -> tuple[Array, Array]:
+    """One cycle's ``CycleSums``: the whole numbers, and the rest in a row."""
+    points, made = map(lanes.first, outcome.probes)
     probe = jax.lax.rem(cycle, jnp.int32(len(made)))
-    visit = jnp.concatenate([made[probe][None].astype(float), points[probe], outcome.true[probe]])
-    visit = jax.lax.psum(jnp.where(jax.lax.axis_index(lanes.AXIS) == 0, visit, 0), lanes.AXIS)
-    return CycleSums(counts[0], counts[1], mean, unit, moments[0], moments[1], visit)
+    visit = jnp.hstack([made[:, None].astype(float), points, lanes.first(outcome.true)])[probe]
+
+    start, cost = (
+        jnp.nan_to_num(lanes.first(x), posinf=0, neginf=0)
+        for x in (summary.start_cost, summary.cost)
+    )
+    unit = power_of_two(jnp.abs(start) + jnp.abs(cost) + noise)
+    running = counted & (outcome.status != Status.FAILED.value) & jnp.isfinite(summary.cost)
+    deviation = jnp.where(running, (summary.cost - summary.start_cost) - (cost - start), 0) * (
+        1 / unit
+    )
+    counts = jnp.stack([jnp.where(counted, violations, 0), running.astype(jnp.int32)])
+    counts, moments = jax.lax.psum((counts, jnp.stack([deviation, deviation**2])), lanes.AXIS)
+    return counts, jnp.hstack([cost - start, unit, moments, visit])

@@ -21,7 +21,7 @@ def tally_campaigns(
     done, violating = summary.completed, summary.violations > 0
     undecided = ~done & ~violating
     cycles = sums.violations.shape[-1]
-    mean, unit = (np.asarray(x, np.float64) for x in (sums.mean, sums.unit))
+    pivot, unit = (np.asarray(x, np.float64) for x in (sums.pivot, sums.unit))
     deviations, squares = sums.deviations * unit, sums.squares * unit**2
     totals = {
         "campaigns": len(done),
@@ -30,8 +30,8 @@ def tally_campaigns(
         "undecided": np.count_nonzero(undecided),
         "stalled": np.count_nonzero(summary.status == Status.STALLED.value),
         "watched": len(done),
-        "unmoved": np.count_nonzero(done & ~summary.moved.any(axis=0)),
-        "unmoved_by_input": np.count_nonzero(done & ~summary.moved, axis=1),
+        "unmoved": np.count_nonzero(done & ~summary.moved),
+        "unmoved_by_input": np.count_nonzero(done & ~summary.changed, axis=1),
         "borderline": np.count_nonzero(violating & (summary.worst <= doubt[1:, None]).all(axis=0)),
         "experiments": summary.experiments.sum(dtype=np.int64),
         "violations_by_constraint": summary.by_constraint.sum(axis=1, dtype=np.int64),
@@ -39,9 +39,9 @@ def tally_campaigns(
         "violations_by_cycle": sums.violations.sum(axis=0, dtype=np.int64),
         "first_violations_by_cycle": np.bincount(summary.first_violation + 1, None, cycles + 1)[1:],
         "running_by_cycle": sums.running.sum(axis=0, dtype=np.int64),
-        "change_by_cycle": np.sum(sums.running * mean + deviations, axis=0),
+        "change_by_cycle": np.sum(sums.running * pivot + deviations, axis=0),
         "squared_change_by_cycle": np.sum(
-            squares + mean * (2 * deviations + sums.running * mean), 0
+            squares + pivot * (2 * deviations + sums.running * pivot), 0
         ),
     }
     tally = Tally(

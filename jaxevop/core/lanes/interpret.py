@@ -30,6 +30,11 @@ def together(*arrays: jax.Array) -> tuple[jax.Array, ...]:
     return tuple(map(jnp.copy, arrays))
 
 
+def first(array: jax.Array) -> jax.Array:
+    """The first lane's array, in every lane."""
+    return lax.index_in_dim(lax.all_gather(array, AXIS, axis=array.ndim), 0, array.ndim, False)
+
+
 def interpret(graph: Graph, closed: Any, arguments: Sequence[Node]) -> list[Node]:
     """The nodes of a jaxpr's results."""
     jaxpr = getattr(closed, "jaxpr", closed)  # some calls hold an open jaxpr
@@ -108,6 +113,14 @@ def _psum(graph: Graph, equation: Any, inputs: list[Node]) -> list[Node] | None:
         return None
     terms = [loops.stored(graph, graph.spread(x)) for x in inputs]
     return [graph.opaque(total, [x], [x], [False])[0] for x in terms]
+
+
+def _all_gather(graph: Graph, equation: Any, inputs: list[Node]) -> list[Node] | None:
+    """Along a new last axis, the lanes are there already."""
+    (x,), params, result = inputs, equation.params, equation.outvars[0].aval
+    if tuple(params["axis_name"]) != (AXIS,) or params["all_gather_dimension"] != len(x.shape):
+        return None
+    return graph.opaque(lambda array: [array], [graph.spread(x)], [result], [False])
 
 
 # Control flow
@@ -241,6 +254,7 @@ def _cond(graph: Graph, equation: Any, inputs: list[Node]) -> list[Node] | None:
 _OWN: dict[str, Callable[[Graph, Any, list[Node]], rules.Results]] = {
     **dict.fromkeys(_CALLS, _call),
     "psum": _psum,
+    "all_gather": _all_gather,
     "scan": _scan,
     "while": _while,
     "cond": _cond,
