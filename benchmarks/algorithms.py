@@ -7,9 +7,7 @@ import argparse
 import functools
 import os
 import pathlib
-import statistics
 import sys
-import time
 
 import jax
 import jax.numpy as jnp
@@ -181,6 +179,78 @@ def family():
     target("median ratio", np.median(ratios[1]), 0.25)
 
 
+def literature():
+    """The problems from the literature, 20,000 campaigns each."""
+    header(
+        "problem",
+        "inputs x constraints",
+        "start's gap",
+        "Evop violating",
+        "gap",
+        "PooledEvop violating",
+        "gap",
+    )
+    for name, make in list(je.problems.SUITE.items())[3:]:
+        p = make()
+        size, first = f"{p.n_inputs} x {p.n_constraints}", p.evaluate(p.start)[0] - p.optimal_cost
+        row(name, size, f"{first:.3g}", *cells(p, je.Evop()), *cells(p, je.PooledEvop()))
+
+
+def risk():
+    """PooledEvop on the case studies, with enough campaigns for a bound of 1e-6."""
+    for problem in case_studies():
+        result = je.study(problem, je.PooledEvop(), 3_700_000, seed=SEED + 1)
+        name = f"{problem.name}, {result.violating_campaigns} violating"
+        target(name, result.violation_probability.high, 1e-6)
+
+
+def _plane(u, p):
+    return jnp.sum(p["cost"] * u), [jnp.sum(p["normal"] * (u - 0.5)) - p["slack"]]
+
+
+def starts():
+    """PooledEvop from 1σ to 3σ inside a limit, 20,000 campaigns of 200 cycles each.
+
+    A campaign is frozen if its centre never gets a quarter of a radius from the start.
+    """
+    problems = {"camel": je.problems.camel()}
+    for cost, normal, sigma in (
+        ([1, 1], [1, 0], 0.1),
+        ([-1, -1], [0.6, 0.8], 0.02),
+        ([-1, 1], [1, 0], 0.003),
+    ):
+        for k in (1, 3):
+            params = {"cost": np.float64(cost), "normal": np.float64(normal), "slack": k * sigma}
+            name = f"a plane, {k}σ inside, {0.05 / sigma:.2g}σ a radius"
+            problems[name] = je.Problem(
+                _plane, [0, 0], [1, 1], [0.5, 0.5], sigma, sigma, params=params
+            )
+
+    @jax.jit
+    def frozen(problem):
+        keys = jax.random.split(jax.random.key(SEED), 2000)
+        moves = je.run_many(problem, je.PooledEvop(), keys, 200).info.centre - problem.task.start
+        return jnp.mean(jnp.linalg.norm(moves, axis=-1).max(axis=1) < 0.05 / 4)
+
+    header("start", "violating", "frozen")
+    for name, problem in problems.items():
+        result = je.study(problem, je.PooledEvop(), 20_000, 200, SEED)
+        row(name, result.violating_campaigns, f"{frozen(problem):.1%}")
+
+
+def restarts():
+    """PooledEvop again from 200 of its own final references on each problem of the suite."""
+    keys = jax.random.split(jax.random.key(SEED), 200)
+    header("problem", "campaigns", "violating")
+    for name, make in je.problems.SUITE.items():
+        problem = make()
+        final = jax.jit(lambda p: je.run_many(p, je.PooledEvop(), keys).final_reference)
+        answers = np.clip(np.float64(final(problem)), problem.lower, problem.upper)
+        campaigns = 50_000 if problem.n_inputs == 2 else 5000
+        result = je.study(problem.uncertain(start=answers), je.PooledEvop(), campaigns, seed=SEED)
+        row(name, f"{campaigns:,}", result.violating_campaigns)
+
+
 def with_noise(problem, stated, true=None):
     """The problem with σ stated and truly at these multiples of its own."""
     return problem.replace(
@@ -249,21 +319,8 @@ def estimates():
             row(problem.name, guess, *cells(guessed, algorithm), f"{low:.2f} to {high:.2f}")
 
 
-def speed():
-    """Million campaign-cycles a second on the CSTR through study, the median of 3 after warm-up."""
-    rates = {}
-    for kind, count in ((je.Evop, 10**6), (je.PooledEvop, 10**5), (je.LogBarrier, 3 * 10**5)):
-        seconds = []
-        for campaigns in (10_000, count, count, count):
-            began = time.perf_counter()
-            je.study(je.problems.cstr(), kind(), campaigns)
-            seconds.append(time.perf_counter() - began)
-        rates[kind] = 40 * count / statistics.median(seconds[1:]) / 1e6
-        print(f"{kind.__name__}: {rates[kind]:.3g}", flush=True)
-    target("Evop's speed over PooledEvop's", rates[je.Evop] / rates[je.PooledEvop], 40)
-
-
-SECTIONS = {f.__name__: f for f in (cases, radii, family, stress, estimates, speed)}
+_ALL = (cases, risk, radii, literature, family, starts, restarts, stress, estimates)
+SECTIONS = {f.__name__: f for f in _ALL}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

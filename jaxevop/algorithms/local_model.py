@@ -1,10 +1,11 @@
-"""A Kalman filter for each output's value, slopes and curvatures at a moving point.
+"""A Kalman filter for each output's value, drift, slopes and curvatures at a moving point.
 
-Offsets from that point are in radii. Each output is modelled as ``v + Σ g_i x_i + ½ Σ h_i x_i²``.
-What this leaves out, mixed and third derivatives, is treated as noise whose size follows from the
-coefficients themselves, so nothing depends on the outputs' units.
+Offsets from that point are in radii. Each output is modelled as ``v + Σ g_i x_i + ½ Σ h_i x_i²``,
+and v changes by r in a cycle. What this leaves out, mixed and third derivatives, is treated as
+noise whose size follows from the coefficients themselves, so nothing depends on the outputs' units.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -18,34 +19,34 @@ from jaxevop.core.pytree import Numbers
 THIRD_DERIVATIVE = 5.0
 """The standard deviation of a third derivative, in curvatures per length scale."""
 
-HIDDEN_CURVATURE = 4.0
+HIDDEN_CURVATURE = 3.0
 """A constraint that looks flat may still curve by this many slacks per squared length scale."""
+
+LEAST_ROUGHNESS = 0.1
+"""Small residuals lower the variance of the missing terms, but to no less than this part."""
 
 RESOLUTION = 0.01
 """The least noise, as a part of an output's change over a radius. It bounds the conditioning."""
 
-AGEING = 0.05
-"""How far a value may wander in a cycle, in σ. It keeps a long campaign learning."""
+DRIFT = (1 / 3, 0.01)
+"""In σ a cycle: the prior's standard deviation of the drift, and how much that may change."""
 
 MEMORY = 0.7
 """The part of the surprise that outlives a cycle."""
-
-PRIOR_SLOPE = 3.0
-PRIOR_CURVATURE = 1.5
-"""The priors' standard deviations, in units of the change that the first cycle saw."""
 
 
 class LocalModel(NamedTuple):
     """All that past measurements say about the k outputs: the cost, then the constraints.
 
     Attributes:
-        mean: Each output's ``(v, g, h)``, shape ``(k, 1 + 2n)``.
-        covariance: Their covariance, shape ``(k, 1 + 2n, 1 + 2n)``.
+        mean: Each output's ``(v, r, g, h)``, shape ``(k, 2 + 2n)``.
+        covariance: Their covariance, shape ``(k, 2 + 2n, 2 + 2n)``.
         noise: The variance of a measurement, shape ``(k,)`` like the rest.
         mixed: The variance of a mixed second derivative.
         third: The variance of a third derivative.
         surprise: The recent mean of the squared standardised residuals; about 1 or less if the
             model is sound.
+        roughness: The factor on ``mixed`` and ``third`` that the residuals bear out.
     """
 
     mean: Array
@@ -54,6 +55,7 @@ class LocalModel(NamedTuple):
     mixed: Array
     third: Array
     surprise: Array
+    roughness: Array
 
     @property
     def value(self) -> Array:
@@ -61,50 +63,72 @@ class LocalModel(NamedTuple):
         return self.mean[:, 0]
 
     @property
+    def drift(self) -> Array:
+        """r, shape ``(k,)``."""
+        return self.mean[:, 1]
+
+    @property
     def slopes(self) -> Array:
         """g, shape ``(k, n)``."""
-        return _parts(self.mean, 1)[1]
+        return _parts(self.mean, 1)[2]
 
     @property
     def curvatures(self) -> Array:
         """h, shape ``(k, n)``."""
-        return _parts(self.mean, 1)[2]
+        return _parts(self.mean, 1)[3]
+
+    @property
+    def slack(self) -> Array:
+        """How far each constraint is below 0, or 0; 0 for the cost."""
+        return jnp.where(np.arange(len(self.noise)) > 0, jnp.maximum(-self.value, 0), 0)
+
+    @property
+    def value_deviation(self) -> Array:
+        """The standard deviation of v."""
+        return deviation(self.covariance[:, 0, 0])
 
     @property
     def slope_variances(self) -> Array:
         """The variances of g."""
-        return _parts(_diagonal(self.covariance), 1)[1]
+        return _parts(_diagonal(self.covariance), 1)[2]
 
     def bound_here(self, margin: Numbers) -> Array:
         """Each output's mean plus ``margin`` standard deviations, at the origin."""
-        return self.value + self._widen(margin) * _deviation(self.covariance[:, 0, 0])
+        return self.value + self._widen(margin) * self.value_deviation
 
-    def bound(self, offset: Array, margin: Numbers) -> Array:
-        """The same at an offset."""
-        mean, variance, _ = self._predict(offset)
-        return mean + self._widen(margin) * _deviation(variance)
+    def bounds_along(self, line: Array, places: Sequence[float], margin: Numbers) -> list[Array]:
+        """The same at some multiples of an offset."""
+
+        def terms(array: Array, axis: int) -> list[Array]:
+            """The coefficients of 1, t and t² at the offset t · line."""
+            value, _, slopes, curvatures = _parts(array, axis)
+            x = line.reshape([-1 if i == axis else 1 for i in range(array.ndim)])
+            return [
+                value.squeeze(axis),
+                jnp.sum(slopes * x, axis),
+                jnp.sum(curvatures * (x * x / 2), axis),
+            ]
+
+        a, b, c = terms(self.mean, 1)
+        (aa, ab, ac), (_, bb, bc), (_, _, cc) = (terms(x, 1) for x in terms(self.covariance, 1))
+
+        def bound(t: float) -> Array:
+            variance = aa + t * (2 * ab + t * (bb + 2 * ac + t * (2 * bc + t * cc)))
+            variance = jnp.maximum(variance, 0) + self._left_out(t * line)
+            return a + t * (b + t * c) + self._widen(margin) * safe_sqrt(variance)
+
+        return [bound(t) for t in places]
 
     def axial_bounds(self, lengths: Array, margin: Numbers) -> Array:
         """The same at a signed length along each axis in turn, shape ``(k, n)``."""
         x, half = lengths[None], lengths[None] ** 2 / 2
-        vv, gg, hh = _parts(_diagonal(self.covariance), 1)
-        _, vg, vh = _parts(self.covariance[:, 0], 1)
-        gh = _diagonal(_parts(_parts(self.covariance, 1)[1], 2)[2])
+        vv, _, gg, hh = _parts(_diagonal(self.covariance), 1)
+        _, _, vg, vh = _parts(self.covariance[:, 0], 1)
+        gh = _diagonal(_parts(_parts(self.covariance, 1)[2], 2)[3])
         variance = vv + x * (2 * vg + x * gg) + half * (2 * vh + 2 * x * gh + half * hh)
         variance += self.third[:, None] * x**6 / 36
         mean = self.value[:, None] + self.slopes * x + self.curvatures * half
-        return mean + self._widen(margin)[:, None] * _deviation(variance)
-
-    def margins_here(self, margin: Numbers) -> Array:
-        """For each output, as much of ``margin`` as keeps its bound at the origin at or below 0.
-
-        Where staying isn't safe either, this lets the algorithm go wherever is no riskier. With
-        the whole margin it could wait for ever at an unsafe point.
-        """
-        deviation = self._widen(1.0) * _deviation(self.covariance[:, 0, 0])
-        short = self.value + margin * deviation > 0
-        slack = jnp.where(short, jnp.maximum(-self.value, 0), 0)
-        return jnp.where(short, safe_divide(slack, deviation), margin)
+        return mean + self._widen(margin)[:, None] * deviation(variance)
 
     def observe(
         self, offsets: Array, measured: Array, made: Array
@@ -121,7 +145,7 @@ class LocalModel(NamedTuple):
         ) -> tuple[LocalModel, tuple[Array, Array]]:
             offset, values, counts = row
             mean, variance, shared = model._predict(offset)
-            weight = jnp.where(counts, safe_divide(1.0, _deviation(variance + model.noise)), 0)
+            weight = jnp.where(counts, safe_divide(1.0, deviation(variance + model.noise)), 0)
             residual, gain = (values - mean) * weight, shared * weight[:, None]
             model = model._replace(
                 mean=model.mean + gain * residual[:, None],
@@ -132,44 +156,56 @@ class LocalModel(NamedTuple):
         rows = (offsets, measured, made)
         model, residuals = jax.lax.scan(update, self, rows, unroll=len(made) <= 4)
         squares, shares = residuals
-        latest = jnp.sum(squares, axis=0) / jnp.maximum(jnp.sum(made, dtype=float), 1)
-        surprise = MEMORY * self.surprise + (1 - MEMORY) * latest
-        return model._replace(surprise=surprise), squares, shares
+        count = jnp.maximum(jnp.sum(made, dtype=float), 1)
+        surprise = MEMORY * self.surprise + (1 - MEMORY) * jnp.sum(squares, axis=0) / count
+        # A step up the likelihood: only the part of a residual that isn't noise speaks of it.
+        score = jnp.sum(jnp.where(made[:, None], (1 - shares) * (squares - 1), 0), axis=0) / count
+        roughness = jnp.clip(
+            self.roughness * jnp.exp(jnp.minimum(score, 10) / 2), LEAST_ROUGHNESS, 1
+        )
+        return model._replace(surprise=surprise, roughness=roughness), squares, shares
 
-    def moved(self, step: Array) -> "LocalModel":
-        """The same knowledge about a new origin, less what the move and the wait put in doubt."""
-        square = jnp.sum(step**2)
-        covariance = _shifted(_shifted(self.covariance, step, 1), step, 2)
+    def moved(self, step: Array, drifting: Array) -> "LocalModel":
+        """The same knowledge about a new origin a cycle later, less what that puts in doubt.
+
+        Time passes only for the outputs that are ``drifting``.
+        """
+        square, time = jnp.sum(step**2), drifting.astype(step.dtype)
+        covariance = _shifted(_shifted(self.covariance, step, time, 1), step, time, 2)
         model = self._replace(
-            mean=_shifted(self.mean, step, 1),
+            mean=_shifted(self.mean, step, time, 1),
             covariance=(covariance + covariance.swapaxes(1, 2)) / 2,
         )
-        ageing = AGEING**2 * self.noise * jnp.maximum(self.surprise, 1)
-        return model._doubted(
-            self._left_out(step) + ageing, self.mixed * square, self.third * square
+        ageing = DRIFT[1] ** 2 * self.noise * jnp.maximum(self.surprise, 1) * time
+        return model.doubted(
+            self._left_out(step), ageing, self.mixed * square / 2, self.third * square
         )
 
     def scaled(self, ratio: Array) -> "LocalModel":
         """The model of each output times a number."""
-        noise, mixed, third = (x * ratio * ratio for x in (self.noise, self.mixed, self.third))
-        covariance = self.covariance * ratio[:, None, None] * ratio[:, None, None]
-        return LocalModel(
-            self.mean * ratio[:, None], covariance, noise, mixed, third, self.surprise
+        return self._replace(
+            mean=self.mean * ratio[:, None],
+            covariance=self.covariance * ratio[:, None, None] * ratio[:, None, None],
+            noise=self.noise * ratio * ratio,
+            mixed=self.mixed * ratio * ratio,
+            third=self.third * ratio * ratio,
         )
 
-    def with_prior(self, noise: Array, change: Array) -> "LocalModel":
-        """A blank model made ready to learn, given each output's squared change over a radius."""
+    def with_prior(self, noise: Array, change: Array, length: Numbers) -> "LocalModel":
+        """A blank model made ready to learn, given each output's squared change over a length.
+
+        The slopes may be three times what that shows, and a constraint may curve by its slack.
+        """
         noise = jnp.maximum(noise, RESOLUTION**2 * change)
-        model = self._replace(noise=noise)
-        return model._doubted(noise, PRIOR_SLOPE**2 * change, PRIOR_CURVATURE**2 * change)
+        slope, curvature = 9 * change / length**2, change + self.slack**2
+        return self._replace(noise=noise).doubted(noise, DRIFT[0] ** 2 * noise, slope, curvature)
 
     def with_errors(self, noise: Array, ratio: Numbers) -> "LocalModel":
         """The model with errors that suit its coefficients; ``ratio`` is radius / length scale."""
-        slack = jnp.where(np.arange(len(noise)) > 0, jnp.minimum(self.value, 0), 0)
         # Noise in h must not count as roughness, which would shorten the probes that measure h.
-        curvatures = jnp.maximum(self.curvatures**2 - _parts(_diagonal(self.covariance), 1)[2], 0)
-        curvatures += (ratio * self.slopes) ** 2
-        curvatures += (HIDDEN_CURVATURE * ratio**2 * slack[:, None]) ** 2
+        curvatures = jnp.maximum(self.curvatures**2 - _parts(_diagonal(self.covariance), 1)[3], 0)
+        curvatures = self.roughness[:, None] * (curvatures + (ratio * self.slopes) ** 2)
+        curvatures += (HIDDEN_CURVATURE * ratio**2 * self.slack[:, None]) ** 2
         change = safe_max(self.slopes**2 + curvatures, 1)
         rounding = 4 * jnp.finfo(change.dtype).eps * self.value
         return self._replace(
@@ -178,9 +214,19 @@ class LocalModel(NamedTuple):
             third=(THIRD_DERIVATIVE * ratio) ** 2 * safe_max(curvatures, 1),
         )
 
+    def doubted(self, value: Array, drift: Array, slope: Array, curvature: Array) -> "LocalModel":
+        """The model with these added to the variances of v, of r, of each g_i and of each h_i."""
+        n = self.slopes.shape[1]
+        repeated = (jnp.tile(x[:, None], (1, n)) for x in (slope, curvature))
+        added = jnp.concatenate([value[:, None], drift[:, None], *repeated], axis=1)
+        # Without the relative term, rounding could make a variance negative in float32.
+        widened = self.covariance * (1 + 1e-4) + added[:, :, None]
+        diagonal = np.eye(2 + 2 * n, dtype=bool)[None]
+        return self._replace(covariance=jnp.where(diagonal, widened, self.covariance))
+
     def _predict(self, offset: Array) -> tuple[Array, Array, Array]:
         """The true outputs' mean and variance, and their covariance with the coefficients."""
-        features = jnp.concatenate([jnp.ones(1), offset, offset**2 / 2])[None]
+        features = jnp.concatenate([jnp.array([1.0, 0.0]), offset, offset**2 / 2])[None]
         shared = jnp.sum(self.covariance * features[None], axis=2)
         variance = jnp.maximum(jnp.sum(shared * features, axis=1), 0) + self._left_out(offset)
         return jnp.sum(self.mean * features, axis=1), variance, shared
@@ -194,31 +240,23 @@ class LocalModel(NamedTuple):
     def _widen(self, margin: Numbers) -> Array:
         return margin * jnp.sqrt(jnp.maximum(self.surprise, 1))
 
-    def _doubted(self, value: Array, slope: Array, curvature: Array) -> "LocalModel":
-        """The model with these added to the variances of v, of each g_i and of each h_i."""
-        n = self.slopes.shape[1]
-        columns = [value[:, None], *(jnp.tile(x[:, None], (1, n)) for x in (slope, curvature))]
-        # Without the relative term, rounding could make a variance negative in float32.
-        widened = self.covariance * (1 + 1e-4) + jnp.concatenate(columns, axis=1)[:, :, None]
-        diagonal = np.eye(1 + 2 * n, dtype=bool)[None]
-        return self._replace(covariance=jnp.where(diagonal, widened, self.covariance))
-
 
 def blank_model(measured: Array, inputs: int) -> LocalModel:
     """A model that holds the first measurement, and needs ``with_prior`` before it can learn."""
-    k, size = len(measured), 1 + 2 * inputs
+    k, size = len(measured), 2 + 2 * inputs
     mean = jnp.concatenate([measured[:, None], jnp.zeros((k, size - 1))], axis=1)
-    zeros = jnp.zeros(k)
-    return LocalModel(mean, jnp.zeros((k, size, size)), zeros, zeros, zeros, jnp.ones(k))
+    zeros, ones = jnp.zeros(k), jnp.ones(k)
+    return LocalModel(mean, jnp.zeros((k, size, size)), zeros, zeros, zeros, ones, ones)
 
 
-def _deviation(variance: Array) -> Array:
+def deviation(variance: Array) -> Array:
+    """The root of a variance that rounding may have made negative."""
     return safe_sqrt(jnp.maximum(variance, 0))
 
 
 def _parts(array: Array, axis: int) -> list[Array]:
-    """The slices for v, g and h."""
-    return jnp.split(array, [1, 1 + array.shape[axis] // 2], axis)
+    """The slices for v, r, g and h."""
+    return jnp.split(array, [1, 2, 1 + array.shape[axis] // 2], axis)
 
 
 def _diagonal(matrices: Array) -> Array:
@@ -226,10 +264,11 @@ def _diagonal(matrices: Array) -> Array:
     return jax.lax.slice_in_dim(matrices.reshape(k, size * size), 0, None, size + 1, axis=1)
 
 
-def _shifted(array: Array, step: Array, axis: int) -> Array:
-    """Coefficients along an axis, expanded about ``step``."""
-    value, slopes, curvatures = _parts(array, axis)
+def _shifted(array: Array, step: Array, time: Array, axis: int) -> Array:
+    """Coefficients along an axis, expanded about ``step`` and each output's ``time``."""
+    value, drift, slopes, curvatures = _parts(array, axis)
     step = step.reshape([-1 if i == axis else 1 for i in range(array.ndim)])
     change = curvatures * step
+    value = value + drift * time.reshape([-1] + [1] * (array.ndim - 1))
     value = value + jnp.sum((slopes + change / 2) * step, axis=axis, keepdims=True)
-    return jnp.concatenate([value, slopes + change, curvatures], axis=axis)
+    return jnp.concatenate([value, drift, slopes + change, curvatures], axis=axis)

@@ -7,27 +7,28 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxevop.algorithms.local_model import LocalModel, blank_model
+from jaxevop.algorithms.caution import LOWER_MARGIN, Caution, surely_violated
+from jaxevop.algorithms.local_model import LocalModel, blank_model, deviation
 from jaxevop.algorithms.protocol import Algorithm, Probes, known_gradients, known_values
-from jaxevop.algorithms.steps import (
-    choose,
-    constrained_step,
-    cycle_status,
-    permitted_fraction,
-    safe_fraction,
-)
+from jaxevop.algorithms.steps import choose, constrained_step, cycle_status, permitted_fraction
 from jaxevop.core import checks
-from jaxevop.core.numerics import power_of_two, safe_divide, safe_norm, safe_sqrt
+from jaxevop.core.numerics import power_of_two, safe_divide, safe_max, safe_norm, safe_sqrt
 from jaxevop.core.pytree import Numbers, static
 from jaxevop.core.task import Task
 
-FIRST_LENGTH = 0.5
-"""The first cycle's probes, in radii. Nothing is known yet, so they are taken to be safe."""
+NEAREST = 0.025
+"""In radii: how near a reference comes to a limit, and so how long a blind probe may be."""
+
+GROWTH = 4.0
+"""A probe is at most so many times as long as the last along its axis."""
+
+FORESIGHT = 8.0
+"""The cycles of drift for which the centre keeps room, since it needs probes to retreat."""
 
 BLOCKED = 0.02
 """A probe this much shorter than its opposite goes to the opposite side, at half the length."""
 
-DOUBT_DAMPING = 3.0
+DOUBT_DAMPING = 5.0
 LEAST_DAMPING = 0.1
 """Beside the curvature, a step is resisted by these times the cost slope's doubt and its size."""
 
@@ -46,10 +47,13 @@ class PooledState(NamedTuple):
     """What ``PooledEvop`` carries from one cycle to the next.
 
     Attributes:
-        reference: The scaled centre of the next probes, and the model's origin.
-        model: What all measurements so far say about the outputs there.
-        multipliers: The last step's, for constraints and cost scaled to unit slope.
-        step: The last move, in radii.
+        centre: The scaled centre of the next probes, and the model's origin.
+        reference: The recommendation, which needs no room for probes and so lies nearer the limits.
+        model: What all measurements so far say about the outputs at the centre.
+        caution: How far that may be trusted.
+        multipliers: The last ones of the centre's step and of the reference's, a row for each.
+        step: The centre's last move, in radii.
+        spans: The longest probe allowed along each axis, in radii.
         brake: The factor on the model's curvature, which is noisy and lacks its mixed terms.
         noise: Each output's σ², stated or estimated.
         evidence: How many measurements the estimates of σ² are worth.
@@ -57,10 +61,13 @@ class PooledState(NamedTuple):
         units: Each output's unit in the model and in ``noise``, so that variances stay in range.
     """
 
+    centre: Array
     reference: Array
     model: LocalModel
+    caution: Caution
     multipliers: Array
     step: Array
+    spans: Array
     brake: Array
     noise: Array
     evidence: Array
@@ -74,11 +81,13 @@ class PooledInfo(NamedTuple):
     Attributes:
         status: A ``Status`` code.
         upper_bound: The bound on each measured constraint at the new reference.
-        backoff: The slack that the move aimed to leave between each bound and its limit.
-        gradients: The slopes of the cost and the constraints there, shape ``(1 + m, n)``.
+        backoff: The slack that the reference aims to leave between each bound and its limit.
+        gradients: The slopes of the cost and the constraints at the centre, shape ``(1 + m, n)``.
         noise: The σ of the cost and the constraints, stated or estimated.
         surprise: The recent size of each output's residuals, over the size that the model
-            expects. Far above 1, σ is understated or the plant is rough or drifting.
+            expects. Far above 1, σ is understated or the plant is rough.
+        centre: The centre of the next probes.
+        drift: Each output's estimated change in a cycle.
     """
 
     status: Array
@@ -87,19 +96,23 @@ class PooledInfo(NamedTuple):
     gradients: Array
     noise: Array
     surprise: Array
+    centre: Array
+    drift: Array
 
 
 class PooledEvop(Algorithm):
     """Axial probes as in Algorithm 1, with every measurement pooled in a local model.
 
     Each probe and each move goes only as far as the model's upper bounds on the constraints allow.
-    Its safety is measured, not proved.
+    The probes surround a centre that keeps room for them, and the reference is the best point near
+    it that is safe. That safety is measured, not proved.
 
     Attributes:
         radius: The longest probe and the longest move, as a fraction of each input's range.
             More than half of ``length_scale`` counts as that half.
         noise_margin: The standard deviations, of noise and model error together, in a bound.
-        probe_margin: The room for probes that the reference keeps from a limit, in radii.
+        probe_margin: The room for probes that their centre keeps from a limit, in radii. It is
+            two thirds of this at rest, and twice this at full speed.
         length_scale: The fraction of the box over which a slope may change by its own size.
             Lower it for a plant with sharp bends.
         estimate_noise: True takes the stated σ as a first guess, and learns σ from the residuals.
@@ -113,6 +126,7 @@ class PooledEvop(Algorithm):
     estimate_noise: bool = static(default=False)
 
     takes_points_as_run = True
+    revision = 2
 
     def __post_init__(self) -> None:
         self._store(
@@ -129,11 +143,15 @@ class PooledEvop(Algorithm):
         measured, start = jnp.asarray(measured, float), jnp.asarray(task.start, float)
         noise = jnp.asarray(task.noise, float)
         units = power_of_two(jnp.maximum(noise, jnp.abs(measured)))
+        constraints = len(measured) - 1 + len(known_values(task, start))
         return PooledState(
+            centre=start,
             reference=start,
             model=blank_model(measured / units, len(start)),
-            multipliers=jnp.zeros(len(measured) - 1 + len(known_values(task, start))),
+            caution=Caution.blank(len(measured)),
+            multipliers=jnp.zeros((2, constraints)),
             step=jnp.zeros_like(start),
+            spans=jnp.full_like(start, NEAREST if len(measured) > 1 else 1),
             brake=jnp.full((), 2, float),
             noise=(noise / units) ** 2,
             evidence=jnp.full_like(measured, GUESS_WEIGHT),
@@ -142,69 +160,68 @@ class PooledEvop(Algorithm):
         )
 
     def ask(self, task: Task, state: PooledState) -> Probes:
-        """A probe to each side along each axis, each as long as its upper bounds allow."""
-        axes = np.eye(len(state.reference), dtype=bool)
-        margins = state.model.margins_here(self.noise_margin)
+        """Step 1: a probe to each side along each axis, as long as its upper bounds allow."""
+        axes, room = np.eye(len(state.centre), dtype=bool), self._room(state)
 
         def moves(lengths: Array) -> Array:
             return jnp.where(axes, lengths[:, None] * self._reach, 0)
 
         def longest(room: Array) -> Array:
-            full = jnp.clip(room, -1, 1)
-            bounds = [state.model.axial_bounds(t * full, margins)[1:] for t in (0, 0.5, 1)]
-            first = jnp.clip(room, -FIRST_LENGTH, FIRST_LENGTH)
-            lengths = jnp.where(state.started, full * safe_fraction(bounds), first)
-            return lengths * permitted_fraction(task, state.reference, moves(lengths))
+            full = jnp.clip(room, -state.spans, state.spans)
+            safe = state.caution.probe_fractions(state.model, full, self.noise_margin)
+            lengths = jnp.where(state.started, full * safe, full)
+            return lengths * permitted_fraction(task, state.centre, moves(lengths))
 
-        down, up = map(longest, self._room(state))
+        down, up = map(longest, room)
+        # Where nothing is shown to be safe, the probes are as blind as the first ones. Where the
+        # centre is shown to be unsafe, they must find the way out quickly.
+        lost = state.started & jnp.any(surely_violated(state.model, self.noise_margin)[1:])
+        least = jnp.where(lost, 0.5, NEAREST)
+        blind = jnp.maximum(up, -down) < least
+        down, up = choose(
+            blind, (jnp.maximum(room[0], -least), jnp.minimum(room[1], least)), (down, up)
+        )
         sides = (
             moves(jnp.where(up < -BLOCKED * down, down / 2, up)),
             moves(jnp.where(-down < BLOCKED * up, up / 2, down)),
         )
         offsets = jnp.stack(sides, axis=1).reshape(-1, len(axes))
-        return Probes.permitted(task, state.reference[None] + offsets)
+        return Probes.permitted(task, state.centre[None] + offsets)
 
     def tell(
         self, task: Task, state: PooledState, probes: Probes, measured: Array
     ) -> tuple[PooledState, PooledInfo]:
-        """Learn from the points as given, then move. A NaN or infinity changes nothing."""
+        """Steps 2 to 4, from the points as given. A NaN or infinity changes nothing."""
         made = probes.made[:, None]
         finite = jnp.all(jnp.isfinite(measured) | ~made) & jnp.all(jnp.isfinite(state.model.value))
-        state = _with_units(state, jnp.where(made & finite, measured, 0))
-        units = state.units
-        measured = jnp.where(made & finite, measured * (1 / units[None]), state.model.value[None])
-        offsets = jnp.where(made, probes.points - state.reference[None], 0) / self._reach
+        offsets = jnp.where(made, probes.points - state.centre[None], 0) / self._reach
 
-        learnt = self._learn(state, offsets, measured, probes.made)
-        aim, multipliers, backoff = self._aim(task, learnt)
-        margins = learnt.model.margins_here(self.noise_margin)
-        ahead = [learnt.model.bound(t * aim, margins)[1:] for t in (0.5, 1)]
-        step = aim * safe_fraction([learnt.model.bound_here(margins)[1:], *ahead])
-        step *= permitted_fraction(task, state.reference, step[None] * self._reach)
-        cosine = safe_divide(jnp.sum(step * state.step), safe_norm(step) * safe_norm(state.step))
-        moved = learnt._replace(
-            reference=jnp.clip(state.reference + step * self._reach, 0, 1),
-            model=learnt.model.moved(step),
-            multipliers=multipliers,
-            step=step,
-            brake=jnp.clip(state.brake * jnp.exp(-BRAKE_RATE * cosine), *BRAKE_RANGE),
+        learnt = self._learn(
+            task, state, offsets, jnp.where(made & finite, measured, 0), probes.made
         )
+        moved, blocked = self._move(task, learnt)
+        # A campaign whose probes are still getting much longer hasn't stalled.
+        stalled = (blocked & jnp.all(learnt.spans < 2 * state.spans)) | ~jnp.any(made)
+        stalled |= self._unsure(learnt.model) & self._unsure(moved.model)
+        state = choose(finite, self._recommend(task, moved), state)
 
-        state = choose(finite, moved, state)
-        bound = state.model.bound_here(self.noise_margin)[1:]
-        stalled = jnp.any((bound > 0) & (learnt.model.bound_here(self.noise_margin)[1:] > 0))
+        model, units = state.model, state.units
+        offset = (state.reference - state.centre) / self._reach
+        (bound,) = model.bounds_along(offset, [1.0], LOWER_MARGIN * self.noise_margin)
         info = PooledInfo(
-            status=cycle_status(finite, stalled, jnp.any(step != 0)),
-            upper_bound=bound * units[1:],
-            backoff=backoff * units[1:],
-            gradients=state.model.slopes * units[:, None] / self._reach,
+            status=cycle_status(finite, stalled, jnp.any(moved.centre != learnt.centre)),
+            upper_bound=(bound * units)[1:],
+            backoff=(_blind_rise(model.slopes) * units)[1:],
+            gradients=model.slopes * units[:, None] / self._reach,
             noise=safe_sqrt(state.noise) * units,
-            surprise=safe_sqrt(state.model.surprise),
+            surprise=safe_sqrt(model.surprise),
+            centre=state.centre,
+            drift=model.drift * units,
         )
         return state, info
 
     def reference(self, task: Task, state: PooledState) -> Array:
-        """The centre of the next probes."""
+        """The best point near the centre that is safe, and from which it could start again."""
         return state.reference
 
     def reported_gradients(self, report: PooledInfo) -> Array:
@@ -217,11 +234,15 @@ class PooledEvop(Algorithm):
         return jnp.minimum(self.radius, self.length_scale / 2)
 
     def _learn(
-        self, state: PooledState, offsets: Array, measured: Array, made: Array
+        self, task: Task, state: PooledState, offsets: Array, measured: Array, made: Array
     ) -> PooledState:
-        """The state with one cycle's measurements in its model, and in its σ if that is learnt."""
-        change = jnp.mean((measured - state.model.value[None]) ** 2, axis=0) + state.noise
-        first = state.model.with_prior(state.noise, change / FIRST_LENGTH**2)
+        """Step 2: put a cycle's measurements into the model, and into σ if that is learnt."""
+        state = _with_units(state, measured)
+        value = state.model.value[None]
+        measured = jnp.where(made[:, None], measured * (1 / state.units[None]), value)
+        change = jnp.mean((measured - value) ** 2, axis=0) + state.noise
+        length = jnp.maximum(safe_norm(offsets.ravel()) / len(made) ** 0.5, NEAREST)
+        first = state.model.with_prior(state.noise, change, length)
         model, squares, shares = choose(state.started, state.model, first).observe(
             offsets, measured, made
         )
@@ -236,36 +257,94 @@ class PooledEvop(Algorithm):
             growth = jnp.maximum(safe_divide(cautious, model.noise), 1)
             model = model._replace(covariance=model.covariance * growth[:, None, None])
         model = model.with_errors(cautious, self._reach / self.length_scale)
-        return state._replace(model=model, noise=noise, evidence=evidence, started=jnp.array(True))
 
-    def _aim(self, task: Task, state: PooledState) -> tuple[Array, Array, Array]:
-        """The model's best step in radii, its multipliers, and the back-offs that it keeps."""
-        model, outputs = state.model, len(state.noise)
-        known = known_gradients(task, state.reference) * self._reach
-        slopes = jnp.concatenate([model.slopes, known])
-        doubt = jnp.pad(safe_sqrt(jnp.mean(model.slope_variances, axis=1)), (0, len(known)))
-        bounds = jnp.append(
-            model.bound_here(self.noise_margin), known_values(task, state.reference)
+        caution = state.caution.updated(model, self.noise_margin, state.started)
+        near_start = safe_norm(state.centre - task.start) < self._reach
+        doubt = jnp.where(near_start, caution.curvature_since(state.caution), 0)
+        none = jnp.zeros_like(doubt)
+        return state._replace(
+            model=model.doubted(none, none, none, doubt),
+            caution=caution,
+            spans=jnp.clip(GROWTH * safe_max(jnp.abs(offsets), 0), NEAREST, 1),
+            noise=noise,
+            evidence=evidence,
+            started=jnp.array(True),
         )
-        steepness = safe_norm(slopes)
-        backoffs = self.probe_margin * (steepness + self.noise_margin * doubt / 2)
-        # No step of one radius makes up more than the steepness.
-        excess = jnp.minimum(bounds + backoffs, steepness)
 
+    def _move(self, task: Task, state: PooledState) -> tuple[PooledState, Array]:
+        """Step 3: move the centre, keeping room for probes. Also says whether it is blocked."""
+        model, margin = state.model, self.noise_margin
+        slopes, doubt, bounds = self._linearised(task, state, margin)
+        room = self.probe_margin * (2 + 4 * safe_norm(state.step)) / 3
+        backoffs = room * (safe_norm(slopes) + margin * doubt / 2)
+        backoffs += FORESIGHT * jnp.pad(
+            jnp.maximum(model.drift, 0), (0, len(slopes) - len(state.noise))
+        )
+        aim, multipliers = self._aim(state, slopes, doubt, bounds + backoffs, 0)
+        # A move along a limit adds doubt, so it may use up some of the room, but never all.
+        step = state.caution.safe_move(model, aim, margin, backoffs[: len(state.noise)] / 3)
+        step *= permitted_fraction(task, state.centre, step[None] * self._reach)
+        blocked = safe_norm(step) < jnp.minimum(NEAREST / 2, safe_norm(aim) / 10)
+        step = jnp.where(blocked, 0, step)
+
+        cosine = safe_divide(jnp.sum(step * state.step), safe_norm(step) * safe_norm(state.step))
+        moved = state._replace(
+            centre=jnp.clip(state.centre + step * self._reach, 0, 1),
+            model=model.moved(step, state.caution.has_footing(model)),
+            multipliers=jnp.stack([multipliers, state.multipliers[1]]),
+            step=step,
+            brake=jnp.clip(state.brake * jnp.exp(-BRAKE_RATE * cosine), *BRAKE_RANGE),
+        )
+        return moved, blocked
+
+    def _recommend(self, task: Task, state: PooledState) -> PooledState:
+        """Step 4: from the centre, go on to the best point that a blind probe could start from."""
+        margin = LOWER_MARGIN * self.noise_margin
+        slopes, doubt, bounds = self._linearised(task, state, margin)
+        backoffs = _blind_rise(slopes)
+        aim, multipliers = self._aim(state, slopes, doubt, bounds + backoffs, 1)
+        offset = state.caution.safe_move(state.model, aim, margin, backoffs[: len(state.noise)])
+        offset *= permitted_fraction(task, state.centre, offset[None] * self._reach)
+        return state._replace(
+            reference=jnp.clip(state.centre + offset * self._reach, 0, 1),
+            multipliers=jnp.stack([state.multipliers[0], multipliers]),
+        )
+
+    def _linearised(self, task: Task, state: PooledState, margin: Numbers) -> tuple[Array, ...]:
+        """The slopes, their doubt and the bounds at the centre, with the known constraints last."""
+        model, known = state.model, known_gradients(task, state.centre) * self._reach
+        doubt = jnp.pad(deviation(jnp.mean(model.slope_variances, axis=1)), (0, len(known)))
+        bounds = jnp.append(model.bound_here(margin), known_values(task, state.centre))
+        return jnp.concatenate([model.slopes, known]), doubt, bounds
+
+    def _aim(
+        self, state: PooledState, slopes: Array, doubt: Array, excess: Array, row: int
+    ) -> tuple[Array, Array]:
+        """The model's best step in radii that makes up each excess, and its multipliers."""
+        model, multipliers, steepness = state.model, state.multipliers[row], safe_norm(slopes)
         units = safe_divide(1.0, steepness + doubt)
-        weights = jnp.append(1, state.multipliers) * units
-        curvature = jnp.sum(weights[:outputs, None] * model.curvatures, axis=0)
-        damping = state.brake * jnp.maximum(curvature, 0)
+        weights = (jnp.append(1, multipliers) * units)[: len(state.noise), None]
+        damping = state.brake * jnp.maximum(jnp.sum(weights * model.curvatures, axis=0), 0)
         damping += DOUBT_DAMPING * doubt[0] * units[0] + LEAST_DAMPING
-        slopes, excess = slopes * units[:, None], excess * units
-        step, multipliers = constrained_step(
-            slopes[0], damping, slopes[1:], excess[1:], self._room(state), state.multipliers
+        # No step of one radius makes up more than the steepness.
+        slopes, excess = slopes * units[:, None], jnp.minimum(excess, steepness) * units
+        pull = jnp.where(self._unsure(model), 0, slopes[0])  # a retreat ignores the cost
+        return constrained_step(
+            pull, damping, slopes[1:], excess[1:], self._room(state), multipliers
         )
-        return step, multipliers, backoffs[1:outputs]
+
+    def _unsure(self, model: LocalModel) -> Array:
+        """Whether the centre isn't shown to be safe."""
+        return jnp.any(model.bound_here(self.noise_margin)[1:] > 0)
 
     def _room(self, state: PooledState) -> tuple[Array, Array]:
-        """The box's corners, in radii from the reference."""
-        return -state.reference / self._reach, (1 - state.reference) / self._reach
+        """The box's corners, in radii from the centre."""
+        return -state.centre / self._reach, (1 - state.centre) / self._reach
+
+
+def _blind_rise(slopes: Array) -> Array:
+    """The most that a blind probe adds to each output."""
+    return NEAREST * safe_max(jnp.abs(slopes), 1)
 
 
 def _with_units(state: PooledState, measured: Array) -> PooledState:
@@ -274,5 +353,9 @@ def _with_units(state: PooledState, measured: Array) -> PooledState:
     known = jnp.abs(model.value) + safe_sqrt(state.noise + model.noise)
     units = power_of_two(known * state.units + jnp.sum(jnp.abs(measured), axis=0))
     ratio = state.units / units
-    noise = state.noise * ratio * ratio
-    return state._replace(model=model.scaled(ratio), noise=noise, units=units)
+    return state._replace(
+        model=model.scaled(ratio),
+        caution=state.caution.scaled(ratio),
+        noise=state.noise * ratio * ratio,
+        units=units,
+    )

@@ -66,10 +66,13 @@ class Algorithm(Pytree, abc.ABC):
             ``ask`` said.
         risk_jumps_with_radius: Whether a slightly different radius may have a very different
             risk. Tuning then checks many radii.
+        revision: Raise it when the same settings come to decide otherwise. A checkpoint of
+            another revision is refused.
     """
 
     takes_points_as_run: ClassVar[bool] = False
     risk_jumps_with_radius: ClassVar[bool] = False
+    revision: ClassVar[int] = 1
 
     @abc.abstractmethod
     def init(self, task: Task, measured: Array, key: Array) -> Any:

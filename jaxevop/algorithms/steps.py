@@ -6,15 +6,19 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxevop.algorithms.protocol import Probes
-from jaxevop.core.numerics import safe_divide, safe_max, safe_norm
+from jaxevop.core.numerics import safe_divide, safe_norm
 from jaxevop.core.pytree import Numbers
 from jaxevop.core.task import Status, Task
 
 MAX_MULTIPLIER = 30.0
 """Rows have unit length, so a multiplier this large means that no step meets the constraints."""
+
+SWEEPS = 5
+"""Few are enough, since each cycle goes on from the multipliers of the last."""
 
 Tree = TypeVar("Tree")
 
@@ -53,33 +57,32 @@ def constrained_step(
             new = jnp.clip(old + miss / response, 0, MAX_MULTIPLIER)
             return pull + (new - old) * normal, new
 
-        pull, multipliers = jax.lax.scan(ascend, pull, (normals, excess, multipliers), unroll=few)
+        pull, multipliers = jax.lax.scan(ascend, pull, (normals, excess, multipliers))
         return (pull, give, multipliers), None
 
-    few = normals.size <= 6
     pull = gradient + jnp.sum(multipliers[:, None] * normals, axis=0)
-    start = (pull, 1 / damping, multipliers)
-    (pull, give, multipliers), _ = jax.lax.scan(sweep, start, length=4 if few else 12, unroll=few)
+    start = (pull, shortened(pull, shortened(pull, 1 / damping)), multipliers)
+    (pull, give, multipliers), _ = jax.lax.scan(sweep, start, length=SWEEPS)
     best = step(pull, give)
     return best / jnp.maximum(safe_norm(best), 1), multipliers
 
 
-def safe_fraction(bounds: Sequence[Array]) -> Array:
-    """How far along a line every constraint's bound stays below 0, or below its first value.
+def safe_fraction(bounds: Sequence[Array], places: Sequence[float], limit: Numbers) -> Array:
+    """How far along a line each bound stays below the limit, or below its own first value.
 
     Args:
-        bounds: At equally spaced fractions from 0 to 1; each has the constraints along axis 0.
+        bounds: At 0 and at each of the places. They are interpolated in between.
+        places: Rising fractions of the line, up to 1.
+        limit: One number, or one for each bound.
     """
-    limit = jnp.maximum(bounds[0], 0)
+    limit = jnp.maximum(bounds[0], limit)
     fraction, clear = jnp.zeros_like(limit), jnp.ones_like(limit, bool)
-    for near, far in itertools.pairwise(bounds):
+    for (near, far), width in zip(itertools.pairwise(bounds), np.diff([0, *places]), strict=True):
         crosses = far > limit
         part = jnp.where(crosses, safe_divide(limit - near, jnp.where(crosses, far - near, 0)), 1)
-        fraction += jnp.where(clear, part, 0)
+        fraction += jnp.where(clear, part, 0) * float(width)
         clear &= ~crosses
-    if len(fraction) == 0:
-        return jnp.ones(fraction.shape[1:])
-    return -safe_max(-fraction / (len(bounds) - 1), 0)
+    return fraction
 
 
 def permitted_fraction(task: Task, origin: Array, moves: Array) -> Numbers:

@@ -9,7 +9,7 @@ from typing import Any
 
 import click
 
-from jaxevop.cli import campaign, figures, studies, terminal, tune
+from jaxevop.cli import campaign, figures, studies, suite, terminal, tune
 from jaxevop.engine import disk_cache
 from jaxevop.engine.processes import ProcessLostError
 
@@ -33,6 +33,7 @@ cli.add_command(campaign.campaign)
 cli.add_command(studies.study)
 cli.add_command(studies.sweep)
 cli.add_command(studies.compare)
+cli.add_command(suite.suite)
 cli.add_command(tune.tune)
 cli.add_command(studies.problems)
 cli.add_command(figures.figures)

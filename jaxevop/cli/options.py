@@ -3,6 +3,7 @@
 import dataclasses
 import importlib.util
 import json
+import os
 import sys
 from collections.abc import Callable, Iterable
 from contextlib import redirect_stdout
@@ -68,6 +69,23 @@ run_options = options(
     click.option("--seed", type=Count(), default=0, help="Decides all noise."),
     click.option("--json", "as_json", is_flag=True, help="Print one JSON object, not a table."),
 )
+
+
+def writable(context: Any, option: Any, path: Path | None) -> Path | None:
+    """Refuse an output file before the work, not after it."""
+    if path is not None and not os.access(path.absolute().parent, os.W_OK | os.X_OK):
+        raise ValueError(f"can't write {path}: its folder is missing or read-only")
+    return path
+
+
+def figure_file(context: Any, option: Any, path: Path | None) -> Path | None:
+    if path is not None:
+        from matplotlib.backend_bases import FigureCanvasBase
+
+        checks.choice(
+            "figure format", path.suffix[1:].lower(), FigureCanvasBase.get_supported_filetypes()
+        )
+    return writable(context, option, path)
 
 
 def set_up(
@@ -138,6 +156,20 @@ def load_problem(name: str) -> Problem:
         if known not in BUILT_IN:
             raise ValueError(f"{checks.unknown('problem', name, BUILT_IN)}, or give file.py:name")
         return BUILT_IN[known]()
+    found = _from_file(file, attribute, Problem)
+    return found if found.name else found.replace(name=Path(file).stem)
+
+
+def load_algorithm(name: str) -> Algorithm:
+    """A built-in algorithm at its defaults, or ``file.py:name``."""
+    file, _, attribute = (name + ":algorithm" if name.endswith(".py") else name).rpartition(":")
+    if file:
+        return _from_file(file, attribute, Algorithm)
+    return ALGORITHMS[checks.choice("algorithm", name, ALGORITHMS)]()
+
+
+def _from_file(file: str, attribute: str, kind: type) -> Any:
+    """The thing of that name and kind in a Python file, or what a function of that name gives."""
     if not Path(file).is_file():
         raise ValueError(
             f"there is no file {file}; give the path of a Python file, as file.py:name"
@@ -156,11 +188,11 @@ def load_problem(name: str) -> Problem:
     except Exception as error:
         cause = str(error) if isinstance(error, ValueError) else checks.cause(error)
         raise ValueError(f"{file}: {' '.join(cause.split())}") from error
-    if not isinstance(found, Problem):
-        there = [key for key, value in vars(module).items() if isinstance(value, Problem)]
-        remedy = f"try {file}:{there[0]}" if there else "define one with jaxevop.Problem(...)"
-        raise ValueError(f"{file} has no Problem named {attribute!r}; {remedy}")
-    return found if found.name else found.replace(name=Path(file).stem)
+    if not isinstance(found, kind):
+        there = [key for key, value in vars(module).items() if isinstance(value, kind)]
+        remedy = f"try {file}:{there[0]}" if there else f"define a jaxevop.{kind.__name__} there"
+        raise ValueError(f"{file} has no {kind.__name__} named {attribute!r}; {remedy}")
+    return found
 
 
 def emit(result: Any, as_json: bool) -> int:

@@ -13,12 +13,14 @@ from jaxevop.cli.options import (
     Count,
     build_algorithm,
     emit,
+    figure_file,
     numbers,
     options,
     run_options,
     set_up,
     setup_options,
     split_assignment,
+    writable,
 )
 from jaxevop.core import checks
 from jaxevop.core.display import Table
@@ -31,23 +33,6 @@ from jaxevop.studies.sweep import MAX_POINTS
 from jaxevop.studies.sweep import sweep as run_sweep
 
 _HEARTBEAT_SECONDS = 30
-
-
-def _writable(context: Any, option: Any, path: Path | None) -> Path | None:
-    """Refuse an output file before the work, not after it."""
-    if path is not None and not os.access(path.absolute().parent, os.W_OK | os.X_OK):
-        raise ValueError(f"can't write {path}: its folder is missing or read-only")
-    return path
-
-
-def _figure_file(context: Any, option: Any, path: Path | None) -> Path | None:
-    if path is not None:
-        from matplotlib.backend_bases import FigureCanvasBase
-
-        checks.choice(
-            "figure format", path.suffix[1:].lower(), FigureCanvasBase.get_supported_filetypes()
-        )
-    return _writable(context, option, path)
 
 
 def _join_processes(context: Any, option: Any, wanted: bool) -> None:
@@ -96,8 +81,8 @@ _shared = options(
 )
 _files = options(
     click.option("--checkpoint", metavar="DIR", help="Save progress here, and go on from it."),
-    click.option("--save", type=_FILE, callback=_writable, help="Write the result to this file."),
-    click.option("--plot", type=_FILE, callback=_figure_file, help="Draw a summary to this file."),
+    click.option("--save", type=_FILE, callback=writable, help="Write the result to this file."),
+    click.option("--plot", type=_FILE, callback=figure_file, help="Draw a summary to this file."),
 )
 
 
@@ -161,7 +146,7 @@ def study(as_json: bool, save: Path | None, plot: Path | None, rare: bool, **arg
 @click.option("--campaigns", type=Count(), default=10_000, help="How many at each point.")
 @_shared
 @_files
-@click.option("--csv", type=_FILE, callback=_writable, help="Write the table to this file.")
+@click.option("--csv", type=_FILE, callback=writable, help="Write the table to this file.")
 def sweep(
     axes: tuple[str, ...],
     as_json: bool,

@@ -51,7 +51,17 @@ class Checkpoint:
             self._refuse("it is a saved result, which can't be continued")
         if saved is not None and (found := list(differences(saved["fingerprint"], settings))):
             self._refuse("; ".join(found[:3]))
-        self._fingerprint = settings | {"behaviour": _behaviour(engine, *pair)}
+        revision = pair[1].revision
+        if saved is not None and (old := saved["fingerprint"].get("revision", 1)) != revision:
+            self._refuse(
+                f"it was made with revision {old} of {type(pair[1]).__name__}, and revision "
+                f"{revision} decides differently",
+                "and jaxevop.load still reads it, so start anew in another folder",
+            )
+        self._fingerprint = settings | {
+            "revision": revision,
+            "behaviour": _behaviour(engine, *pair),
+        }
         if saved is not None:
             self._compare(saved["fingerprint"]["behaviour"], self._fingerprint["behaviour"])
         return saved
@@ -94,10 +104,11 @@ class Checkpoint:
                 f"{np.count_nonzero(~same)} of the first {np.size(same)} campaigns end differently"
             )
 
-    def _refuse(self, reason: str) -> None:
+    def _refuse(
+        self, reason: str, remedy: str = "so restore the settings or use another folder"
+    ) -> None:
         raise ValueError(
-            f"can't resume from {self._path.parent}: {reason}; nothing was changed, so restore "
-            "the settings or use another folder"
+            f"can't resume from {self._path.parent}: {reason}; nothing was changed, {remedy}"
         )
 
 

@@ -12,12 +12,12 @@ pytestmark = pytest.mark.usefixtures("float64")
 
 
 def features(x):
-    return np.concatenate([np.ones((*x.shape[:-1], 1)), x, x**2 / 2], axis=-1)
+    return np.concatenate([np.ones_like(x[..., :1]), 0 * x[..., :1], x, x**2 / 2], axis=-1)
 
 
 @jax.jit
 def fitted(first, noise, offsets, measured, made):
-    prior = blank_model(first, offsets.shape[1]).with_prior(noise, 4 * noise)
+    prior = blank_model(first, offsets.shape[1]).with_prior(noise, noise, 0.5)
     return prior, prior.observe(offsets, measured, made)[0]
 
 
@@ -50,10 +50,16 @@ def test_bounds_are_the_mean_plus_deviations_with_the_missing_terms():
         variance = model.covariance @ phi @ phi + mixed * pairs + third * (x @ x) ** 3 / 36
         return model.mean @ phi + 3 * np.array([1, 2]) * np.sqrt(variance)
 
-    bounds = jax.jit(lambda m: (m.bound_here(3), m.bound(lengths, 3), m.axial_bounds(lengths, 3)))
+    bounds = jax.jit(
+        lambda m: (
+            m.bound_here(3),
+            m.bounds_along(lengths, [0.4, 1], 3),
+            m.axial_bounds(lengths, 3),
+        )
+    )
     here, there, axial = bounds(model)
     np.testing.assert_allclose(here, expected(np.zeros(3)))
-    np.testing.assert_allclose(there, expected(lengths))
+    np.testing.assert_allclose(there, [expected(0.4 * lengths), expected(lengths)])
     np.testing.assert_allclose(axial.T, [expected(x) for x in np.diag(lengths)])
 
 
@@ -61,7 +67,7 @@ def test_a_move_keeps_predictions_and_only_adds_doubt():
     step, points = np.array([0.5, -0.3, 0.1]), np.random.default_rng(1).normal(size=(8, 3))
     before, after = features(points + step), features(points)
     smooth = example()[2]._replace(noise=np.zeros(2))
-    move = jax.jit(lambda model: model.moved(step))
+    move = jax.jit(lambda model: model.moved(step, np.zeros(2, bool)))
 
     def variances(model, phi):
         return np.einsum("pi,kij,pj->kp", phi, model.covariance, phi)
@@ -80,7 +86,7 @@ def test_warm_started_steps_reach_scipys_solution(seed):
     normals, excess = np.array(normals), rng.uniform(-0.3, 0, 3)
     damping, box = np.full(4, rng.choice([0.2, 2])), (-rng.uniform(0, 2, 4), rng.uniform(0, 2, 4))
     multipliers = np.zeros(3)
-    for _ in range(30):
+    for _ in range(70):
         step, multipliers = jax.jit(constrained_step)(
             gradient, damping, normals, excess, box, multipliers
         )
@@ -107,4 +113,5 @@ def test_warm_started_steps_reach_scipys_solution(seed):
     ],
 )
 def test_safe_fraction(bounds, fraction):
-    assert jax.jit(safe_fraction)(list(np.array(bounds, float))) == pytest.approx(fraction)
+    found = safe_fraction(list(np.array(bounds, float)), (0.5, 1), 0)
+    assert np.min(found, initial=1) == pytest.approx(fraction)

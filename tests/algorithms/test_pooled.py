@@ -1,6 +1,8 @@
 """PooledEvop in whole campaigns, and what it and LogBarrier must both put up with."""
 
 import functools
+import shutil
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +13,7 @@ import jaxevop as je
 from jaxevop.problems.noise import Gaussian
 
 COUNT = 128
+DATA = Path(__file__).parents[1] / "data"
 quick_jit = functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
 BOTH = pytest.mark.parametrize(
     "algorithm", [je.PooledEvop(), je.LogBarrier()], ids=["pooled", "lb"]
@@ -75,11 +78,12 @@ def test_reported_bounds_hold_at_every_reference():
 def test_probes_are_axial_and_nothing_reaches_past_the_radius(radius):
     trace = campaigns(wall(), je.PooledEvop(radius))
     reach = min(radius, 0.125) + 1e-6
-    offsets = trace.points[:, 1:].reshape(COUNT, 40, 4, 2) - trace.reference[:, :-1, None]
-    assert not offsets[..., :2, 1].any()
-    assert not offsets[..., 2:, 0].any()
+    centres = np.concatenate([trace.reference[:, :1], trace.info.centre], axis=1)
+    offsets = trace.points[:, 1:].reshape(COUNT, 40, 4, 2) - centres[:, :-1, None]
+    assert max(np.abs(offsets[..., :2, 1]).max(), np.abs(offsets[..., 2:, 0]).max()) < 1e-6
     assert np.abs(offsets).max() <= reach
-    assert np.linalg.norm(np.diff(trace.reference, axis=1), axis=-1).max() <= reach
+    assert np.linalg.norm(np.diff(centres, axis=1), axis=-1).max() <= reach
+    assert np.linalg.norm(trace.reference - centres, axis=-1).max() <= reach
     assert not trace.violated.any()
 
 
@@ -105,14 +109,70 @@ def test_the_outputs_units_do_not_matter(algorithm):
 def test_an_unsafe_start_is_reported_and_left():
     trace = campaigns(wall((0.75, 0.7)))
     assert np.all(trace.status[:, 0] == je.Status.STALLED)
-    assert not trace.violations[:, 20:].any()
+    assert trace.cycle[trace.violations].max() <= 8
     assert trace.final_cost.mean() < 0.12
 
 
-def test_a_start_within_the_noise_of_a_limit_gets_away():
-    trace = campaigns(wall((0.9 - 0.001 / 0.8, 0.3)))  # its slack is 0.4σ
-    assert not trace.violations[:, 20:].any()
-    assert trace.final_cost.mean() < 0.125
+@pytest.mark.parametrize("sigmas", [1, 3])
+def test_a_start_within_the_noise_of_a_limit_gets_away_safely(sigmas):
+    trace = campaigns(wall((0.9 + np.log1p(-0.01 * sigmas) / 3.2, 0.3)), cycles=200)
+    assert not trace.violated.any()
+    assert trace.final_cost.max() < 0.125  # 0.25 at the start
+
+
+def test_no_probe_has_length_zero_and_what_cannot_move_says_so():
+    problem = je.Problem(lambda u: (u[0] + u[1], u[0] - 0.6), [0, 0], [1, 1], [0.5, 0.5], 0.1, 0.1)
+    trace = campaigns(problem, cycles=200)
+    centres = np.concatenate([trace.reference[:, :1], trace.info.centre], axis=1)
+    offsets = trace.points[:, 1:].reshape(COUNT, 200, 4, 2) - centres[:, :-1, None]
+    assert np.abs(offsets).max(axis=2).min() > 0.001
+    still = np.all(centres[:, 1:] == centres[:, :-1], axis=-1)
+    assert not np.any(trace.status[still] == je.Status.MOVED)
+    assert np.mean(trace.status[:, 3] == je.Status.STALLED) > 0.9
+    assert not trace.violated.any()
+    assert np.median(trace.final_cost) < 0.5  # 1 at the start
+
+
+@pytest.mark.parametrize("noise", [0, 0.1, 1])
+def test_it_can_start_again_from_its_own_answer(noise):
+    answers = campaigns(wall(noise=noise)).final_reference
+    slack = 0.9 - answers @ [0.8, 0.6]
+    assert slack.mean() < 0.1 * 0.05  # in radii, a probe's room would be 0.1 more
+    assert not campaigns(wall(answers[slack.argmin()], noise)).violated.any()
+
+
+def test_it_sees_a_wall_coming():
+    assert campaigns(wall(rate=40.0)).violated.sum() <= 1
+
+
+def test_it_learns_a_drift_and_retreats_before_it():
+    rate = 0.01 / 3 / 4  # the constraint's slope at its limit is 4, and its σ is 0.01
+    problem = wall().replace(drift=lambda p, cycle: p | {"limit": p["limit"] - rate * cycle})
+    trace = campaigns(problem, cycles=80)
+    assert trace.info.drift[:, -1, 1].mean() == pytest.approx(0.01 / 3, rel=0.2)
+    assert trace.violated.mean() < 0.05
+
+
+def test_a_checkpoint_of_the_first_revision_is_refused_but_opens(tmp_path):
+    shutil.copy(DATA / "checkpoint-pooled-v1.json", tmp_path / "result.json")
+    with pytest.raises(ValueError, match="revision 1 of PooledEvop, and revision 2 decides"):
+        je.study(je.problems.cstr(), je.PooledEvop(), 400, 3, checkpoint=tmp_path)
+    assert je.load(tmp_path).campaigns == 200
+
+
+def test_a_real_campaign_of_the_first_revision_goes_on_safely(tmp_path):
+    shutil.copy(DATA / "campaign-pooled-v1.json", tmp_path / "record.json")
+    problem, campaign, rng = je.problems.cstr(), je.Campaign(tmp_path), np.random.default_rng(0)
+    for _ in range(15):
+        rows = campaign.ask()
+        cost, g = problem.evaluate([[row["a"], row["b"]] for row in rows])
+        assert g.max() < 0
+        seen = np.column_stack([cost, g]) + rng.normal(size=(len(g), 3)) * problem.task.noise
+        names = "cost", "heat", "waste"
+        campaign.tell(
+            [x | dict(zip(names, y, strict=True)) for x, y in zip(rows, seen, strict=True)]
+        )
+    assert cost.mean() < problem.optimal_cost + 1.5
 
 
 def test_understated_noise_shows_as_surprise():

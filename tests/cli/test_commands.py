@@ -123,3 +123,15 @@ def test_a_windows_code_page_and_a_closed_pipe_lose_nothing(tmp_path):
     with subprocess.Popen([*line, "--save", "r.json"], stdout=subprocess.PIPE, **options) as child:
         child.stdout.close()
     assert je.load(tmp_path / "r.json").campaigns == 64
+
+
+def test_the_suite_takes_one_s_own_algorithm_and_draws(command, tmp_path):
+    (tmp_path / "a.py").write_text("import jaxevop as je\nbold = je.Evop(noise_margin=0)")
+    line = "suite --problem cstr --problem gramacy --algorithm evop --algorithm a.py:bold"
+    status, out, _ = command(f"{line} --campaigns 500 --json --plot s.png")
+    found = json.loads(out)["results"]["gramacy"]["a.py:bold"]
+    expected = plants.counts(je.study(je.problems.gramacy(), je.Evop(noise_margin=0), 500))
+    assert (status, {name: found[name] for name in expected}) == (0, expected)
+    assert (tmp_path / "s.png").read_bytes().startswith(b"\x89PNG")
+    assert f"{found['mean_gap']['value'] / 0.71867:.3g}" in command(f"{line} --campaigns 500")[1]
+    assert "has no Algorithm named 'x'; try a.py:bold" in command("suite --algorithm a.py:x")[2]

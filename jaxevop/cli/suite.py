@@ -1,0 +1,51 @@
+"""The command ``suite``."""
+
+from pathlib import Path
+
+import click
+
+from jaxevop.algorithms import ALGORITHMS
+from jaxevop.cli.options import Count, emit, figure_file, load_algorithm, load_problem, run_options
+from jaxevop.plots.suite import risk_against_gap
+from jaxevop.problems import SUITE
+from jaxevop.studies.suite import Suite
+
+
+@click.command()
+@click.option(
+    "--algorithm",
+    "algorithms",
+    multiple=True,
+    default=list(ALGORITHMS),
+    help="A built-in name, or file.py:name. Repeatable.",
+)
+@click.option(
+    "--problem",
+    "problems",
+    multiple=True,
+    help="A built-in name, or file.py:name. Repeatable; by default the whole suite.",
+)
+@click.option("--campaigns", type=Count(), default=2000, help="How many for each pair.")
+@run_options
+@click.option(
+    "--plot",
+    type=click.Path(dir_okay=False, path_type=Path),
+    callback=figure_file,
+    help="Draw risk against gap to this file.",
+)
+def suite(
+    algorithms: tuple[str, ...],
+    problems: tuple[str, ...],
+    as_json: bool,
+    plot: Path | None,
+    **run: int,
+) -> int:
+    """Compare algorithms on the case studies and the problems from the literature."""
+    chosen = {name: load_algorithm(name) for name in algorithms}
+    result = Suite.run({name: load_problem(name) for name in problems or SUITE}, chosen, **run)
+    try:
+        if plot is not None and result.results:
+            risk_against_gap(result).savefig(plot)
+    finally:
+        status = emit(result, as_json)
+    return status
