@@ -136,7 +136,7 @@ def waiting(repeats=5):
 def memory():
     """The whole command, without its cache."""
     with tempfile.TemporaryDirectory() as folder:
-        for size, counts in {None: (6, 8), (10, 5): (4, 6), (20, 10): (4, 6)}.items():
+        for size, counts in {None: (6, 7), (10, 5): (4, 6), (20, 10): (4, 5)}.items():
             file = Path(folder) / "problem.py"
             file.write_text(
                 f"from benchmarks.baselines import simd\nproblem = simd.problem({size})"

@@ -92,7 +92,7 @@ def williams_otto(options):
 def pooled(options):
     """PooledEvop on the CSTR, with a low margin, against a study; 20 seeds"""
     case = je.problems.cstr(), je.PooledEvop(noise_margin=LOW_MARGIN)
-    truth = je.study(*case, 8 * BUDGET).violation_probability
+    truth = je.study(*case, 4 * BUDGET).violation_probability
     found = [
         je.rare_violation_probability(*case, 40, seed, campaigns=options.campaigns)
         for seed in range(20)

@@ -24,7 +24,7 @@ WITHIN_NOISE = 3.0
 WALL = (8.0, 0.9)
 """The curvature, in slacks, allowed for a slope that is all new; and the part kept each cycle."""
 
-PRIOR_CURVATURE = 2.0
+PRIOR_CURVATURE = 2.5
 """Near the start, a curvature's standard deviation in slopes, until probes have measured it."""
 
 
@@ -33,7 +33,7 @@ class Caution(NamedTuple):
 
     Attributes:
         sloped: Whether one has ever stood out from its noise by the whole margin.
-        steepest: The largest that has been fairly sure.
+        steepest: The largest that has been fairly sure. Until ``sloped``, it may be taken back.
         steepness: The length of the last cycle's gradient.
         steepening: The squared part of that length which was new, fading from cycle to cycle.
     """
@@ -58,16 +58,23 @@ class Caution(NamedTuple):
         steepness = safe_norm(model.slopes)
         growth = steepness - self.steepness - deviation(jnp.mean(doubts**2, axis=1)) / 2
         new = jnp.where(started, safe_divide(jnp.maximum(growth, 0), steepness), 0)
+        sloped = self.sloped | jnp.any(sizes > margin * doubts, axis=1)
+        most = jnp.where(sloped, self.steepest, safe_max(sizes + doubts, 1))
         return Caution(
-            sloped=self.sloped | jnp.any(sizes > margin * doubts, axis=1),
-            steepest=jnp.maximum(self.steepest, safe_max(sizes - 2 * doubts, 1)),
+            sloped=sloped,
+            steepest=jnp.maximum(
+                jnp.minimum(self.steepest, most), safe_max(sizes - 1.5 * doubts, 1)
+            ),
             steepness=steepness,
             steepening=jnp.maximum(new**2, WALL[1] * self.steepening),
         )
 
-    def curvature_since(self, before: "Caution") -> Array:
-        """The variance that the slopes found meanwhile add to the prior of each curvature."""
-        return PRIOR_CURVATURE**2 * (self.steepest**2 - before.steepest**2)
+    def primed(self, model: LocalModel, before: "Caution", near_start: Array) -> LocalModel:
+        """The model with a prior for its curvatures that follows the slopes found meanwhile."""
+        added = jnp.maximum(self.steepest**2 - before.steepest**2, 0)
+        lower = self.steepest < before.steepest
+        kept = jnp.where(lower, self.steepest / jnp.where(lower, before.steepest, 1), 1)
+        return model.with_curvatures(kept, jnp.where(near_start, PRIOR_CURVATURE**2 * added, 0))
 
     def has_footing(self, model: LocalModel) -> Array:
         """Which outputs can spare measurements to learn a drift."""
@@ -85,7 +92,7 @@ class Caution(NamedTuple):
             model.axial_bounds(t * lengths, margins) + wall * (t * lengths[None]) ** 2
             for t in places
         ]
-        return self._fraction([here, *ahead], places, 0, margins[:, None], self.sloped[:, None])
+        return self._fraction([here, *ahead], places, 0, self.sloped[:, None])
 
     def safe_move(self, model: LocalModel, aim: Array, margin: Numbers, slack: Array) -> Array:
         """As much of a move as keeps that slack to each constraint's bound, or loses none."""
@@ -96,7 +103,7 @@ class Caution(NamedTuple):
             model.bound_here(margins),
             *(x + wall * t**2 for x, t in zip(ahead, places, strict=True)),
         ]
-        return aim * self._fraction(bounds, places, -slack, margins, self.sloped)
+        return aim * self._fraction(bounds, places, -slack, self.sloped)
 
     def _wall(self, model: LocalModel) -> Array:
         return WALL[0] * self.steepening * model.slack
@@ -110,11 +117,10 @@ class Caution(NamedTuple):
         bounds: list[Array],
         places: tuple[float, ...],
         limit: Numbers,
-        margins: Array,
         sloped: Array,
     ) -> Array:
         """A bound above 0 may be lowered, but only along a slope that isn't mostly noise."""
-        free = sloped | (margins == 0) | (bounds[0] <= 0)
+        free = sloped | (bounds[0] <= 0)
         fractions = jnp.where(free, safe_fraction(bounds, places, limit), 0)
         return -safe_max(-jnp.concatenate([jnp.ones_like(fractions[:1]), fractions[1:]]), 0)
 

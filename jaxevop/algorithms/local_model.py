@@ -177,7 +177,7 @@ class LocalModel(NamedTuple):
             covariance=(covariance + covariance.swapaxes(1, 2)) / 2,
         )
         ageing = DRIFT[1] ** 2 * self.noise * jnp.maximum(self.surprise, 1) * time
-        return model.doubted(
+        return model._doubted(
             self._left_out(step), ageing, self.mixed * square / 2, self.third * square
         )
 
@@ -198,7 +198,7 @@ class LocalModel(NamedTuple):
         """
         noise = jnp.maximum(noise, RESOLUTION**2 * change)
         slope, curvature = 9 * change / length**2, change + self.slack**2
-        return self._replace(noise=noise).doubted(noise, DRIFT[0] ** 2 * noise, slope, curvature)
+        return self._replace(noise=noise)._doubted(noise, DRIFT[0] ** 2 * noise, slope, curvature)
 
     def with_errors(self, noise: Array, ratio: Numbers) -> "LocalModel":
         """The model with errors that suit its coefficients; ``ratio`` is radius / length scale."""
@@ -214,7 +214,15 @@ class LocalModel(NamedTuple):
             third=(THIRD_DERIVATIVE * ratio) ** 2 * safe_max(curvatures, 1),
         )
 
-    def doubted(self, value: Array, drift: Array, slope: Array, curvature: Array) -> "LocalModel":
+    def with_curvatures(self, kept: Array, variance: Array) -> "LocalModel":
+        """The model with the deviation of each h_i shrunk by a factor, then a variance added."""
+        size = self.mean.shape[1]
+        factors = jnp.where(np.arange(size)[None] > size // 2, kept[:, None], 1)
+        covariance = self.covariance * factors[:, :, None] * factors[:, None]
+        shrunk, none = self._replace(mean=self.mean * factors**2, covariance=covariance), 0 * kept
+        return shrunk._doubted(none, none, none, variance)
+
+    def _doubted(self, value: Array, drift: Array, slope: Array, curvature: Array) -> "LocalModel":
         """The model with these added to the variances of v, of r, of each g_i and of each h_i."""
         n = self.slopes.shape[1]
         repeated = (jnp.tile(x[:, None], (1, n)) for x in (slope, curvature))

@@ -209,7 +209,7 @@ class PooledEvop(Algorithm):
         offset = (state.reference - state.centre) / self._reach
         (bound,) = model.bounds_along(offset, [1.0], LOWER_MARGIN * self.noise_margin)
         info = PooledInfo(
-            status=cycle_status(finite, stalled, jnp.any(moved.centre != learnt.centre)),
+            status=cycle_status(finite, stalled, safe_norm(moved.step) > NEAREST / 100),
             upper_bound=(bound * units)[1:],
             backoff=(_blind_rise(model.slopes) * units)[1:],
             gradients=model.slopes * units[:, None] / self._reach,
@@ -260,10 +260,8 @@ class PooledEvop(Algorithm):
 
         caution = state.caution.updated(model, self.noise_margin, state.started)
         near_start = safe_norm(state.centre - task.start) < self._reach
-        doubt = jnp.where(near_start, caution.curvature_since(state.caution), 0)
-        none = jnp.zeros_like(doubt)
         return state._replace(
-            model=model.doubted(none, none, none, doubt),
+            model=caution.primed(model, state.caution, near_start),
             caution=caution,
             spans=jnp.clip(GROWTH * safe_max(jnp.abs(offsets), 0), NEAREST, 1),
             noise=noise,
