@@ -16,7 +16,7 @@ import jaxevop as je
 from tests.plants import ramp
 
 BUDGET = 1_000_000
-LOW_MARGIN = 2.8  # PooledEvop's risk on the CSTR is then near 1e-4
+LOW_MARGIN = 3.45  # PooledEvop's risk on the CSTR is then near 1e-4
 
 # The problem, the algorithm, the cycles, the truth and the tolerance. The first two truths come
 # from quadrature; the CSTR's is from an independent simulation, with a standard error of 1.4%.

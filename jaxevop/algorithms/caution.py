@@ -15,7 +15,7 @@ from jaxevop.algorithms.steps import safe_fraction
 from jaxevop.core.numerics import safe_divide, safe_max, safe_norm
 from jaxevop.core.pytree import Numbers
 
-LOWER_MARGIN = 0.8
+LOWER_MARGIN = 2 / 3
 """The part of the margin for a claim that is made once, where a probe's is made in every cycle."""
 
 WITHIN_NOISE = 3.0
@@ -82,7 +82,7 @@ class Caution(NamedTuple):
 
     def probe_fractions(self, model: LocalModel, lengths: Array, margin: Numbers) -> Array:
         """How much of a signed length along each axis is safe."""
-        # Within 2σ of a limit, the whole margin would take hundreds of cycles to find a slope.
+        # Near a limit, the whole margin would take hundreds of cycles to find a slope.
         sigmas = safe_divide(model.slack, deviation(model.noise))
         part = jnp.clip(LOWER_MARGIN + (sigmas - 1) / 4, LOWER_MARGIN, 1)
         margins = self._margins(model, margin) * jnp.where(self.sloped, 1, part)

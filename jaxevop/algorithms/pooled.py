@@ -19,6 +19,9 @@ from jaxevop.core.task import Task
 NEAREST = 0.025
 """In radii: how near a reference comes to a limit, and so how long a blind probe may be."""
 
+REPEATED = 1.2
+"""Probes go up to their bounds in every cycle, so these have a wider margin than one would need."""
+
 GROWTH = 4.0
 """A probe is at most so many times as long as the last along its axis."""
 
@@ -110,7 +113,8 @@ class PooledEvop(Algorithm):
     Attributes:
         radius: The longest probe and the longest move, as a fraction of each input's range.
             More than half of ``length_scale`` counts as that half.
-        noise_margin: The standard deviations, of noise and model error together, in a bound.
+        noise_margin: The standard deviations, of noise and model error together, in a bound. An
+            experiment keeps 1.2 times as many, and the reference 0.8 times.
         probe_margin: The room for probes that their centre keeps from a limit, in radii. It is
             two thirds of this at rest, and twice this at full speed.
         length_scale: The fraction of the box over which a slope may change by its own size.
@@ -168,14 +172,14 @@ class PooledEvop(Algorithm):
 
         def longest(room: Array) -> Array:
             full = jnp.clip(room, -state.spans, state.spans)
-            safe = state.caution.probe_fractions(state.model, full, self.noise_margin)
+            safe = state.caution.probe_fractions(state.model, full, self._margin)
             lengths = jnp.where(state.started, full * safe, full)
             return lengths * permitted_fraction(task, state.centre, moves(lengths))
 
         down, up = map(longest, room)
         # Where nothing is shown to be safe, the probes are as blind as the first ones. Where the
         # centre is shown to be unsafe, they must find the way out quickly.
-        lost = state.started & jnp.any(surely_violated(state.model, self.noise_margin)[1:])
+        lost = state.started & jnp.any(surely_violated(state.model, self._margin)[1:])
         least = jnp.where(lost, 0.5, NEAREST)
         blind = jnp.maximum(up, -down) < least
         down, up = choose(
@@ -207,7 +211,7 @@ class PooledEvop(Algorithm):
 
         model, units = state.model, state.units
         offset = (state.reference - state.centre) / self._reach
-        (bound,) = model.bounds_along(offset, [1.0], LOWER_MARGIN * self.noise_margin)
+        (bound,) = model.bounds_along(offset, [1.0], LOWER_MARGIN * self._margin)
         info = PooledInfo(
             status=cycle_status(finite, stalled, safe_norm(moved.step) > NEAREST / 100),
             upper_bound=(bound * units)[1:],
@@ -232,6 +236,11 @@ class PooledEvop(Algorithm):
     def _reach(self) -> Array:
         """The radius in use. Farther than half a length scale the model says next to nothing."""
         return jnp.minimum(self.radius, self.length_scale / 2)
+
+    @property
+    def _margin(self) -> Numbers:
+        """The standard deviations in an experiment's bound."""
+        return REPEATED * self.noise_margin
 
     def _learn(
         self, task: Task, state: PooledState, offsets: Array, measured: Array, made: Array
@@ -271,7 +280,7 @@ class PooledEvop(Algorithm):
 
     def _move(self, task: Task, state: PooledState) -> tuple[PooledState, Array]:
         """Step 3: move the centre, keeping room for probes. Also says whether it is blocked."""
-        model, margin = state.model, self.noise_margin
+        model, margin = state.model, self._margin
         slopes, doubt, bounds = self._linearised(task, state, margin)
         room = self.probe_margin * (2 + 4 * safe_norm(state.step)) / 3
         backoffs = room * (safe_norm(slopes) + margin * doubt / 2)
@@ -297,7 +306,7 @@ class PooledEvop(Algorithm):
 
     def _recommend(self, task: Task, state: PooledState) -> PooledState:
         """Step 4: from the centre, go on to the best point that a blind probe could start from."""
-        margin = LOWER_MARGIN * self.noise_margin
+        margin = LOWER_MARGIN * self._margin
         slopes, doubt, bounds = self._linearised(task, state, margin)
         backoffs = _blind_rise(slopes)
         aim, multipliers = self._aim(state, slopes, doubt, bounds + backoffs, 1)
@@ -333,7 +342,7 @@ class PooledEvop(Algorithm):
 
     def _unsure(self, model: LocalModel) -> Array:
         """Whether the centre isn't shown to be safe."""
-        return jnp.any(model.bound_here(self.noise_margin)[1:] > 0)
+        return jnp.any(model.bound_here(self._margin)[1:] > 0)
 
     def _room(self, state: PooledState) -> tuple[Array, Array]:
         """The box's corners, in radii from the centre."""
