@@ -1,7 +1,6 @@
 """Evolutionary operation that pools every measurement in a local model."""
 
 from dataclasses import KW_ONLY
-from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +8,13 @@ from jax import Array
 
 from jaxevop.algorithms.caution import LOWER_MARGIN, Caution, surely_violated
 from jaxevop.algorithms.local_model import LocalModel, blank_model, deviation
+from jaxevop.algorithms.pooled_state import (
+    GUESS_WEIGHT,
+    PooledInfo,
+    PooledState,
+    with_learnt_noise,
+    with_units,
+)
 from jaxevop.algorithms.protocol import Algorithm, Probes, known_gradients, known_values
 from jaxevop.algorithms.steps import choose, constrained_step, cycle_status, permitted_fraction
 from jaxevop.core import checks
@@ -38,69 +44,6 @@ LEAST_DAMPING = 0.1
 BRAKE_RANGE = (0.2, 8.0)
 BRAKE_RATE = 0.3
 """The factor on the curvature falls at this rate while moves agree, and rises while they don't."""
-
-GUESS_WEIGHT = 2.0
-"""How many measurements a first guess of σ is worth."""
-
-GUESS_CAUTION = 2.0
-"""An estimate of σ from ν measurements is used times 1 + this/√ν."""
-
-
-class PooledState(NamedTuple):
-    """What ``PooledEvop`` carries from one cycle to the next.
-
-    Attributes:
-        centre: The scaled centre of the next probes, and the model's origin.
-        reference: The recommendation, which needs no room for probes and so lies nearer the limits.
-        model: What all measurements so far say about the outputs at the centre.
-        caution: How far that may be trusted.
-        multipliers: The last ones of the centre's step and of the reference's, a row for each.
-        step: The centre's last move, in radii.
-        spans: The longest probe allowed along each axis, in radii.
-        brake: The factor on the model's curvature, which is noisy and lacks its mixed terms.
-        noise: Each output's σ², stated or estimated.
-        evidence: How many measurements the estimates of σ² are worth.
-        started: Whether a cycle has been told.
-        units: Each output's unit in the model and in ``noise``, so that variances stay in range.
-    """
-
-    centre: Array
-    reference: Array
-    model: LocalModel
-    caution: Caution
-    multipliers: Array
-    step: Array
-    spans: Array
-    brake: Array
-    noise: Array
-    evidence: Array
-    started: Array
-    units: Array
-
-
-class PooledInfo(NamedTuple):
-    """The workings of one cycle, in scaled inputs.
-
-    Attributes:
-        status: A ``Status`` code.
-        upper_bound: The bound on each measured constraint at the new reference.
-        backoff: The slack that the reference aims to leave between each bound and its limit.
-        gradients: The slopes of the cost and the constraints at the centre, shape ``(1 + m, n)``.
-        noise: The σ of the cost and the constraints, stated or estimated.
-        surprise: The recent size of each output's residuals, over the size that the model
-            expects. Far above 1, σ is understated or the plant is rough.
-        centre: The centre of the next probes.
-        drift: Each output's estimated change in a cycle.
-    """
-
-    status: Array
-    upper_bound: Array
-    backoff: Array
-    gradients: Array
-    noise: Array
-    surprise: Array
-    centre: Array
-    drift: Array
 
 
 class PooledEvop(Algorithm):
@@ -246,7 +189,7 @@ class PooledEvop(Algorithm):
         self, task: Task, state: PooledState, offsets: Array, measured: Array, made: Array
     ) -> PooledState:
         """Step 2: put a cycle's measurements into the model, and into σ if that is learnt."""
-        state = _with_units(state, measured)
+        state = with_units(state, measured)
         value = state.model.value[None]
         measured = jnp.where(made[:, None], measured * (1 / state.units[None]), value)
         change = jnp.mean((measured - value) ** 2, axis=0) + state.noise
@@ -255,17 +198,10 @@ class PooledEvop(Algorithm):
         model, squares, shares = choose(state.started, state.model, first).observe(
             offsets, measured, made
         )
-        noise = cautious = state.noise
-        evidence = state.evidence
+        state, cautious = state._replace(model=model), state.noise
         if self.estimate_noise:
-            evidence += jnp.sum(shares, axis=0)
-            errors = squares * model.noise[None] - noise[None]
-            noise += jnp.sum(shares * errors, axis=0) / evidence
-            cautious = noise * (1 + GUESS_CAUTION / jnp.sqrt(evidence)) ** 2
-            # What was learnt under too small a σ is less certain than it seemed.
-            growth = jnp.maximum(safe_divide(cautious, model.noise), 1)
-            model = model._replace(covariance=model.covariance * growth[:, None, None])
-        model = model.with_errors(cautious, self._reach / self.length_scale)
+            state, cautious = with_learnt_noise(state, squares, shares)
+        model = state.model.with_errors(cautious, self._reach / self.length_scale)
 
         caution = state.caution.updated(model, self.noise_margin, state.started)
         near_start = safe_norm(state.centre - task.start) < self._reach
@@ -273,8 +209,6 @@ class PooledEvop(Algorithm):
             model=caution.primed(model, state.caution, near_start),
             caution=caution,
             spans=jnp.clip(GROWTH * safe_max(jnp.abs(offsets), 0), NEAREST, 1),
-            noise=noise,
-            evidence=evidence,
             started=jnp.array(True),
         )
 
@@ -352,17 +286,3 @@ class PooledEvop(Algorithm):
 def _blind_rise(slopes: Array) -> Array:
     """The most that a blind probe adds to each output."""
     return NEAREST * safe_max(jnp.abs(slopes), 1)
-
-
-def _with_units(state: PooledState, measured: Array) -> PooledState:
-    """The same knowledge in units that suit these measurements."""
-    model = state.model
-    known = jnp.abs(model.value) + safe_sqrt(state.noise + model.noise)
-    units = power_of_two(known * state.units + jnp.sum(jnp.abs(measured), axis=0))
-    ratio = state.units / units
-    return state._replace(
-        model=model.scaled(ratio),
-        caution=state.caution.scaled(ratio),
-        noise=state.noise * ratio * ratio,
-        units=units,
-    )

@@ -1,1 +1,1 @@
-"""Many simulated campaigns: chunks, devices, statistics and what is built on them."""
+"""Studies, sweeps and comparisons, with their results and checkpoints."""
