@@ -119,7 +119,7 @@ def command(problem, campaigns, cache=""):
     return in_new_process(LAUNCHER, *line, cache=cache)
 
 
-def waiting(repeats=5):
+def waiting(repeats=3):
     """The first call in a process; the command for 1e6 campaigns, and again with its cache."""
     for name in ("Evop", "PooledEvop"):
         seconds = np.median([in_new_process(FIRST_CALL.format(name)) for _ in range(repeats)])

@@ -48,12 +48,12 @@ def traits(plant: Callable[..., Any]) -> Plant:
 def may_raise() -> Iterator[None]:
     """Leave the block quietly if a plant's solver raises an error at a point that we chose."""
     log = logging.getLogger("jax._src.callback")
-    was, log.disabled = log.disabled, True
+    log.addFilter(mute := lambda record: False)
     try:
         with contextlib.suppress(Exception):
             yield
     finally:
-        log.disabled = was
+        log.removeFilter(mute)
 
 
 class _BadOutputsError(ValueError):
