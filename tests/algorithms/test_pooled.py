@@ -114,12 +114,14 @@ def test_an_unsafe_start_is_reported_and_left():
 
 
 @pytest.mark.parametrize("sigmas", [1, 3])
+@pytest.mark.slow
 def test_a_start_within_the_noise_of_a_limit_gets_away_safely(sigmas):
     trace = campaigns(wall((0.9 + np.log1p(-0.01 * sigmas) / 3.2, 0.3)), cycles=200)
     assert not trace.violated.any()
     assert trace.final_cost.max() < 0.125  # 0.25 at the start
 
 
+@pytest.mark.slow
 def test_no_probe_has_length_zero_and_what_cannot_move_says_so():
     problem = je.Problem(lambda u: (u[0] + u[1], u[0] - 0.6), [0, 0], [1, 1], [0.5, 0.5], 0.1, 0.1)
     trace = campaigns(problem, cycles=200)
@@ -145,6 +147,7 @@ def test_it_sees_a_wall_coming():
     assert campaigns(wall(rate=40.0)).violated.sum() <= 1
 
 
+@pytest.mark.slow
 def test_it_learns_a_drift_and_retreats_before_it():
     rate = 0.01 / 3 / 4  # the constraint's slope at its limit is 4, and its σ is 0.01
     problem = wall().replace(drift=lambda p, cycle: p | {"limit": p["limit"] - rate * cycle})
@@ -160,6 +163,7 @@ def test_a_checkpoint_of_the_first_revision_is_refused_but_opens(tmp_path):
     assert je.load(tmp_path).campaigns == 200
 
 
+@pytest.mark.slow
 def test_a_real_campaign_of_the_first_revision_goes_on_safely(tmp_path):
     shutil.copy(DATA / "campaign-pooled-v1.json", tmp_path / "record.json")
     problem, campaign, rng = je.problems.cstr(), je.Campaign(tmp_path), np.random.default_rng(0)
@@ -233,6 +237,7 @@ def test_known_constraints_are_never_crossed(algorithm, float64):
     assert gap < (0.05 if isinstance(algorithm, je.PooledEvop) else 0.5)
 
 
+@pytest.mark.slow
 def test_many_inputs_and_constraints():
     problem = je.problems.random_problem(1, inputs=12, constraints=14)
     trace = campaigns(problem, count=2)

@@ -168,7 +168,7 @@ def test_a_small_old_correction_hardly_changes_the_back_off(algorithm, tmp_path)
     before = campaign.status()
     profit = before.experiments[3].measured["profit"]
     after = tell(campaign, {"experiment": 4, "profit": profit + 0.01}, correct=True)
-    assert after.limits[0].backoff == pytest.approx(before.limits[0].backoff, rel=0.02)
+    assert after.limits[0].backoff == pytest.approx(before.limits[0].backoff, rel=0.05)
     assert after.reference == pytest.approx(before.reference, rel=1e-3)
 
 

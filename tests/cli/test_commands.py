@@ -125,6 +125,7 @@ def test_a_windows_code_page_and_a_closed_pipe_lose_nothing(tmp_path):
     assert je.load(tmp_path / "r.json").campaigns == 64
 
 
+@pytest.mark.slow
 def test_the_suite_takes_one_s_own_algorithm_and_draws(command, tmp_path):
     (tmp_path / "a.py").write_text("import jaxevop as je\nbold = je.Evop(noise_margin=0)")
     line = "suite --problem cstr --problem gramacy --algorithm evop --algorithm a.py:bold"

@@ -80,6 +80,7 @@ def test_study_is_run_on_generated_plants_boxes_and_subclasses(seed, offset, rad
 
 
 @pytest.mark.parametrize("stride", [1.0, 0.4])
+@pytest.mark.slow
 def test_a_subclass_on_a_python_plant(stride):
     def line(u):
         return -u[0], [u[0] - 0.51]
@@ -92,6 +93,7 @@ def test_a_subclass_on_a_python_plant(stride):
 
 
 @pytest.mark.filterwarnings("ignore:float32 can't resolve")
+@pytest.mark.slow
 def test_a_site_that_only_float32_puts_in_the_box():
     def pressure(u):
         return -(u[0] - 101300) / 50, [(u[0] > 101348) - 0.5]
@@ -100,6 +102,7 @@ def test_a_site_that_only_float32_puts_in_the_box():
     assert assert_as_run(problem, je.Evop(0.04998)).violating_campaigns == CAMPAIGNS
 
 
+@pytest.mark.slow
 def test_a_solver_that_raises_where_no_campaign_goes(tmp_path, caplog):
     def plant(u):
         u = eqx.error_if(u, u[0] > 0.8, "no root")
@@ -126,6 +129,7 @@ def test_a_wrong_table_is_caught(monkeypatch, tmp_path):
     assert "the fast path disagreed" in str(je.load(tmp_path / "r.json"))
 
 
+@pytest.mark.slow
 def test_a_wrong_rewriting_rule_is_caught(monkeypatch):
     monkeypatch.setitem(rules._RULES, "cbrt", lambda graph, equation, x: x)
 

@@ -141,6 +141,7 @@ def by_odeint(u, p):
 
 
 @pytest.mark.parametrize("plant", [root_at_a_bound, by_odeint])
+@pytest.mark.slow
 def test_smoothing_takes_over_where_the_score_has_no_slope(plant):
     problem = je.Problem(plant, [0], [1], [0.2], 0.01, 0.03, params={"k": 1.0})
     case = problem, je.Evop(noise_margin=0.5, slope_margin=0.5, backoff=False), "k", 2000, 10

@@ -131,6 +131,7 @@ def limited(u, limit):
 
 
 @pytest.mark.parametrize("part", ["known", "drift", "sampler", "noise", "prior", "algorithm"])
+@pytest.mark.slow
 def test_the_other_functions(part):
     class Stepper(je.Evop):
         def _move(self, choice, moves, values):
@@ -186,6 +187,7 @@ def through(u, params):
 
 
 @pytest.mark.parametrize("kind", [Plain, Module])
+@pytest.mark.slow
 def test_a_model_object_is_a_plant_or_a_parameter(kind):
     for limit, expected in ((0.8, 0), (0.3, 64)):
         model = kind(jnp.full(1, limit))
@@ -194,6 +196,7 @@ def test_a_model_object_is_a_plant_or_a_parameter(kind):
         assert violating(problem(through, params={"model": model})) == expected
 
 
+@pytest.mark.slow
 def test_a_module_s_arrays_can_be_swept_and_differentiated():
     case = problem(through, params={"model": Module(jnp.full(1, 0.8))})
     assert je.sweep(case, je.Evop(), {"model.limit": [0.8, 0.3]}, 64, 2).values().tolist() == [0, 1]
@@ -202,6 +205,7 @@ def test_a_module_s_arrays_can_be_swept_and_differentiated():
 
 
 @pytest.mark.parametrize("clone", [copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))])
+@pytest.mark.slow
 def test_problems_algorithms_and_results_can_be_copied(clone):
     cases = [make() for make in je.problems.BUILT_IN.values()]
     cases += [je.Problem.from_python(np.sum, [0], [1], [0.2], 0.01), problem(Plain(np.ones(1)))]

@@ -9,6 +9,7 @@ NAMES = list(je.problems.SUITE)[3:]
 
 
 @pytest.mark.parametrize("name", NAMES)
+@pytest.mark.slow
 def test_the_start_is_safe_and_scipy_descends_to_the_published_cost(name, float64):
     problem = je.problems.SUITE[name]()
     task = problem.task

@@ -43,7 +43,7 @@ def said(case, algorithm=BOLD):
     "algorithm",
     [
         BOLD,
-        je.PooledEvop(noise_margin=1),
+        pytest.param(je.PooledEvop(noise_margin=1), marks=pytest.mark.slow),
         pytest.param(je.LogBarrier(), marks=pytest.mark.slow),
         pytest.param(je.RelaxedEvop(), marks=pytest.mark.slow),
     ],
@@ -70,6 +70,7 @@ def test_the_outputs_units_change_nothing(algorithm, noise):
         ({"origin": 1e5}, "a probe's step"),
     ],
 )
+@pytest.mark.slow
 def test_what_float32_cannot_resolve_is_named(changes, what):
     with pytest.warns(UserWarning, match="float32 can't resolve"):
         assert f"float32 can't resolve {what}" in said(problem(**changes))
@@ -105,6 +106,7 @@ def test_violations_within_rounding_are_flagged():
     assert "by no more than rounding" in said(problem(limit=0.8 - 1e-7))
 
 
+@pytest.mark.slow
 def test_the_spread_of_equal_costs_is_zero_and_that_of_others_is_numpy_s():
     def steep(u):
         return -267 * u[0] * 2.001
@@ -146,6 +148,7 @@ def test_a_comparison_allows_for_either_fate_of_those_that_fail_first():
 
 
 @pytest.mark.parametrize("free", [0, 1])
+@pytest.mark.slow
 def test_a_mixture_is_named(free):
     def fixed_sum(u):
         return jnp.array([1, -1]) * (u[free:].sum() - 0.5 * (2 - free))
