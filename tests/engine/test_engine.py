@@ -74,7 +74,7 @@ def compiled(monkeypatch):
 def test_changing_numbers_does_not_compile_again(compiled):
     je.study(ramp(), je.Evop(0.05), 100, cycles=3)
     compiled.clear()
-    je.study(ramp(c=5), je.Evop(0.001, noise_margin=2), 5000, cycles=3, seed=9)
+    je.study(ramp(c=5.0), je.Evop(0.001, noise_margin=2), 5000, cycles=3, seed=9)
     je.study(
         ramp().replace(cost_noise=1, start=[0.1], optimal_cost=0), je.Evop(np.float32(0.5)), 1, 3
     )
