@@ -34,6 +34,9 @@ def risk_against_gap(suite: Suite) -> "Figure":
                 ax.sharex(panels[0])
                 ax.sharey(panels[0])
         ax.set(title=name, xscale="log", yscale="log")
+        ax.tick_params(which="minor", labelbottom=False, labelleft=False)
+    low, high = panels[0].get_xlim()
+    panels[0].set_xlim(min(low / 1.5, 0.08), max(high, 1.5))  # at least two labelled ticks
     for ax in panels[len(suite.results) :]:
         ax.remove()
     figure.supylabel("violation probability")
