@@ -1,12 +1,9 @@
-"""What the simulation commands share: options, finding a problem, printing a result."""
+"""What the simulation commands share: options, and printing a result."""
 
 import dataclasses
-import importlib.util
 import json
 import os
-import sys
 from collections.abc import Callable, Iterable
-from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Any
 
@@ -14,9 +11,8 @@ import click
 import jax
 
 from jaxevop.algorithms import ALGORITHMS, Algorithm
+from jaxevop.cli.loading import load_problem
 from jaxevop.core import checks
-from jaxevop.engine import disk_cache
-from jaxevop.problems import BUILT_IN
 from jaxevop.problems.problem import Problem
 from jaxevop.simulation import settings
 
@@ -69,6 +65,9 @@ run_options = options(
     click.option("--seed", type=Count(), default=0, help="Decides all noise."),
     click.option("--json", "as_json", is_flag=True, help="Print one JSON object, not a table."),
 )
+
+
+FILE = click.Path(dir_okay=False, path_type=Path)
 
 
 def writable(context: Any, option: Any, path: Path | None) -> Path | None:
@@ -148,55 +147,16 @@ def _value(text: str) -> Any:
     return values[0] if len(values) == 1 else values
 
 
-def load_problem(name: str) -> Problem:
-    """A built-in problem, or ``file.py:name``, where the name is a problem or makes one."""
-    file, _, attribute = (name + ":problem" if name.endswith(".py") else name).rpartition(":")
-    if not file:
-        known = name.lower().replace("_", "-")
-        if known not in BUILT_IN:
-            raise ValueError(f"{checks.unknown('problem', name, BUILT_IN)}, or give file.py:name")
-        return BUILT_IN[known]()
-    found = _from_file(file, attribute, Problem)
-    return found if found.name else found.replace(name=Path(file).stem)
+def emit(result: Any, as_json: bool, *files: tuple[Path | None, Callable[[Path], Any]]) -> int:
+    """Write those files that have a path, and print the result even if one can't be written.
 
-
-def load_algorithm(name: str) -> Algorithm:
-    """A built-in algorithm at its defaults, or ``file.py:name``."""
-    file, _, attribute = (name + ":algorithm" if name.endswith(".py") else name).rpartition(":")
-    if file:
-        return _from_file(file, attribute, Algorithm)
-    return ALGORITHMS[checks.choice("algorithm", name, ALGORITHMS)]()
-
-
-def _from_file(file: str, attribute: str, kind: type) -> Any:
-    """The thing of that name and kind in a Python file, or what a function of that name gives."""
-    if not Path(file).is_file():
-        raise ValueError(
-            f"there is no file {file}; give the path of a Python file, as file.py:name"
-        )
-    spec = importlib.util.spec_from_file_location("jaxevop_user_problem", file)
-    if spec is None or spec.loader is None:
-        raise ValueError(f"{file} isn't a Python file; give file.py:name")
-    disk_cache.expect_foreign_code()
-    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
-    sys.path.insert(0, str(Path(file).resolve().parent))  # as when Python runs it
-    try:
-        with redirect_stdout(sys.stderr):  # standard output is kept for the result
-            spec.loader.exec_module(module)
-            found = getattr(module, attribute, None)
-            found = found() if callable(found) else found
-    except Exception as error:
-        cause = str(error) if isinstance(error, ValueError) else checks.cause(error)
-        raise ValueError(f"{file}: {' '.join(cause.split())}") from error
-    if not isinstance(found, kind):
-        there = [key for key, value in vars(module).items() if isinstance(value, kind)]
-        remedy = f"try {file}:{there[0]}" if there else f"define a jaxevop.{kind.__name__} there"
-        raise ValueError(f"{file} has no {kind.__name__} named {attribute!r}; {remedy}")
-    return found
-
-
-def emit(result: Any, as_json: bool) -> int:
-    """Print a result, from process 0 alone. Returns the exit status: 130 if it is partial."""
+    Process 0 alone does that. Returns the exit status: 130 if the result is partial.
+    """
     if jax.process_index() == 0:
-        click.echo(json.dumps(result.to_dict()) if as_json else str(result))
+        try:
+            for path, write in files:
+                if path is not None:
+                    write(path)
+        finally:
+            click.echo(json.dumps(result.to_dict()) if as_json else str(result))
     return 130 if getattr(result, "partial", False) else 0

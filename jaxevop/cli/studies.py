@@ -1,6 +1,8 @@
 """The commands ``study``, ``sweep``, ``compare`` and ``problems``."""
 
+import dataclasses
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +11,10 @@ import jax
 import numpy as np
 
 from jaxevop import plots
+from jaxevop.algorithms import Algorithm
+from jaxevop.cli.loading import load_statistics
 from jaxevop.cli.options import (
+    FILE,
     Count,
     build_algorithm,
     emit,
@@ -26,8 +31,10 @@ from jaxevop.core import checks
 from jaxevop.core.display import Table
 from jaxevop.engine import processes
 from jaxevop.problems import BUILT_IN
+from jaxevop.problems.problem import Problem
 from jaxevop.rare import rare_violation_probability
 from jaxevop.studies.compare import compare as run_comparison
+from jaxevop.studies.result import StudyResult
 from jaxevop.studies.study import study as run_study
 from jaxevop.studies.sweep import MAX_POINTS
 from jaxevop.studies.sweep import sweep as run_sweep
@@ -63,8 +70,6 @@ def _join_processes(context: Any, option: Any, wanted: bool) -> None:
         os.close(output)
 
 
-_FILE = click.Path(dir_okay=False, path_type=Path)
-
 _shared = options(
     setup_options,
     run_options,
@@ -81,33 +86,28 @@ _shared = options(
 )
 _files = options(
     click.option("--checkpoint", metavar="DIR", help="Save progress here, and go on from it."),
-    click.option("--save", type=_FILE, callback=writable, help="Write the result to this file."),
-    click.option("--plot", type=_FILE, callback=figure_file, help="Draw a summary to this file."),
+    click.option("--save", type=FILE, callback=writable, help="Write the result to this file."),
+    click.option("--plot", type=FILE, callback=figure_file, help="Draw a summary to this file."),
+)
+_statistics = click.option(
+    "--statistic",
+    "statistics",
+    multiple=True,
+    metavar="FILE.py:NAME",
+    help="Your own: a function NAME(trace) that gives a number or a boolean. Repeatable.",
 )
 
 
-def _take(arguments: dict[str, Any], *names: str) -> dict[str, Any]:
-    """Remove the options that every study function takes, and any others named."""
-    return {
-        name: arguments.pop(name) for name in ("cycles", "seed", "confidence", "chunk_size", *names)
-    }
+def _set_up(arguments: dict[str, Any], *names: str) -> tuple[Problem, Algorithm, dict[str, Any]]:
+    """The problem, the algorithm, and the options that every study function takes, with these."""
+    shared = ("campaigns", "cycles", "seed", "confidence", "chunk_size", "statistics")
+    run = {name: arguments[name] for name in (*shared, *names)}
+    pair = set_up(**{name: value for name, value in arguments.items() if name not in run})
+    return *pair, run | {"statistics": load_statistics(run["statistics"]) or None}
 
 
-def _finish(
-    result: Any, as_json: bool, save: Path | None, plot: Path | None, csv: Path | None = None
-) -> int:
-    """Files come first, and the result is printed even if one can't be written."""
-    try:
-        if jax.process_index() == 0:
-            if save is not None:
-                result.save(save)
-            if csv is not None:
-                result.to_csv(csv)
-            if plot is not None:
-                plots.summary(result).savefig(plot)
-    finally:
-        status = emit(result, as_json)
-    return status
+def _summary(result: Any) -> Callable[[Path], None]:
+    return lambda path: plots.summary(result).savefig(path)
 
 
 @click.command()
@@ -121,17 +121,58 @@ def _finish(
 @click.option("--relative-precision", type=float, help="Stop once the probability is this exact.")
 @click.option("--below", type=float, help="Stop once it is settled whether it is below this.")
 @click.option("--rare", is_flag=True, help="Estimate a probability far below 1/campaigns.")
-def study(as_json: bool, save: Path | None, plot: Path | None, rare: bool, **arguments: Any) -> int:
-    """Simulate many campaigns on PROBLEM: a built-in name, or file.py:name."""
-    run = _take(arguments, "campaigns", "checkpoint", "relative_precision", "below")
-    if not rare:
-        return _finish(run_study(*set_up(**arguments), **run), as_json, save, plot)
-    given: dict[str, Any] = {
-        name: x for name, x in (run | {"save": save, "plot": plot}).items() if x is not None
-    }
-    if unfit := sorted(given.keys() - {"campaigns", "cycles", "seed", "confidence"}):
-        raise ValueError(f"--rare doesn't go with --{unfit[0].replace('_', '-')}; leave one out")
-    return emit(rare_violation_probability(*set_up(**arguments), **given), as_json)
+@_statistics
+@click.option("--csv", type=FILE, callback=writable, help="Write a row for each campaign here.")
+@click.option(
+    "--by-parameter",
+    type=FILE,
+    callback=figure_file,
+    help="Draw the risk and the gap against each uncertain parameter here, and print them too.",
+)
+def study(
+    as_json: bool,
+    save: Path | None,
+    plot: Path | None,
+    rare: bool,
+    csv: Path | None,
+    by_parameter: Path | None,
+    **arguments: Any,
+) -> int:
+    """Simulate many campaigns on PROBLEM: a built-in name, file.py:name, or a saved surrogate."""
+    problem, algorithm, run = _set_up(arguments, "checkpoint", "relative_precision", "below")
+    if rare:
+        files = {"save": save, "plot": plot, "csv": csv, "by_parameter": by_parameter}
+        given: dict[str, Any] = {name: x for name, x in (run | files).items() if x is not None}
+        if unfit := sorted(given.keys() - {"campaigns", "cycles", "seed", "confidence"}):
+            flag = unfit[0].replace("_", "-").replace("statistics", "statistic")
+            raise ValueError(f"--rare doesn't go with --{flag}; leave one out")
+        return emit(rare_violation_probability(problem, algorithm, **given), as_json)
+    if by_parameter is not None and problem.uncertainty is None:
+        raise ValueError("--by-parameter needs a problem from uncertain(...); leave it out")
+    result: Any = run_study(problem, algorithm, keep_campaigns=bool(csv or by_parameter), **run)
+    by_parameter = by_parameter if result.campaigns else None
+    return emit(
+        _WithParameters(result) if by_parameter else result,
+        as_json,
+        (save, result.save),
+        (csv, lambda path: result.per_campaign.to_csv(path)),
+        (plot, _summary(result)),
+        (by_parameter, lambda path: plots.by_parameter(result).savefig(path)),
+    )
+
+
+class _WithParameters:
+    """A study, followed by its table of parameters."""
+
+    def __init__(self, result: StudyResult) -> None:
+        self._result, self.partial = result, result.partial
+
+    def __str__(self) -> str:
+        table = dataclasses.replace(self._result.by_parameter(), title="By parameter", warnings=[])
+        return f"{self._result}\n\n{table}"
+
+    def to_dict(self) -> dict[str, Any]:
+        return self._result.to_dict() | {"by_parameter": self._result.by_parameter().to_dict()}
 
 
 @click.command()
@@ -146,7 +187,8 @@ def study(as_json: bool, save: Path | None, plot: Path | None, rare: bool, **arg
 @click.option("--campaigns", type=Count(), default=10_000, help="How many at each point.")
 @_shared
 @_files
-@click.option("--csv", type=_FILE, callback=writable, help="Write the table to this file.")
+@click.option("--csv", type=FILE, callback=writable, help="Write the table to this file.")
+@_statistics
 def sweep(
     axes: tuple[str, ...],
     as_json: bool,
@@ -156,13 +198,16 @@ def sweep(
     **arguments: Any,
 ) -> int:
     """Study PROBLEM at each point of a grid of settings, on the same noise."""
-    run = _take(arguments, "campaigns", "checkpoint")
     grid = {name: _axis(name, text) for name, text in map(split_assignment, axes)}
     if len(grid) < len(axes):
         raise ValueError("a setting is given to --over twice; give each once")
     if plot is not None and len(grid) > 2:
         raise ValueError("--plot draws one or two axes; use --csv or --save for more")
-    return _finish(run_sweep(*set_up(**arguments), grid, **run), as_json, save, plot, csv)
+    problem, algorithm, run = _set_up(arguments, "checkpoint")
+    result = run_sweep(problem, algorithm, grid, **run)
+    return emit(
+        result, as_json, (save, result.save), (csv, result.to_csv), (plot, _summary(result))
+    )
 
 
 def _axis(name: str, text: str) -> Any:
@@ -182,10 +227,10 @@ def _axis(name: str, text: str) -> Any:
 )
 @click.option("--campaigns", type=Count(), default=100_000, help="How many to simulate.")
 @_shared
+@_statistics
 def compare(against: str, against_set: tuple[str, ...], as_json: bool, **arguments: Any) -> int:
     """Study two algorithms on PROBLEM with the same noise, and give their differences."""
-    run = _take(arguments, "campaigns")
-    problem, first = set_up(**arguments)
+    problem, first, run = _set_up(arguments)
     second, unused = build_algorithm(against, {"radius": arguments["radius"]}, against_set)
     if unused:
         raise ValueError(f"{against} has no setting {next(iter(unused))!r}")

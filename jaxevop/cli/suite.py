@@ -5,7 +5,8 @@ from pathlib import Path
 import click
 
 from jaxevop.algorithms import ALGORITHMS
-from jaxevop.cli.options import Count, emit, figure_file, load_algorithm, load_problem, run_options
+from jaxevop.cli.loading import load_algorithm, load_problem
+from jaxevop.cli.options import FILE, Count, emit, figure_file, run_options
 from jaxevop.plots.suite import risk_against_gap
 from jaxevop.problems import SUITE
 from jaxevop.studies.suite import Suite
@@ -27,12 +28,7 @@ from jaxevop.studies.suite import Suite
 )
 @click.option("--campaigns", type=Count(), default=2000, help="How many for each pair.")
 @run_options
-@click.option(
-    "--plot",
-    type=click.Path(dir_okay=False, path_type=Path),
-    callback=figure_file,
-    help="Draw risk against gap to this file.",
-)
+@click.option("--plot", type=FILE, callback=figure_file, help="Draw risk against gap to this file.")
 def suite(
     algorithms: tuple[str, ...],
     problems: tuple[str, ...],
@@ -43,9 +39,5 @@ def suite(
     """Compare algorithms on the case studies and the problems from the literature."""
     chosen = {name: load_algorithm(name) for name in algorithms}
     result = Suite.run({name: load_problem(name) for name in problems or SUITE}, chosen, **run)
-    try:
-        if plot is not None and result.results:
-            risk_against_gap(result).savefig(plot)
-    finally:
-        status = emit(result, as_json)
-    return status
+    plot = plot if result.results else None
+    return emit(result, as_json, (plot, lambda path: risk_against_gap(result).savefig(path)))

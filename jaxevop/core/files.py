@@ -3,6 +3,7 @@
 import contextlib
 import os
 import time
+from collections.abc import Iterable
 from pathlib import Path
 
 _WAITS = (0.01, 0.03, 0.1, 0.3, 0.6, 1.0)  # in seconds
@@ -12,12 +13,12 @@ class FileInUseError(PermissionError):
     """Another program holds the file open, and on Windows it can't be replaced meanwhile."""
 
 
-def replace_file(path: Path, data: bytes) -> None:
+def replace_file(path: Path, data: bytes | Iterable[bytes]) -> None:
     """Put ``data`` in place of the file's content. After a kill it holds the old or the new."""
     draft = path.with_name(f".{path.name}.part")
     try:
         with draft.open("wb") as file:
-            file.write(data)
+            file.writelines([data] if isinstance(data, bytes) else data)
             file.flush()
             os.fsync(file.fileno())
         _rename(draft, path)

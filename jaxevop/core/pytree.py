@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self, TypeAlias, TypeVar, dataclass_transfor
 import jax
 import numpy as np
 
-from jaxevop.core.snapshot import Snapshot
+from jaxevop.core.snapshot import Snapshot, unwrapped
 
 Numbers: TypeAlias = Any
 """A number, a nested sequence of numbers, a NumPy or JAX array, or a tracer."""
@@ -30,8 +30,7 @@ def stored(tree: "Pytree", name: str) -> Any:
 
 def _function_property(name: str) -> property:
     def given(tree: "Pytree") -> Any:
-        value = stored(tree, name)
-        return value.function if isinstance(value, Snapshot) else value
+        return unwrapped(stored(tree, name))
 
     return property(given, lambda tree, value: vars(tree).update({name: Snapshot.of(value)}))
 
@@ -92,6 +91,12 @@ def unchecked(tree: Tree, **changes: Any) -> Tree:
 def functions(tree: Pytree) -> dict[str, Snapshot]:
     """The snapshots in a tree's fields. Give them to ``replace`` to keep them as they are."""
     return {name: value for name, value in vars(tree).items() if isinstance(value, Snapshot)}
+
+
+def named_leaves(tree: Any) -> dict[str, Any]:
+    """The leaves in their order, by names such as ``params.k1``."""
+    leaves = jax.tree.leaves_with_path(tree)
+    return {jax.tree_util.keystr(path, simple=True, separator="."): x for path, x in leaves}
 
 
 def as_arrays(tree: Any) -> Any:

@@ -149,6 +149,11 @@ class Snapshot:
             return False
 
 
+def unwrapped(function: Any) -> Any:
+    """The user's own object, if this is its snapshot."""
+    return function.function if isinstance(function, Snapshot) else function
+
+
 def is_ours(thing: Any) -> bool:
     """Whether a function, or an object's class, belongs to this package and so never changes."""
     named = thing if hasattr(thing, "__qualname__") else type(thing)

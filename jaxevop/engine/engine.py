@@ -10,20 +10,21 @@ import jax
 import numpy as np
 
 from jaxevop.algorithms import Algorithm
-from jaxevop.core import checks
+from jaxevop.core import checks, lanes
+from jaxevop.core.progress import progress_bar
 from jaxevop.core.pytree import functions, unchecked
 from jaxevop.engine import kernels, verification
 from jaxevop.engine.hardware import Hardware
-from jaxevop.engine.progress import progress_bar
 from jaxevop.engine.rounds import Prepare, Rounds, Total
 from jaxevop.engine.runner import CampaignFunction, Chunks, Runner
 from jaxevop.engine.tables import Tabulated
 from jaxevop.problems.plant import traits
 from jaxevop.problems.problem import Problem
+from jaxevop.problems.surrogates.error import caveats, is_poor
 from jaxevop.simulation.lattice import fixed_spacing
 from jaxevop.simulation.precision import Rounding, shortfalls
 from jaxevop.simulation.simulator import Simulator
-from jaxevop.simulation.summary import summarise
+from jaxevop.simulation.summary import Summariser, summarise
 
 Pair = tuple[Problem, Algorithm]
 
@@ -71,18 +72,19 @@ class Engine:
         if self.calls_plant and chunk_size is None:
             self.run_at_most(_SLOW_CHUNK)
         self.bar = progress_bar(0, False)
-        self._pairs, self._plain = pairs, False
+        self._pairs, self._plain, self._chunk_size = pairs, False, chunk_size
         self._editions: dict[Hashable, Hashable] = {}
         self._roundings: list[Rounding] = []
 
-    def verify(self) -> None:
+    def verify(self, summariser: Summariser = summarise) -> None:
         """Run campaign 0, do without the fast path if that got it wrong, and warn of what is amiss.
 
-        Call it before anything else runs. Calling it again does nothing.
+        Call it before anything else runs. Calling it again does nothing. Give it the summariser
+        that will run afterwards, which then needs no compilation of its own.
         """
 
         def check(case: int) -> tuple[bool, Rounding]:
-            visits = self.runner(summarise, self._pairs[case]).run(0, 1)[1].visits[0]
+            visits = self.runner(summariser, self._pairs[case]).run(0, 1)[1].visits[0]
             return verification.verify(Simulator(*self._pairs[case]), self.seed, visits, self.call)
 
         if self._roundings:
@@ -92,8 +94,10 @@ class Engine:
         with self._rounds.mapped(check, cases) as checked:
             agreed, roundings = zip(*checked, strict=True)
         self._plain, self._roundings = not all(agreed), list(roundings)
-        if said := next(filter(None, map(self.warnings, cases)), None):
-            warnings.warn(". ".join(said), stacklevel=3)
+        for case in cases:
+            said = self._faults(case) + caveats(problem := self._pairs[case][0]) * is_poor(problem)
+            if said:
+                return warnings.warn(". ".join(said), stacklevel=3)
 
     def rounding(self, case: int = 0) -> Rounding:
         """What ``verify`` saw of a pair's outputs."""
@@ -101,16 +105,19 @@ class Engine:
         return self._roundings[round(place * (len(self._roundings) - 1))]
 
     def warnings(self, case: int = 0, largest_cost: float = 0.0) -> list[str]:
-        """What ``verify`` found that a pair's result must say."""
-        if not self._roundings:
-            return []
-        seen = self.rounding(case).with_cost(largest_cost)
-        return [_FELL_BACK] * self._plain + shortfalls(*self._pairs[case], self.cycles, seen)
+        """What a pair's result must say: that it is of a surrogate, and what ``verify`` found."""
+        return caveats(self._pairs[case][0]) + self._faults(case, largest_cost)
 
     def run_at_most(self, campaigns: int) -> None:
         """Run no more at once, since no more will be asked for. Call it before anything runs."""
         hardware = self._hardware
         hardware.chunk_size = min(hardware.chunk_size, campaigns // hardware.mesh.size or 1)
+
+    def make_room(self, numbers: int) -> None:
+        """Run so few at once that each can store this many numbers, unless the user set a size."""
+        if self._chunk_size is None:
+            hardware = self._hardware
+            hardware.chunk_size = min(hardware.chunk_size, lanes.room(hardware.platform, numbers))
 
     @contextlib.contextmanager
     def showing(self, campaigns: int, progress: bool | None) -> Iterator[Any]:
@@ -150,6 +157,12 @@ class Engine:
         for totals in self.rounds(prepare, empty, [0] * len(empty), campaigns):  # noqa: B007
             pass
         return totals
+
+    def _faults(self, case: int, largest_cost: float = 0.0) -> list[str]:
+        if not self._roundings:
+            return []
+        seen = self.rounding(case).with_cost(largest_cost)
+        return [_FELL_BACK] * self._plain + shortfalls(*self._pairs[case], self.cycles, seen)
 
     def _simulator(self, problem: Problem, algorithm: Algorithm) -> Simulator:
         simulator, kind = Simulator(problem, algorithm), jax.tree.structure(algorithm)

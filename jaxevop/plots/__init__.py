@@ -4,10 +4,12 @@ matplotlib is imported when the first plot is drawn.
 """
 
 from jaxevop.plots.campaign import campaign_history
+from jaxevop.plots.parameters import by_parameter
 from jaxevop.plots.polytope import lipschitz_polytope
 from jaxevop.plots.studies import (
     convergence,
     cost_distribution,
+    distribution,
     violation_map,
     violations_by_constraint,
     violations_by_cycle,
@@ -17,11 +19,13 @@ from jaxevop.plots.sweeps import heat_map, sweep_curve
 from jaxevop.plots.traces import cost_trace, decision_space
 
 __all__ = [
+    "by_parameter",
     "campaign_history",
     "convergence",
     "cost_distribution",
     "cost_trace",
     "decision_space",
+    "distribution",
     "heat_map",
     "lipschitz_polytope",
     "summary",

@@ -1,6 +1,7 @@
 """A study: how its campaigns converge, and where and when they violate."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -54,18 +55,48 @@ def cost_distribution(
 ) -> "Axes":
     """The share of campaigns that end at or below each true cost. Results can share one ``ax``."""
     arguments.study(result)
-    ax = style.axes(ax)
-    shares = np.linspace(0, 1, 1001)
-    costs = result.cost_quantiles(shares)
-    line: dict[str, Any] = style.next_series(ax)[0] | {"marker": "none"}
-    ax.plot(costs, shares, drawstyle="steps-post", label=_name(result, label), **line)
+    ax = _cumulative(result, result.cost_quantiles, "final true cost", label, ax)
     if (best := result.settings["problem"]["optimal_cost"]) is not None:
         ax.axvline(best, label="optimal cost", **style.OPTIMAL_COST)
-    ax.locator_params(axis="x", nbins=6)
-    if np.isnan(costs).all():
-        style.note(ax, _ALL_FAILED)
-    ax.set(xlabel="final true cost", ylabel="share of campaigns at or below", ylim=(0, 1.02))
     style.legend(ax)
+    return ax
+
+
+def distribution(
+    result: StudyResult, statistic: str, *, label: str | None = None, ax: "Axes | None" = None
+) -> "Axes":
+    """The same for one of your own statistics; for a boolean, its probability and interval."""
+    arguments.study(result)
+    result.statistic_quantiles(statistic)
+    if statistic in report.own_numbers(result):
+        quantiles = functools.partial(result.statistic_quantiles, statistic)
+        ax = _cumulative(result, quantiles, statistic, label, ax)
+    else:
+        ax, share = style.axes(ax), result.statistics[statistic]
+        line, row = style.next_series(ax)[0], len(ax.lines)
+        line["linestyle"] = "none"
+        ax.plot(share.value, row, label=_name(result, label), **line)
+        ax.hlines(row, share.low, share.high, line["color"])
+        ax.set(yticks=[], ylim=(-1, row + 1))
+        level = f"{100 * result.confidence:g}% interval"
+        ax.set_xlabel(f"probability of {statistic} ({level})", parse_math=False)
+        ax.locator_params(axis="x", nbins=5)
+    style.legend(ax)
+    return ax
+
+
+def _cumulative(
+    result: StudyResult, quantiles: Callable[..., Any], name: str, label: str | None, ax: Any
+) -> "Axes":
+    ax, shares = style.axes(ax), np.linspace(0, 1, 1001)
+    line: dict[str, Any] = style.next_series(ax)[0] | {"marker": "none"}
+    values = quantiles(shares)
+    ax.plot(values, shares, drawstyle="steps-post", label=_name(result, label), **line)
+    ax.locator_params(axis="x", nbins=6)
+    if np.isnan(values).all():
+        style.note(ax, _ALL_FAILED if result.failed_campaigns == result.campaigns else "no value")
+    ax.set(ylabel="share of campaigns at or below", ylim=(0, 1.02))
+    ax.set_xlabel(name, parse_math=False)
     return ax
 
 

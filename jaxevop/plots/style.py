@@ -1,5 +1,6 @@
 """What all figures share. No meaning rests on colour alone, and no matplotlib setting changes."""
 
+import textwrap
 from typing import TYPE_CHECKING, Any
 
 from jaxevop.core import checks
@@ -35,6 +36,7 @@ VIOLATION: dict[str, Any] = {
 }
 OPTIMAL_COST: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 1}
 
+_LETTERS_AN_INCH = 11
 _COMPACT: dict[str, Any] = {"labelspacing": 0.35, "handletextpad": 0.5, "columnspacing": 1.3}
 _SERIES = (
     (BLUE, "-", "o", ""),
@@ -116,6 +118,15 @@ def shared_legend(whole: "Figure", columns: int) -> None:
         frameon=False,
         **_COMPACT,
     )
+
+
+def headed(figure: "Figure", lines: list[str]) -> "Figure":
+    """The figure, made taller for these lines above it."""
+    width = int(_LETTERS_AN_INCH * figure.get_figwidth())
+    text = "\n".join(textwrap.fill(line, width) for line in lines)
+    figure.suptitle(text, fontsize="medium", linespacing=1.5, parse_math=False)
+    figure.set_figheight(figure.get_figheight() + 0.2 * text.count("\n"))
+    return figure
 
 
 def note(ax: "Axes", text: str) -> None:

@@ -1,7 +1,6 @@
 """A whole result on one figure."""
 
 import functools
-import textwrap
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -14,7 +13,8 @@ from jaxevop.studies.sweep_result import SweepResult
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_LETTERS_AN_INCH = 11
+_OWN = 6
+"""A summary shows so many of the user's own statistics."""
 
 
 def summary(result: StudyResult | SweepResult) -> "Figure":
@@ -39,15 +39,14 @@ def _of_study(result: StudyResult) -> "Figure":
     if result.campaigns:
         lines.append(f"violation probability {result.violation_probability}")
         panels = _study_panels(result)
-        rows = 2 if result.violating_campaigns else 1
-        figure, axes = style.figure(rows, len(panels) // rows)
+        figure, axes = _grid(len(panels))
         for ax, (title, draw) in zip(axes, panels.items(), strict=True):
-            draw(ax=ax).set_title(title, loc="left", fontsize="medium")
+            draw(ax=ax).set_title(title, loc="left", fontsize="medium", parse_math=False)
     else:
         figure, (ax,) = style.figure(1, 1)
         ax.set_axis_off()
         style.note(ax, "no campaigns")
-    return _headed(figure, lines + [f"warning: {text}" for text in result.warnings[:3]])
+    return style.headed(figure, lines + [f"warning: {text}" for text in result.warnings[:3]])
 
 
 def _study_panels(result: StudyResult) -> dict[str, Callable[..., Any]]:
@@ -61,6 +60,8 @@ def _study_panels(result: StudyResult) -> dict[str, Callable[..., Any]]:
         plots["When violations begin"] = studies.violations_by_cycle
         plots["Which constraints are violated"] = studies.violations_by_constraint
     panels = {title: functools.partial(plot, result) for title, plot in plots.items()}
+    for name in list(result.statistics)[:_OWN]:
+        panels[f"Your statistic: {name}"] = functools.partial(studies.distribution, result, name)
     if result.problem is None:
         return dict(panels)
     index = [*result.first_violating, 0][0]
@@ -77,17 +78,20 @@ def _of_sweep(result: SweepResult) -> "Figure":
             f"a summary shows a sweep over one or two axes, not {len(result.shape)}; use "
             "to_xarray() to select from it"
         )
-    figure, (left, right) = style.figure(1, 2)
+    own = list(sweeps.first_point(result).statistics)[:_OWN]
+    names = ["violation_probability", "mean_gap" if sweeps.has_gap(result) else "mean_cost", *own]
+    figure, axes = _grid(len(names))
     draw: Callable[..., Any] = sweeps.sweep_curve if len(result.shape) == 1 else sweeps.heat_map
-    draw(result, ax=left)
-    draw(result, "mean_gap" if sweeps.has_gap(result) else "mean_cost", ax=right)
+    for name, ax in zip(names, axes, strict=True):
+        draw(result, name, ax=ax)
     table = result._table()
-    return _headed(figure, [table.title, *(x for x in table.notes if x.startswith("warning"))])
+    return style.headed(figure, [table.title, *(x for x in table.notes if x.startswith("warning"))])
 
 
-def _headed(figure: "Figure", lines: list[str]) -> "Figure":
-    width = int(_LETTERS_AN_INCH * figure.get_figwidth())
-    text = "\n".join(textwrap.fill(line, width) for line in lines)
-    figure.suptitle(text, fontsize="medium", linespacing=1.5, parse_math=False)
-    figure.set_figheight(figure.get_figheight() + 0.2 * text.count("\n"))
-    return figure
+def _grid(count: int) -> tuple["Figure", list[Any]]:
+    """So many panels, in rows of up to three."""
+    columns = 2 if count == 4 else min(count, 3)
+    figure, axes = style.figure(-(-count // columns), columns)
+    for spare in axes[count:]:
+        spare.remove()
+    return figure, axes[:count]

@@ -17,6 +17,7 @@ _NAMES = {
     "mean_violations": "violations a campaign",
     "mean_cost": "mean final cost",
     "mean_gap": "mean gap to the optimum",
+    "mean_experiment_cost": "mean cost of an experiment",
 }
 _WRITTEN_CELLS = 7
 """A heat map with at most this many columns and rows has its numbers written in."""
@@ -116,10 +117,8 @@ def sweep_curve(
     elif log:
         _log_scale(ax)
     axes[0].label(ax, "x")
-    level = f" ({100 * first_point(result).confidence:g}% intervals)" * (
-        statistic in report.ESTIMATES
-    )
-    ax.set_ylabel(_title(statistic) + level)
+    level = f" ({100 * first_point(result).confidence:g}% intervals)"
+    ax.set_ylabel(_title(statistic) + level * _has_interval(result, statistic), parse_math=False)
     ax.grid(axis="y", color="0.92")
     ax.set_axisbelow(True)
     style.legend_above(ax)
@@ -179,6 +178,10 @@ def has_gap(result: SweepResult) -> bool:
     return all(result[index].mean_gap is not None for index in np.ndindex(result.shape))
 
 
+def _has_interval(result: SweepResult, statistic: str) -> bool:
+    return statistic in (*report.ESTIMATES, *first_point(result).statistics)
+
+
 def _read(
     result: SweepResult, statistic: str, log: bool | None
 ) -> tuple[list[_Axis], list[np.ndarray], bool]:
@@ -194,7 +197,7 @@ def _read(
         least = checks.show(np.nanmin(values))
         raise ValueError(f"{statistic} goes down to {least}, so it has no log scale; leave log out")
     ends = [np.full(result.shape, np.nan)] * 2
-    if statistic in report.ESTIMATES:
+    if _has_interval(result, statistic):
         ends = [result.values(f"{statistic}_{end}") for end in ("low", "high")]
     axes = [_Axis.of(name, x) for name, x in result.axes.items()]
     order = np.ix_(*(axis.order for axis in axes))

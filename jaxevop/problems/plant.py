@@ -26,10 +26,19 @@ class Plant:
     Attributes:
         in_python: Whether each evaluation is a call of Python code.
         seconds: The time that such a call takes.
+        errors: For a surrogate, each output's root-mean-square error, and below it the largest.
     """
 
     in_python: ClassVar[bool] = False
     seconds: float = 0.0
+    errors: np.ndarray | None = None
+
+    def check(self, lower: Any, upper: Any, params: Any) -> None:
+        """Refuse a box or parameters that it can't take."""
+
+    def caveats(self) -> list[str]:
+        """What every result must say of it, beside its errors."""
+        return []
 
     def failures(self) -> list[str]:
         """Where it raised an exception or gave a value that isn't finite."""
@@ -42,6 +51,25 @@ class Plant:
 def traits(plant: Callable[..., Any]) -> Plant:
     """What a problem's plant declares."""
     return plant if isinstance(plant, Plant) else Plant()
+
+
+def numeric_params(params: Any) -> dict[str, float]:
+    """Parameters that must be single numbers, in the order of their names."""
+    if params is not None and not (
+        isinstance(params, dict) and all(isinstance(name, str) for name in params)
+    ):
+        raise ValueError(
+            "the params of a Python simulator or a surrogate must be a dict of numbers, such as "
+            f"{{'k': 1.0}}, not {checks.show(params)}; bind anything else with functools.partial"
+        )
+    given = params or {}
+    return {name: checks.number(f"params[{name!r}]", given[name]) for name in sorted(given)}
+
+
+def as_row(point: Array, params: Any, names: list[str]) -> Array:
+    """The inputs, and then such parameters."""
+    numbers = (jnp.asarray(params[name], float).reshape(1) for name in names)
+    return jnp.concatenate([jnp.asarray(point, float), *numbers])
 
 
 @contextlib.contextmanager

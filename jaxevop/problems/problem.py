@@ -1,6 +1,8 @@
 """A process to improve: its plant, its box, a safe start and its noise."""
 
-from collections.abc import Callable
+import os
+import warnings
+from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY
 from typing import Any, Self
 
@@ -16,8 +18,10 @@ from jaxevop.core.snapshot import Snapshot
 from jaxevop.core.task import Task
 from jaxevop.problems.known import check_known_constraints
 from jaxevop.problems.noise import Gaussian, NoiseModel
-from jaxevop.problems.plant import examine, outputs
+from jaxevop.problems.plant import examine, outputs, traits
 from jaxevop.problems.python_plant import PythonPlant
+from jaxevop.problems.surrogates import error, file
+from jaxevop.problems.surrogates.making import make_surrogate
 from jaxevop.problems.uncertainty import Uncertainty, build_uncertainty
 
 _DEFINE_THE_OPTIMUM = {"plant", "params", "lower", "upper", "known_constraints", "drift"}
@@ -71,6 +75,7 @@ class Problem(Displayable, Pytree):
         self._check_box()
         if self.drift is not None and self.params is None:
             raise ValueError("drift changes the plant's params, but there are none; give params")
+        traits(self.plant).check(self.lower, self.upper, self.params)
         params, constraints = examine(stored(self, "plant"), self.n_inputs, self.params)
         self._store(params=params)
         self._check_noise(constraints)
@@ -84,7 +89,7 @@ class Problem(Displayable, Pytree):
     @classmethod
     def from_python(
         cls,
-        simulator: Callable[[np.ndarray], Any],
+        simulator: Callable[..., Any],
         lower: Numbers,
         upper: Numbers,
         start: Numbers,
@@ -97,12 +102,11 @@ class Problem(Displayable, Pytree):
         ``simulator(u) -> (cost, constraints)`` gets a float64 NumPy array and must be
         deterministic. It is called now at the start, and later once for each point that a campaign
         reaches. If it raises or returns NaN, the campaigns that meet that point fail, and the
-        study names the point. The other arguments are those of ``Problem``, less ``params``.
+        study names the point. The other arguments are those of ``Problem``. With ``params``, which
+        must be a dict of numbers, it is called as ``simulator(u, params)``.
         """
-        if options.get("params") is not None:
-            raise ValueError("a Python simulator takes no params; bind them with functools.partial")
         box = cls(jnp.sum, lower, upper, start, cost_noise)
-        plant = PythonPlant(simulator, box.start)
+        plant = PythonPlant(simulator, box.start, options.get("params"))
         return cls(plant, lower, upper, start, cost_noise, constraint_noise, **options)
 
     @property
@@ -161,7 +165,7 @@ class Problem(Displayable, Pytree):
         *,
         params: Any = None,
         start: Any = None,
-        optimal_cost: Numbers | None = None,
+        optimal_cost: Any = None,
         plants: int | None = None,
         seed: int = 0,
     ) -> Self:
@@ -174,7 +178,8 @@ class Problem(Displayable, Pytree):
             params: Arrays with a row for each plant, or ``draw(key) -> params``. A dict needs only
                 the entries that vary.
             start: An array with a row for each plant, or ``draw(key) -> start``.
-            optimal_cost: Each listed plant's optimal cost, if known.
+            optimal_cost: Each listed plant's optimal cost, which gives the gap: an array, or a
+                Python function of one plant's params, which is called now for each.
             plants: Draw this many plants now, as a list. By default each campaign draws its own.
             seed: The seed of those draws.
         """
@@ -182,6 +187,54 @@ class Problem(Displayable, Pytree):
         uncertainty = build_uncertainty(self.params, box, params, start, optimal_cost, plants, seed)
         forgotten = {} if params is None else {"optimum": None, "optimal_cost": None}
         return self.replace(uncertainty=uncertainty, **forgotten)
+
+    def surrogate(
+        self,
+        calls: int = 500,
+        *,
+        ranges: Mapping[str, tuple[float, float]] | None = None,
+        seed: int = 0,
+        checkpoint: str | os.PathLike[str] | None = None,
+        progress: bool | None = None,
+    ) -> Self:
+        """This problem with a fast fitted function in place of its plant, which JAX can trace.
+
+        A fifth of the calls are held back to measure ``surrogate_error``, and it warns if that is
+        above 0.25σ. The surrogate gives NaN, so that campaigns fail, outside the ranges and near
+        any point at which the plant failed.
+
+        Args:
+            calls: How often the plant may be called, the first call at the start included.
+            ranges: ``(lowest, highest)`` by name, for each of the ``params`` that you will vary.
+            seed: Decides where the plant is called.
+            checkpoint: A folder that keeps every answer. The same call goes on from there after an
+                interruption, and one with more ``calls`` extends it.
+            progress: Whether to show a progress bar; by default on a terminal or in a notebook.
+        """
+        plant = make_surrogate(self, calls, ranges, seed, checkpoint, progress)
+        name = f"a surrogate of {self.name or 'the simulator'}"
+        made = super().replace(**functions(self) | {"plant": plant, "name": name})
+        if error.is_poor(made) or plant.failed:
+            warnings.warn(". ".join(error.caveats(made)), stacklevel=2)
+        return made
+
+    @property
+    def surrogate_error(self) -> np.ndarray | None:
+        """A surrogate's root-mean-square error in σ, for the cost and each constraint; or None."""
+        found = error.errors(self)
+        return None if found is None else found[0]
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a surrogate to a JSON file, which ``Problem.load`` reads without the simulator."""
+        file.write(self, path)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str], **options: Any) -> Self:
+        """Read a saved surrogate. Give again those of its arguments that were code."""
+        arguments, uncertain = file.read(path, options)
+        if uncertain:
+            warnings.warn(f"{path} holds one plant; call uncertain(...) on it again", stacklevel=2)
+        return cls(**arguments)
 
     def draw(self, key: Array, index: Numbers | None = None) -> Self:
         """One plant of an uncertain problem. ``index`` picks from a list, or else ``key`` does."""
@@ -193,15 +246,8 @@ class Problem(Displayable, Pytree):
     def _table(self) -> Table:
         if not isinstance(self.lower, np.ndarray) or self.lower.ndim > 1 or checks.is_traced(self):
             return Table("Problem (traced or batched)", [])
-        shown = [
-            "lower",
-            "upper",
-            "start",
-            "cost_noise",
-            "constraint_noise",
-            "optimum",
-            "optimal_cost",
-        ]
+        shown = "lower upper start cost_noise constraint_noise optimum optimal_cost".split()  # noqa: SIM905
+        errors = error.errors(self)
         rows = [
             (name.replace("_", " "), ", ".join(f"{x:.6g}" for x in np.ravel(value)[:12]))
             for name in shown
@@ -212,8 +258,13 @@ class Problem(Displayable, Pytree):
         if self.uncertainty is not None:
             plants = f"{self.n_plants:,} plants" if self.n_plants else "drawn for each campaign"
             rows.append(("uncertain", f"{', '.join(self.uncertainty.varied)}; {plants}"))
+        for i, (typical, most) in enumerate(np.transpose(errors) if errors is not None else []):
+            rows.append(
+                (f"error in {error.output_name(i)}", f"{typical:.2g}σ, at most {most:.2g}σ")
+            )
+        notes = error.caveats(self)[0 if error.is_poor(self) else 1 :]
         size = f"{self.n_inputs} inputs, {self.n_constraints} measured constraints"
-        return Table(f"{self.name or 'Problem'}: {size}", rows)
+        return Table(f"{self.name or 'Problem'}: {size}", rows, [f"warning: {x}" for x in notes])
 
     def _point(self, name: str, value: Any) -> Numbers:
         point = checks.vector(name, value)

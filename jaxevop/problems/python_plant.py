@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxevop.core import checks
-from jaxevop.problems.plant import Plant
+from jaxevop.problems.plant import Plant, as_row, numeric_params
 
 _REMEMBERED = 2_000_000
 
@@ -23,7 +23,8 @@ class _HaltedError(Exception):
 class PythonPlant(Plant):
     """Wraps ``simulator(u) -> (cost, constraints)`` as a plant. It remembers every answer.
 
-    The simulator is never called from two threads at once.
+    The simulator is never called from two threads at once. With ``params`` it gets them as a
+    second argument, and a point here is a row of the inputs and then those.
 
     Attributes:
         calls: How often the simulator has been called.
@@ -33,27 +34,32 @@ class PythonPlant(Plant):
 
     in_python = True
 
-    def __init__(self, simulator: Callable[[np.ndarray], Any], start: np.ndarray) -> None:
+    def __init__(
+        self, simulator: Callable[..., Any], start: np.ndarray, params: Any = None
+    ) -> None:
         if not callable(simulator):
             raise ValueError(f"simulator must be a function, not {checks.show(simulator)}")
         self._simulator = simulator
         self.__name__ = getattr(simulator, "__name__", type(simulator).__name__)
         self._lock = threading.Lock()
-        self._failures: list[str] = []
+        self._failures: dict[bytes, str] = {}
+        numbers = numeric_params(params)
+        self._inputs, self._names = len(start), None if params is None else list(numbers)
+        row = np.append(start, list(numbers.values()))
         self.lattices: dict[Any, Any] = {}
         self.calls, self.seconds, self._halted = 0, 0.0, False
         try:
-            first = self._simulate(start)
+            first = self._simulate(row)
         except Exception as error:
             raise ValueError(
                 f"the simulator failed at the start {start.tolist()} ({checks.cause(error)}); it "
                 "must return a finite cost and constraints there"
             ) from error
         self.width = len(first)
-        self._known = {start.tobytes(): first}
+        self._known = {row.tobytes(): first}
 
-    def __call__(self, point: Array) -> tuple[Array, Array]:
-        point = jnp.asarray(point, float)
+    def __call__(self, point: Array, params: Any = None) -> tuple[Array, Array]:
+        point = as_row(point, params, self._names or [])
         values = on_host(self.values, _refuse_derivative(point), point.dtype, self.width)
         return values[0], values[1:]
 
@@ -69,8 +75,19 @@ class PythonPlant(Plant):
         distinct, places = np.unique(points.astype(np.float64), axis=0, return_inverse=True)
         return np.array([self._value(point) for point in distinct])[places.reshape(-1)]
 
+    def answer(self, point: np.ndarray) -> tuple[np.ndarray, str | None]:
+        """The outputs at one point, and why they are NaN, if they are."""
+        return self._value(point), self._failures.get(point.tobytes())
+
+    def check(self, lower: Any, upper: Any, params: Any) -> None:
+        if list(numeric_params(params)) != (self._names or []):
+            raise ValueError(
+                f"the simulator was wrapped with the params {self._names or []}; give those, or "
+                "call from_python again"
+            )
+
     def failures(self) -> list[str]:
-        return list(self._failures)
+        return list(self._failures.values())
 
     def abandon(self, wait: Callable[[], None]) -> None:
         """Answer NaN at once, and remember none of it, so that abandoned work ends quickly."""
@@ -93,15 +110,22 @@ class PythonPlant(Plant):
                         raise ValueError(f"it returned {len(values) - 1} constraints")
                 except Exception as error:
                     values = np.full(self.width, np.nan)
-                    where = f"the simulator failed at {checks.show(point.round(10))}"
-                    self._failures.append(f"{where} ({checks.cause(error)})")
+                    where = " with ".join(map(checks.show, self._arguments(point.round(10))))
+                    failure = f"the simulator failed at {where} ({checks.cause(error)})"
+                    self._failures[point.tobytes()] = failure
                 self._known[point.tobytes()] = values
             return self._known[point.tobytes()]
+
+    def _arguments(self, point: np.ndarray) -> list[Any]:
+        inputs, numbers = np.split(point.copy(), [self._inputs])
+        if self._names is None:
+            return [inputs]
+        return [inputs, dict(zip(self._names, numbers.tolist(), strict=True))]
 
     def _simulate(self, point: np.ndarray) -> np.ndarray:
         self.calls += 1
         began = time.perf_counter()
-        returned = self._simulator(point.copy())
+        returned = self._simulator(*self._arguments(point))
         self.seconds += (time.perf_counter() - began - self.seconds) / self.calls
         cost, constraints = returned if isinstance(returned, tuple | list) else (returned, ())
         values = np.append(
@@ -120,7 +144,8 @@ def _refuse_derivative(point: Array) -> Array:
 @_refuse_derivative.defjvp
 def _(primals: Any, tangents: Any) -> Any:
     raise ValueError(
-        "a simulator from Problem.from_python has no derivatives; write the plant with jax.numpy"
+        "a simulator from Problem.from_python has no derivatives; use its surrogate, or write "
+        "the plant with jax.numpy"
     )
 
 

@@ -1,5 +1,6 @@
 """Plant parameters and starts that differ from campaign to campaign."""
 
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -10,7 +11,7 @@ from jax import Array
 
 from jaxevop.core import checks
 from jaxevop.core.pytree import Numbers, Pytree, static
-from jaxevop.core.snapshot import Snapshot
+from jaxevop.core.snapshot import Snapshot, unwrapped
 
 MAX_PLANTS = 100_000
 _TRIAL_DRAWS = 1000
@@ -41,7 +42,7 @@ class Uncertainty(Pytree):
 
     def renewed(self) -> "Uncertainty":
         """The same with its samplers as they are now."""
-        samplers = tuple((name, Snapshot.of(_given(draw))) for name, draw in self.samplers)
+        samplers = tuple((name, Snapshot.of(unwrapped(draw))) for name, draw in self.samplers)
         return self.replace(samplers=samplers)
 
     def draw(self, nominal: Any, box: Box, key: Array, index: Numbers | None) -> dict[str, Any]:
@@ -87,7 +88,11 @@ def build_uncertainty(
     listed = {name: rows[name] for name in given if name not in drawn}
     if optimal_cost is not None:
         if not listed or "params" in drawn:
-            raise ValueError("optimal_cost needs a list of plants; give params as arrays")
+            raise ValueError(
+                "optimal_cost needs a list of plants; give plants=..., or params as arrays"
+            )
+        if callable(optimal_cost):
+            optimal_cost = _optimal_costs(optimal_cost, nominal, listed)
         optimal_cost = checks.vector("optimal_cost", optimal_cost)
     lengths = {len(x) for x in jax.tree.leaves((listed, optimal_cost))} | ({plants} - {None})
     if len(lengths) > 1:
@@ -100,8 +105,12 @@ def build_uncertainty(
     return Uncertainty(listed, tuple(drawn.items()), optimal_cost, plants, tuple(varied))
 
 
-def _given(draw: Any) -> Any:
-    return draw.function if isinstance(draw, Snapshot) else draw
+def _optimal_costs(find: Callable[[Any], Any], nominal: Any, listed: dict[str, Any]) -> list[Any]:
+    rows, count = listed.get("params"), min(map(len, jax.tree.leaves(listed)))
+    if rows is None:
+        return [find(nominal)] * count
+    each = (jax.tree.map(operator.itemgetter(i), rows) for i in range(count))
+    return [find(_merged(nominal, params)) for params in each]
 
 
 def _as_arrays(name: str, drawn: Any) -> Any:

@@ -160,7 +160,9 @@ def tabulate(problem: Problem, algorithm: Algorithm, cycles: int) -> Lattice | N
     shape = None if is_ours(algorithm) else as_arrays(np.array(block.shape, float))
 
     if traits(problem.plant).in_python:
-        number = np.int32(Visited.of(cast(PythonPlant, problem.plant), block).number)
+        number = np.int32(
+            Visited.of(cast(PythonPlant, problem.plant), block, problem.params).number
+        )
         table = tuple(np.full((outputs * fits, capacity), np.nan, step.dtype))
         return LazyLattice(*frame, table, shape, outputs, number, np.int32(0), np.True_)
     if not fits:

@@ -83,21 +83,29 @@ def _run(simulator: Simulator, key: Array, cycles: int, plant: Array | None = No
 
     standing, first = simulator.begin(key)
     numbers = jnp.arange(1, cycles + 1, dtype=jnp.int32)
-    _, rest = jax.lax.scan(advance, standing, numbers)
+    return as_trace(simulator, first, jax.lax.scan(advance, standing, numbers)[1])
+
+
+def trace_shapes(simulator: Simulator, cycles: int) -> Trace:
+    """The shapes of a campaign's trace."""
+    return _run.eval_shape(simulator, jax.ShapeDtypeStruct((2,), jnp.uint32), cycles)
+
+
+def as_trace(simulator: Simulator, first: Outcome, rest: Outcome) -> Trace:
+    """The trace of a first experiment and the stacked outcomes of the cycles after it."""
 
     def rows(head: Array, tail: Array) -> Array:
         return jnp.concatenate([head, jax.lax.collapse(tail, 0, 2)])
 
-    unscale = simulator.problem.task.unscale
-    true, measured = rows(first.true, rest.true), rows(first.measured, rest.measured)
+    unscale, (cycles, probes) = simulator.problem.task.unscale, rest.probes.made.shape
     return Trace(
         points=unscale(rows(first.probes.points, rest.probes.points)),
         made=rows(first.probes.made, rest.probes.made),
-        cycle=jnp.append(jnp.int32(0), jnp.repeat(numbers, rest.true.shape[1])),
-        cost=true[:, 0],
-        constraints=true[:, 1:],
-        measured_cost=measured[:, 0],
-        measured_constraints=measured[:, 1:],
+        cycle=(jnp.arange(1 + cycles * probes, dtype=jnp.int32) + (probes - 1)) // probes,
+        cost=rows(first.true[..., 0], rest.true[..., 0]),
+        constraints=rows(first.true[..., 1:], rest.true[..., 1:]),
+        measured_cost=rows(first.measured[..., 0], rest.measured[..., 0]),
+        measured_constraints=rows(first.measured[..., 1:], rest.measured[..., 1:]),
         reference=unscale(jnp.concatenate([first.reference[None], rest.reference])),
         reference_cost=jnp.append(first.reference_cost, rest.reference_cost),
         status=rest.status,

@@ -5,12 +5,13 @@ import math
 import threading
 import weakref
 from collections.abc import MutableMapping
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from jaxevop.core.pytree import as_arrays
 from jaxevop.core.task import BOUND_TOLERANCE
+from jaxevop.problems.plant import numeric_params
 from jaxevop.problems.problem import Problem
 from jaxevop.problems.python_plant import PythonPlant
 
@@ -74,21 +75,23 @@ class Visited:
     by_number: ClassVar[MutableMapping[int, "Visited"]] = weakref.WeakValueDictionary()
     _numbers = itertools.count()
 
-    def __init__(self, plant: PythonPlant, block: Block) -> None:
+    def __init__(self, plant: PythonPlant, block: Block, params: tuple[float, ...]) -> None:
         self._plant, self._block, self._lock = plant, block, threading.Lock()
+        self._params = params
         self.known = np.empty(0, np.int64), np.empty((0, plant.width))
         self.number = next(self._numbers)
         self.by_number[self.number] = self
 
     @classmethod
-    def of(cls, plant: PythonPlant, block: Block) -> "Visited":
-        """The plant's record for this block."""
-        return plant.lattices.get(block) or plant.lattices.setdefault(block, cls(plant, block))
+    def of(cls, plant: PythonPlant, block: Block, params: Any) -> "Visited":
+        """The plant's record for this block, at these parameters."""
+        key = block, tuple(numeric_params(params).values())
+        return plant.lattices.get(key) or plant.lattices.setdefault(key, cls(plant, *key))
 
     def values(self, steps: np.ndarray) -> np.ndarray:
         """The outputs at some sites, given by their steps from site 0."""
         if self._block.sites >= 2**63:  # too many to number
-            return self._plant.values(self._block.points(steps))
+            return self._ask(steps)
         numbers = steps.astype(np.int64) @ self._block.strides
         wanted, rows, places = np.unique(numbers, return_index=True, return_inverse=True)
         with self._lock:
@@ -96,8 +99,12 @@ class Visited:
             at = np.searchsorted(sites, wanted)
             new = at == np.searchsorted(sites, wanted, side="right")
             if new.any():
-                fresh = self._plant.values(self._block.points(steps[rows[new]]))
+                fresh = self._ask(steps[rows[new]])
                 sites = np.insert(sites, at[new], wanted[new])
                 values = np.insert(values, at[new], fresh, axis=0)
                 self.known = sites, values
         return values[np.searchsorted(sites, wanted)][places]
+
+    def _ask(self, steps: np.ndarray) -> np.ndarray:
+        params = np.tile(self._params, (len(steps), 1))
+        return self._plant.values(np.hstack([self._block.points(steps), params]))

@@ -1,5 +1,6 @@
 """One campaign, boiled down to what a study keeps of it."""
 
+import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -10,8 +11,11 @@ from jax import Array
 
 from jaxevop.core import lanes
 from jaxevop.core.numerics import power_of_two
+from jaxevop.core.pytree import named_leaves
 from jaxevop.core.task import BOUND_TOLERANCE, Status
+from jaxevop.simulation.run import as_trace
 from jaxevop.simulation.simulator import Outcome, Simulator, Standing
+from jaxevop.simulation.statistic import Statistic
 
 
 class Summary(NamedTuple):
@@ -27,7 +31,10 @@ class Summary(NamedTuple):
         start_cost: The true cost at the start.
         cost: The true cost at the last reference.
         moved: Whether the reference ever left the start.
+        excess: The sum over all experiments of their true cost less that of the start.
         changed: Which of its inputs ended elsewhere.
+        statistics: The user's own, by name.
+        settings: The final reference and what was drawn, by name, if they were asked for.
     """
 
     experiments: Array
@@ -39,12 +46,21 @@ class Summary(NamedTuple):
     start_cost: Array
     cost: Array
     moved: Array
+    excess: Array
     changed: Any = None
+    statistics: Any = None
+    settings: Any = None
 
     @property
     def completed(self) -> np.ndarray:
         """Which campaigns ran to their end, for a summary in NumPy arrays."""
         return np.asarray((self.status != Status.FAILED.value) & np.isfinite(self.cost))
+
+    @property
+    def experiment_cost(self) -> np.ndarray:
+        """The mean true cost of each campaign's experiments, for such a summary."""
+        with np.errstate(invalid="ignore"):
+            return np.asarray(self.excess, np.float64) / self.experiments + self.start_cost
 
 
 class CycleSums(NamedTuple):
@@ -71,10 +87,41 @@ class CycleSums(NamedTuple):
     visits: Array
 
 
-def summarise(
-    key: Array, counted: Array, cycles: int, simulator: Simulator
-) -> tuple[Summary, CycleSums]:
-    """Run a campaign in a lane. The sums are over all lanes that are ``counted``."""
+@dataclasses.dataclass(frozen=True)
+class Summariser:
+    """Runs a campaign in a lane. The sums are over all lanes that are ``counted``.
+
+    Attributes:
+        statistics: The user's functions of the trace.
+        drawn: The names of the problem's numbers to report with the final reference, or None to
+            report neither.
+    """
+
+    statistics: tuple[Statistic, ...] = ()
+    drawn: tuple[str, ...] | None = None
+
+    def __call__(
+        self, key: Array, counted: Array, cycles: int, simulator: Simulator
+    ) -> tuple[Summary, CycleSums]:
+        summary, sums, last, outcomes = _run(key, counted, cycles, simulator, bool(self.statistics))
+        if self.statistics:
+            trace = as_trace(simulator, *outcomes)
+            summary = summary._replace(statistics={f.name: f(trace) for f in self.statistics})
+        if self.drawn is not None:
+            numbers = named_leaves(simulator.problem)
+            kept = {name: jnp.asarray(numbers[name]) for name in self.drawn}
+            kept["final_reference"] = simulator.problem.task.unscale(last)
+            summary = summary._replace(settings=kept)
+        return summary, sums
+
+
+summarise = Summariser()
+
+
+def _run(
+    key: Array, counted: Array, cycles: int, simulator: Simulator, traced: bool
+) -> tuple[Summary, CycleSums, Array, tuple[Outcome, Any]]:
+    """The summary, the sums, the last reference, and the outcomes if the trace is needed."""
     task = simulator.problem.task
     noise = task.noise[0]
 
@@ -82,7 +129,7 @@ def summarise(
         return jnp.abs(reference - task.start) > BOUND_TOLERANCE
 
     def record(summary: Summary, outcome: Outcome, cycle: Array) -> tuple[Summary, Any]:
-        constraints = outcome.true[:, 1:]
+        excesses, constraints = outcome.true[:, 0] - summary.start_cost, outcome.true[:, 1:]
         violations = jnp.sum(outcome.violations, dtype=jnp.int32)
         is_first = (summary.first_violation < 0) & (violations > 0)
         summary = Summary(
@@ -95,6 +142,7 @@ def summarise(
             start_cost=summary.start_cost,
             cost=outcome.reference_cost,
             moved=summary.moved | jnp.any(away(outcome.reference)),
+            excess=summary.excess + jnp.sum(jnp.where(outcome.probes.made, excesses, 0)),
         )
         return summary, _sums(summary, outcome, cycle, counted, violations, noise)
 
@@ -103,19 +151,20 @@ def summarise(
     ) -> tuple[tuple[Standing, Summary], Any]:
         standing, outcome = simulator.advance(carry[0], key, cycle)
         summary, sums = record(carry[1], outcome, cycle)
-        return (standing, summary), sums
+        return (standing, summary), (sums, outcome if traced else None)
 
     standing, first = simulator.begin(key)
     zero, worst = jnp.int32(0), jnp.zeros_like(first.true[0, 1:])
     cost, moved = first.reference_cost, jnp.array(False)
-    empty = Summary(zero, zero, worst.astype(jnp.int32), worst, zero - 1, zero, cost, cost, moved)
+    none = zero, zero, worst.astype(jnp.int32), worst, zero - 1, zero
+    empty = Summary(*none, cost, cost, moved, jnp.zeros_like(cost))
     summary, head = record(empty, first, zero)
     numbers = jnp.arange(1, cycles + 1, dtype=jnp.int32)
-    (standing, summary), tail = jax.lax.scan(advance, (standing, summary), numbers)
+    (standing, summary), (tail, outcomes) = jax.lax.scan(advance, (standing, summary), numbers)
     counts, rest = (jnp.concatenate([x[None], y]) for x, y in zip(head, tail, strict=True))
-    changed = away(simulator.algorithm.reference(task, standing.state))
+    last = simulator.algorithm.reference(task, standing.state)
     sums = CycleSums(*counts.T, *rest.T[:4], rest[:, 4:])  # type: ignore[call-arg]
-    return summary._replace(changed=changed), sums
+    return summary._replace(changed=away(last)), sums, last, (first, outcomes)
 
 
 def _sums(

@@ -1,5 +1,6 @@
 """Statistics of fixed size that can be added up in any grouping and stored as JSON."""
 
+import base64
 import dataclasses
 import math
 from fractions import Fraction
@@ -43,6 +44,43 @@ class First(_ArrayStatistic):
 
     def __add__(self, other: Self) -> Self:
         return type(self)(np.sort(np.append(self.value, other.value).astype(np.int64))[: self.KEPT])
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Rows:
+    """Every value, in parts that are each known by the number of their first row."""
+
+    parts: dict[int, np.ndarray]
+
+    def __add__(self, other: Self) -> Self:
+        return type(self)(self.parts | other.parts)
+
+    @property
+    def value(self) -> np.ndarray:
+        """The rows in their order. From then on they are kept as one part."""
+        if len(self.parts) > 1:
+            first, whole = min(self.parts), np.concatenate([x for _, x in self._in_order()])
+            self.parts.clear()
+            self.parts[first] = whole
+        return next(iter(self.parts.values()))
+
+    def to_json(self) -> Any:
+        return [
+            [first, x.dtype.str, x.shape, base64.b64encode(x.tobytes()).decode()]
+            for first, x in self._in_order()
+        ]
+
+    @classmethod
+    def from_json(cls, stored: Any) -> Self:
+        return cls(
+            {
+                first: np.frombuffer(base64.b64decode(data), dtype).reshape(shape).copy()
+                for first, dtype, shape, data in stored
+            }
+        )
+
+    def _in_order(self) -> list[tuple[int, np.ndarray]]:
+        return [(first, self.parts[first]) for first in sorted(self.parts)]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -100,9 +138,14 @@ class Sample:
         starts = np.flatnonzero(np.append(True, bins[1:] != bins[:-1]))[: len(bins)]
         return dropped, bins[starts], np.add.reduceat(counts, starts)
 
+    @property
+    def size(self) -> int:
+        """How many values there are."""
+        return int(self.counts.sum())
+
     def mean(self, confidence: float) -> estimate.Estimate:
         """The mean with Student's interval."""
-        n = int(self.counts.sum())
+        n = self.size
         spread = (self.squares - self.total**2 / n) / (n - 1) if n > 1 else Fraction()
         variance = max(float(spread), 0.0) if spread < 1e300 else math.inf
         return estimate.student(float(self.total / n) if n else math.nan, variance, n, confidence)

@@ -105,6 +105,20 @@ def mean_of_shares(shares: np.ndarray, confidence: float) -> Estimate:
     return Estimate(value, end(0.0, tail), end(1.0, 1 - tail), confidence)
 
 
+def share_of_groups(
+    hits: np.ndarray, undecided: np.ndarray, trials: np.ndarray, confidence: float
+) -> Estimate:
+    """The mean share of hits, with each group of trials as one draw, as a plant's campaigns are.
+
+    The interval allows for either outcome of each undecided trial.
+    """
+    ran, decided = trials > 0, trials - undecided
+    low = mean_of_shares(hits[ran] / trials[ran], confidence).low
+    high = mean_of_shares((hits + undecided)[ran] / trials[ran], confidence).high
+    shares = hits[decided > 0] / decided[decided > 0]
+    return Estimate(float(shares.mean()) if len(shares) else math.nan, low, high, confidence)
+
+
 def student(mean: float, variance: float, count: int, confidence: float) -> Estimate:
     """Student's interval for a mean, from the unbiased variance of ``count`` values."""
     from scipy import special

@@ -4,9 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxevop.statistics.accumulators import First, Largest, Sample, Total
+from jaxevop.statistics.accumulators import First, Largest, Rows, Sample, Total
 
-_KINDS: dict[str, Any] = {"total": Total, "largest": Largest, "first": First, "sample": Sample}
+_KINDS: dict[str, Any] = {
+    kind.__name__.lower(): kind for kind in (First, Largest, Rows, Sample, Total)
+}
 
 
 class Tally(dict[str, Any]):
@@ -18,13 +20,21 @@ class Tally(dict[str, Any]):
         return cls({name: Total(np.asarray(total)) for name, total in totals.items()})
 
     def __add__(self, other: "Tally") -> "Tally":
-        return Tally(
-            self | other | {name: self[name] + other[name] for name in self.keys() & other}
-        )
+        both = {name: self[name] + other[name] for name in self.keys() & other}
+        return Tally(self | other | both)
 
     def count(self, name: str) -> int:
         """A total that is one whole number; 0 if it wasn't kept."""
         return int(self[name].value) if name in self else 0
+
+    def under(self, prefix: str) -> "Tally":
+        """The parts whose names begin so, without that beginning."""
+        names = (name for name in self if name.startswith(prefix))
+        return Tally({name.removeprefix(prefix): self[name] for name in names})
+
+    def prefixed(self, prefix: str) -> "Tally":
+        """The same with every name lengthened, so that ``under`` finds them again."""
+        return Tally({prefix + name: part for name, part in self.items()})
 
     def to_json(self) -> dict[str, Any]:
         kinds = {kind: word for word, kind in _KINDS.items()}

@@ -16,9 +16,9 @@ from jaxevop.core.pytree import as_arrays
 from jaxevop.engine import Engine, processes
 from jaxevop.problems.plant import may_raise, traits
 from jaxevop.problems.problem import Problem
-from jaxevop.simulation.summary import summarise
 from jaxevop.studies import storage
-from jaxevop.studies.description import differences
+from jaxevop.studies.description import differences, versions
+from jaxevop.studies.questions import Questions
 
 _SECONDS_BETWEEN_SAVES = 1.0
 _WITNESSES = 128
@@ -41,7 +41,11 @@ class Checkpoint:
         self._lock.release()
 
     def open(
-        self, settings: dict[str, Any], engine: Engine, pair: tuple[Problem, Algorithm]
+        self,
+        settings: dict[str, Any],
+        engine: Engine,
+        pair: tuple[Problem, Algorithm],
+        questions: Questions,
     ) -> dict[str, Any] | None:
         """What was saved, if anything, once it is shown to be of this very study."""
         saved = processes.from_leader(
@@ -51,6 +55,8 @@ class Checkpoint:
             self._refuse("it is a saved result, which can't be continued")
         if saved is not None and (found := list(differences(saved["fingerprint"], settings))):
             self._refuse("; ".join(found[:3]))
+        if saved is not None:
+            self._compare_questions(saved["fingerprint"], settings)
         revision = pair[1].revision
         if saved is not None and (old := saved["fingerprint"].get("revision", 1)) != revision:
             self._refuse(
@@ -60,7 +66,7 @@ class Checkpoint:
             )
         self._fingerprint = settings | {
             "revision": revision,
-            "behaviour": _behaviour(engine, *pair),
+            "behaviour": _behaviour(engine, *pair, questions),
         }
         if saved is not None:
             self._compare(saved["fingerprint"]["behaviour"], self._fingerprint["behaviour"])
@@ -92,6 +98,13 @@ class Checkpoint:
                 "that you can write to"
             ) from error
 
+    def _compare_questions(self, old: dict[str, Any], new: dict[str, Any]) -> None:
+        before, now = (sorted(x.get("statistics", ())) for x in (old, new))
+        if before != now:
+            self._refuse(f"it has the statistics {before}, and this study has {now}")
+        if (kept := old.get("keep_campaigns", False)) != new.get("keep_campaigns", False):
+            self._refuse(f"it was made with keep_campaigns={kept}")
+
     def _compare(self, old: dict[str, Any], new: dict[str, Any]) -> None:
         """Rounding differs between machines and versions, so the comparison allows for it."""
         for point, before, now in zip(new["points"], old["values"], new["values"], strict=True):
@@ -103,6 +116,13 @@ class Checkpoint:
                 "the plant, or another function of the problem or algorithm, has changed: "
                 f"{np.count_nonzero(~same)} of the first {np.size(same)} campaigns end differently"
             )
+        for name, (digest, values) in new["statistics"].items():
+            was, before = old["statistics"][name]
+            rewritten = old["versions"] == new["versions"] and was != digest
+            if rewritten or _close(before, values, np.array(values)).mean() < 0.97:
+                self._refuse(
+                    f"the statistic {name!r} has changed", "so restore it or use another folder"
+                )
 
     def _refuse(
         self, reason: str, remedy: str = "so restore the settings or use another folder"
@@ -112,16 +132,23 @@ class Checkpoint:
         )
 
 
-def _behaviour(engine: Engine, problem: Problem, algorithm: Algorithm) -> dict[str, Any]:
+def _behaviour(
+    engine: Engine, problem: Problem, algorithm: Algorithm, questions: Questions
+) -> dict[str, Any]:
     """What the user's code does: the plant at some points, and how the first campaigns end."""
     points = _test_points(problem)
-    engine.verify()
+    engine.verify(questions.summariser)
     values = _values(engine, problem, points)
-    summary, _ = engine.runner(summarise, (problem, algorithm)).run(0, _WITNESSES)
+    summary, _ = engine.runner(questions.summariser, (problem, algorithm)).run(0, _WITNESSES)
     return {
         "points": points.tolist(),
         "values": values.tolist(),
         "campaigns": np.column_stack([summary.cost, summary.violations, summary.status]).tolist(),
+        "statistics": {
+            name: [digest, summary.statistics[name].astype(float).tolist()]
+            for name, digest in questions.digests.items()
+        },
+        "versions": [versions()[library] for library in ("jax", "jaxevop")],
     }
 
 

@@ -13,17 +13,18 @@ from jaxevop.core import checks
 from jaxevop.core.display import Displayable, Table
 from jaxevop.engine import Runner
 from jaxevop.problems.problem import Problem
-from jaxevop.simulation.summary import summarise
 from jaxevop.statistics import estimate
-from jaxevop.statistics.accumulators import Sample, Total
+from jaxevop.statistics.accumulators import Total
 from jaxevop.statistics.estimate import Estimate
 from jaxevop.statistics.tally import Tally
-from jaxevop.studies import report
-from jaxevop.studies.counting import tally_campaigns
+from jaxevop.studies import quantity, report
+from jaxevop.studies.counting import quantities, tally_campaigns
 from jaxevop.studies.driver import Counter, Driver
+from jaxevop.studies.questions import Statistics
 from jaxevop.studies.result import StudyResult
 
-_DIFFERENCES = ("violation_probability", "mean_violations", "mean_cost")
+_DIFFERENCES = ("violation_probability", "mean_violations", "mean_cost", "mean_experiment_cost")
+_PAIRED = "paired."
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -36,6 +37,8 @@ class Comparison(Displayable):
         violation_probability: The difference in the probability that a campaign violates.
         mean_violations: The difference in violating experiments a campaign.
         mean_cost: The difference in final cost, which is also that in the gap.
+        mean_experiment_cost: The difference in the mean true cost of a campaign's experiments.
+        statistics: The difference in each of your own statistics, by name.
     """
 
     first: StudyResult
@@ -43,6 +46,8 @@ class Comparison(Displayable):
     violation_probability: Estimate
     mean_violations: Estimate
     mean_cost: Estimate
+    mean_experiment_cost: Estimate
+    statistics: dict[str, Estimate]
 
     @property
     def partial(self) -> bool:
@@ -55,7 +60,7 @@ class Comparison(Displayable):
         return {
             "first": self.first.to_dict(),
             "second": self.second.to_dict(),
-            "difference": difference,
+            "difference": difference | {"statistics": report.jsonable(self.statistics)},
         }
 
     def _table(self) -> Table:
@@ -64,6 +69,9 @@ class Comparison(Displayable):
         for name in _DIFFERENCES:
             first, second = (f"{getattr(result, name).value:.5g}" for result in results)
             rows.append((name.replace("_", " "), first, second, str(getattr(self, name))))
+        for name, difference in self.statistics.items():
+            first, second = (f"{result.statistics[name].value:.5g}" for result in results)
+            rows.append((name, first, second, str(difference)))
         other = report.algorithm_label(self.second.settings["algorithm"])
         notes = dict.fromkeys(f"warning: {text}" for result in results for text in result.warnings)
         return Table(f"{report.heading(self.first)}; against {other}", rows, list(notes))
@@ -81,6 +89,8 @@ def compare(
     progress: bool | None = None,
     devices: Sequence[Any] | None = None,
     chunk_size: int | None = None,
+    statistics: Statistics | None = None,
+    keep_campaigns: bool = False,
 ) -> Comparison:
     """Study two algorithms, giving campaign i of each the same noise and the same plant.
 
@@ -96,35 +106,35 @@ def compare(
         confidence=confidence,
         devices=devices,
         chunk_size=chunk_size,
+        statistics=statistics,
+        keep_campaigns=keep_campaigns,
     )
 
     def prepare(_: int) -> Counter:
-        runners = [driver.engine.runner(summarise, (problem, each)) for each in (first, second)]
+        runners = [
+            driver.engine.runner(driver.summariser, (problem, each)) for each in (first, second)
+        ]
         doubts = [driver.engine.rounding(side).doubt for side in (0, 1)]
         return functools.partial(_tally_both, problem, doubts, runners)
 
     with driver.engine.showing(checks.campaigns(campaigns), progress):
         (tally,), partial = driver.stream(prepare, [Tally()])
-    sides = [
-        Tally({name[2:]: part for name, part in tally.items() if name.startswith(f"{side}.")})
-        for side in (0, 1)
-    ]
-    a, b = driver.results(sides, partial)
+    a, b = driver.results([tally.under(f"{side}.") for side in (0, 1)], partial)
     if not tally:
-        return Comparison(a, b, *[estimate.mean_of(np.empty(0), a.confidence)] * 3)
-    if a.plants is None or b.plants is None:
-        low, high = (_paired_difference(tally[x].value, a.confidence) for x in ("least", "most"))
-        means = [tally[name].mean(a.confidence) for name in ("violations", "cost")]
-    else:
-        low, high = (_by_plant(tally[x].value, a.confidence) for x in ("least", "most"))
-        means = [
-            estimate.mean_of(getattr(b.plants, name) - getattr(a.plants, name), a.confidence)
-            for name in _DIFFERENCES[1:]
-        ]
+        nothing = estimate.mean_of(np.empty(0), a.confidence)
+        return Comparison(a, b, *[nothing] * 4, dict.fromkeys(a.statistics, nothing))  # type: ignore
     if a.failed_campaigns or b.failed_campaigns:  # the two means are then over different campaigns
-        means = [_unpaired(getattr(a, name), getattr(b, name)) for name in _DIFFERENCES[1:]]
-    value = b.violation_probability.value - a.violation_probability.value
-    return Comparison(a, b, Estimate(value, low.low, high.high, a.confidence), *means)
+        violations, cost = (_unpaired(getattr(a, x), getattr(b, x)) for x in _DIFFERENCES[1:3])
+    else:
+        violations, cost = (
+            quantity.Quantity(tally.under(f"{_PAIRED}{name}."), False, a.confidence).mean()
+            for name in ("violations", "cost")
+        )
+    risks = a.violation_probability, b.violation_probability
+    risk = _shares_difference(tally.under(f"{_PAIRED}violated."), *risks, a.plants is not None)
+    own = {name: _difference(tally, name, a, b) for name in a.statistics}
+    price = _difference(tally, quantity.EXPERIMENT_COST, a, b)
+    return Comparison(a, b, risk, violations, cost, price, own)
 
 
 def _tally_both(
@@ -132,26 +142,57 @@ def _tally_both(
 ) -> Tally:
     """Each algorithm's tally of the same campaigns, and that of their differences."""
     (a, _), (b, _) = runs = [runner.run(first, count) for runner in runners]
-    both, plants = a.completed & b.completed, problem.n_plants or 1
-    surely = [x.violations > 0 for x in (a, b)]
-    perhaps = [(x.violations > 0) | ~x.completed for x in (a, b)]
+    both, plants = a.completed & b.completed, problem.n_plants
 
-    def pairs(one: np.ndarray, other: np.ndarray) -> Total:
-        """For each plant: how often only the first violates, both or neither, only the second."""
-        cells = 3 * ((first + np.arange(count)) % plants) + 1 + other - one
-        return Total(np.bincount(cells, minlength=3 * plants).reshape(plants, 3))
+    def of_booleans(surely: list[np.ndarray]) -> Tally:
+        """For each plant: how often only the first holds, both or neither, only the second."""
+        perhaps = surely[0] | ~a.completed, surely[1] | ~b.completed
+        places, tally = 3 * ((first + np.arange(count)) % (plants or 1)) + 1, Tally()
+        for end, one, other in (("least", perhaps[0], surely[1]), ("most", surely[0], perhaps[1])):
+            counts = np.bincount(places + other - one, minlength=3 * (plants or 1))
+            tally[end] = Total(counts.reshape(-1, 3))
+        return tally
 
-    tally = Tally(
-        campaigns=Total(np.array(count)),
-        least=pairs(perhaps[0], surely[1]),
-        most=pairs(surely[0], perhaps[1]),
-        violations=Sample.of(np.asarray(b.violations - a.violations)[both]),
-        cost=Sample.of(np.subtract(b.cost[both], a.cost[both], dtype=np.float64)),
-    )
+    def of_numbers(one: np.ndarray, other: np.ndarray) -> Tally:
+        with np.errstate(invalid="ignore"):
+            difference = np.subtract(other, one, dtype=np.float64)
+        return quantity.tally_values(difference, both, first, plants)
+
+    paired = {
+        "violated.": of_booleans([a.violations > 0, b.violations > 0]),
+        "violations.": of_numbers(a.violations, b.violations),
+        "cost.": of_numbers(a.cost, b.cost),
+    }
+    for (name, one), other in zip(quantities(a).items(), quantities(b).values(), strict=True):
+        paired[quantity.prefix(name)] = (
+            of_booleans([one & a.completed, other & b.completed])
+            if one.dtype == bool
+            else of_numbers(one, other)
+        )
+    tally = Tally(campaigns=Total(np.array(count)))
+    for name, part in paired.items():
+        tally.update(part.prefixed(_PAIRED + name))
     for side, run in enumerate(runs):
-        own = tally_campaigns(problem, doubts[side], first, *run)
-        tally.update({f"{side}.{name}": part for name, part in own.items()})
+        tally.update(tally_campaigns(problem, doubts[side], first, *run).prefixed(f"{side}."))
     return tally
+
+
+def _difference(tally: Tally, name: str, a: StudyResult, b: StudyResult) -> Estimate:
+    """The second's mean of a quantity less the first's."""
+    paired = tally.under(_PAIRED + quantity.prefix(name))
+    first, second = a._quantity(name), b._quantity(name)
+    if first.boolean:
+        return _shares_difference(paired, first.mean(), second.mean(), a.plants is not None)
+    if first.missing or second.missing:
+        return _unpaired(first.mean(), second.mean())
+    return quantity.Quantity(paired, False, a.confidence).mean()
+
+
+def _shares_difference(paired: Tally, a: Estimate, b: Estimate, listed: bool) -> Estimate:
+    """``b`` less ``a``, with either outcome allowed for each undecided campaign."""
+    interval = _by_plant if listed else _paired_difference
+    low, high = (interval(paired[end].value, a.confidence) for end in ("least", "most"))
+    return Estimate(b.value - a.value, low.low, high.high, a.confidence)
 
 
 def _unpaired(a: Estimate, b: Estimate) -> Estimate:

@@ -9,6 +9,8 @@ from jaxevop.problems.problem import Problem
 from jaxevop.simulation.summary import CycleSums
 from jaxevop.statistics.accumulators import First, Largest, Sample
 from jaxevop.statistics.tally import Tally
+from jaxevop.studies import quantity
+from jaxevop.studies.per_campaign import tally_rows
 
 
 def tally_campaigns(
@@ -63,4 +65,14 @@ def tally_campaigns(
             tally["gap"] = Sample.of(
                 (summary.cost - problem.uncertainty.optimal_costs[plant])[done]
             )
+    for name, values in quantities(summary).items():
+        own = quantity.tally_values(values, done, first, problem.n_plants)
+        tally.update(own.prefixed(quantity.prefix(name)))
+    if summary.settings is not None:
+        tally.update(tally_rows(problem, first, summary))
     return tally + Tally.of_totals(totals)
+
+
+def quantities(summary: Any) -> dict[str, np.ndarray]:
+    """Each campaign's price of experimenting, and the user's own statistics."""
+    return {quantity.EXPERIMENT_COST: summary.experiment_cost, **(summary.statistics or {})}

@@ -18,13 +18,16 @@ from jaxevop.problems.problem import Problem
 
 def describe(problem: Problem, algorithm: Algorithm, cycles: int, seed: int) -> dict[str, Any]:
     """Everything that decides a campaign's course, apart from the code of the user's functions."""
-    return {
+    settings = {
         "problem": plain(problem),
         "algorithm": plain(algorithm),
         "cycles": cycles,
         "seed": seed,
         "precision": jnp.result_type(float).name,
     }
+    if (errors := problem.surrogate_error) is not None:
+        settings["surrogate_error"] = errors.tolist()
+    return settings
 
 
 def plain(value: Any) -> Any:
@@ -49,7 +52,7 @@ def differences(old: Any, new: Any, name: str = "") -> Iterator[str]:
     """Where two descriptions differ, in words. A setting that only one of them has is let be."""
     if isinstance(old, dict) and isinstance(new, dict) and old.get("type") == new.get("type"):
         for key in old:
-            if key in new:
+            if key in new and key != "surrogate_error":  # another machine rounds it differently
                 yield from differences(old[key], new[key], f"{name}.{key}".lstrip("."))
     elif old != new:
         was, now = (x.get("type", x) if isinstance(x, dict) else x for x in (old, new))

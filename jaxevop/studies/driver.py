@@ -10,21 +10,23 @@ import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxevop.algorithms import Algorithm
 from jaxevop.core import checks
+from jaxevop.core.documents import checksum
 from jaxevop.engine import Engine, processes
 from jaxevop.problems.plant import traits
 from jaxevop.problems.problem import Problem
-from jaxevop.simulation.summary import summarise
 from jaxevop.statistics.stopping import StoppingRule
 from jaxevop.statistics.tally import Tally
-from jaxevop.studies import storage
 from jaxevop.studies.checkpoint import Checkpoint
 from jaxevop.studies.counting import tally_campaigns
 from jaxevop.studies.description import describe, versions
 from jaxevop.studies.no_room import no_room
+from jaxevop.studies.per_campaign import check_room
+from jaxevop.studies.questions import Questions, Statistics
 from jaxevop.studies.result import StudyResult
 
 Counter = Callable[[int, int], Tally]
@@ -43,15 +45,28 @@ class Driver:
         confidence: float,
         devices: Sequence[Any] | None,
         chunk_size: int | None,
+        statistics: Statistics | None,
+        keep_campaigns: bool,
         rule: StoppingRule | None = None,
+        saving: bool = False,
     ) -> None:
         self.engine = engine = Engine("a study", pairs, cycles, seed, devices, chunk_size)
         self._pairs, self._plant = pairs, traits(pairs[0][0].plant)
         self._campaigns, self._rule = checks.campaigns(campaigns), rule or StoppingRule()
         self._confidence = checks.probability("confidence", confidence)
+        ends = list(dict.fromkeys([pairs[0], pairs[-1]]))
+        self._questions = questions = Questions(statistics, keep_campaigns, ends, engine.cycles)
+        self.summariser = questions.summariser
+        engine.make_room(questions.stored)
+        if keep_campaigns:
+            as_text = saving or jax.process_count() > 1
+            room = pairs[0][0], len(questions.kinds), len(pairs) * self._campaigns, as_text
+            processes.from_leader(lambda: check_room(*room))
         if engine.calls_plant:
             self._warn_of_slowness()
-        self._settings = [describe(*pair, engine.cycles, engine.seed) for pair in pairs]
+        self._settings = [
+            describe(*pair, engine.cycles, engine.seed) | questions.settings() for pair in pairs
+        ]
         asked = [
             self._settings[0],
             self._settings[-1],
@@ -59,7 +74,7 @@ class Driver:
             self._campaigns,
             vars(self._rule),
         ]
-        if len(set(processes.gather(storage.checksum(asked)))) > 1:
+        if len(set(processes.gather(checksum(asked)))) > 1:
             raise ValueError("the processes were given different studies; start each with the same")
         self._began = time.perf_counter()
 
@@ -80,7 +95,9 @@ class Driver:
             if checkpoint is None:
                 return self.results(*self.stream(self._counter, tallies))
             with Checkpoint(checkpoint) as folder:
-                saved = folder.open(header | self._settings[0], self.engine, self._pairs[0])
+                saved = folder.open(
+                    header | self._settings[0], self.engine, self._pairs[0], self._questions
+                )
                 if saved is not None:
                     tallies = self._resume(saved["results"])
                     bar.initial = bar.last_print_n = bar.n = sum(_done(tallies))
@@ -98,7 +115,7 @@ class Driver:
     ) -> tuple[list[Tally], bool]:
         """The tallies at the end, and whether Ctrl-C brought that end."""
         with contextlib.suppress(KeyboardInterrupt):
-            self.engine.verify()
+            self.engine.verify(self.summariser)
             for look in self._rule.looks(self._campaigns):
                 if self._rule and look < sum(_done(tallies)):
                     continue
@@ -125,7 +142,7 @@ class Driver:
     def _notes(self, case: int, tally: Tally) -> list[str]:
         """The warnings that need the plant, which a loaded result lacks."""
         if not tally:
-            return []
+            return self.engine.warnings(case)
         notes = self._plant.failures()[:5] if tally.count("failed") else []
         if "unmoved_by_input" in tally:
             stuck = 2 * tally["unmoved_by_input"].value > tally.count("watched")
@@ -142,12 +159,13 @@ class Driver:
         warnings.warn(
             f"these experiments don't stay on a lattice, so the simulator may be called {calls:,} "
             f"times, which would take about {duration} (h:mm:ss); use fewer campaigns, Evop at a "
-            "fixed radius, or a plant written with jax.numpy",
+            "fixed radius, or problem.surrogate()",
             stacklevel=4,
         )
 
     def _counter(self, case: int) -> Counter:
-        problem, runner = self._pairs[case][0], self.engine.runner(summarise, self._pairs[case])
+        problem = self._pairs[case][0]
+        runner = self.engine.runner(self.summariser, self._pairs[case])
         tally = functools.partial(tally_campaigns, problem, self.engine.rounding(case).doubt)
         return lambda first, count: tally(first, *runner.run(first, count))
 

@@ -43,17 +43,10 @@ class PlantResults(Displayable):
         counts = zip(self.violating_campaigns, self._undecided, self.campaigns, strict=True)
         return [violation_probability(*map(int, row), self._confidence) for row in counts]  # type: ignore
 
-    def _over_plants(self, violating: np.ndarray) -> Estimate:
-        """The mean share of ``violating`` campaigns, with each plant as one draw."""
-        ran = self.campaigns > 0
-        safe, unsafe = (
-            estimate.mean_of_shares(hits[ran] / self.campaigns[ran], self._confidence)
-            for hits in (violating, violating + self._undecided)
-        )
-        decided = self.campaigns - self._undecided
-        shares = violating[decided > 0] / decided[decided > 0]
-        value = float(shares.mean()) if len(shares) else np.nan
-        return Estimate(value, safe.low, unsafe.high, self._confidence)
+    def _over_plants(self) -> Estimate:
+        """The violation probability, with each plant as one draw."""
+        counts = self.violating_campaigns, self._undecided, self.campaigns
+        return estimate.share_of_groups(*counts, self._confidence)
 
     def _table(self) -> Table:
         shares = self.violating_campaigns / np.maximum(self.campaigns, 1)

@@ -11,7 +11,8 @@ from jaxevop.core.display import Table
 from jaxevop.core.task import Status
 from jaxevop.statistics.estimate import Estimate
 
-ESTIMATES = ("violation_probability", "mean_violations", "mean_cost", "mean_gap")
+_OF_PLANTS = ("violation_probability", "mean_violations", "mean_cost", "mean_gap")
+ESTIMATES = (*_OF_PLANTS, "mean_experiment_cost")
 COUNTS = ("campaigns", "violating_campaigns", "failed_campaigns", "stalled_campaigns")
 _DETAILS = (
     "experiments",
@@ -28,6 +29,7 @@ _DETAILS = (
     "is_below",
     "partial",
     "warnings",
+    "surrogate_error",
     "confidence",
     "seconds",
     "settings",
@@ -39,12 +41,25 @@ _LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
 def as_dict(result: Any) -> dict[str, Any]:
     """Every statistic under its own name."""
     data = {name: getattr(result, name) for name in (*COUNTS, *ESTIMATES, *_DETAILS)}
+
+    def by_level(values: np.ndarray | None) -> Any:
+        return None if values is None else dict(zip(map(str, _LEVELS), values, strict=True))
+
     for name in ("cost_quantiles", "gap_quantiles"):
-        values = getattr(result, name)(_LEVELS)
-        data[name] = None if values is None else dict(zip(map(str, _LEVELS), values, strict=True))
+        data[name] = by_level(getattr(result, name)(_LEVELS))
+    data["statistics"] = result.statistics
+    data["statistic_quantiles"] = {
+        name: by_level(result.statistic_quantiles(name, _LEVELS)) for name in own_numbers(result)
+    }
     if result.plants is not None:
-        data["plants"] = {name: getattr(result.plants, name) for name in (*COUNTS[:2], *ESTIMATES)}
+        data["plants"] = {name: getattr(result.plants, name) for name in (*COUNTS[:2], *_OF_PLANTS)}
     return jsonable(data)
+
+
+def own_numbers(result: Any) -> list[str]:
+    """The names of the user's statistics that aren't booleans."""
+    kinds = result.settings.get("statistics", {})
+    return [name for name, kind in kinds.items() if kind == "number"]
 
 
 def jsonable(value: Any) -> Any:
@@ -99,7 +114,13 @@ def table(result: Any) -> Table:
     if result.mean_gap is not None:
         rows.append(("gap to the optimum", str(result.mean_gap)))
         quantiles, label = result.gap_quantiles(), "gap"
-    rows.append((f"{label} at 5%, 50%, 95%", ", ".join(f"{x:.5g}" for x in quantiles)))
+    rows.append((f"{label} at 5%, 50%, 95%", _listed(quantiles)))
+    if result.mean_experiment_cost is not None:
+        rows.append(("cost of an experiment", str(result.mean_experiment_cost)))
+    for name, mean in result.statistics.items():
+        rows.append((name, str(mean)))
+        if name in own_numbers(result):
+            rows.append(("  at 5%, 50%, 95%", _listed(result.statistic_quantiles(name))))
     rows.append(("stalled, failed", f"{result.stalled_campaigns:,}, {result.failed_campaigns:,}"))
     if result.plants is not None:
         risky = np.count_nonzero(result.plants.violating_campaigns)
@@ -134,6 +155,8 @@ def warnings(result: Any) -> list[str]:
             "limit by no more than rounding, as where a probe lies on it; they are counted, so "
             "move the limit, the start or the radius a little to see whether they matter"
         )
+    for name in result.statistics:
+        found += result._quantity(name).warnings(name)
     return found + _going_nowhere(result) + result._notes
 
 
@@ -154,6 +177,10 @@ def _going_nowhere(result: Any) -> list[str]:
             "optimum, use a smaller radius or start farther from the limits"
         )
     return [f"most campaigns {what}: {cause}"]
+
+
+def _listed(values: np.ndarray) -> str:
+    return ", ".join(f"{x:.5g}" for x in values)
 
 
 def _with_examples(count: int, indices: list[int]) -> str:

@@ -18,7 +18,9 @@ from jaxevop.statistics import estimate
 from jaxevop.statistics.estimate import Estimate, violation_probability
 from jaxevop.statistics.stopping import StoppingRule
 from jaxevop.statistics.tally import Tally
-from jaxevop.studies import report, storage
+from jaxevop.studies import quantity, report, storage
+from jaxevop.studies.by_parameter import ByParameter
+from jaxevop.studies.per_campaign import PerCampaign
 from jaxevop.studies.plants import PlantResults
 
 
@@ -79,7 +81,7 @@ class StudyResult(Displayable):
     def violation_probability(self) -> Estimate:
         """The probability that a campaign violates."""
         if self.plants is not None:
-            return self.plants._over_plants(self.plants.violating_campaigns)
+            return self.plants._over_plants()
         counts = self.violating_campaigns, self._tally.count("undecided"), self.campaigns
         return violation_probability(*counts, self.confidence, anytime=bool(self._rule))
 
@@ -112,6 +114,27 @@ class StudyResult(Displayable):
         if best is None:
             return None
         return Estimate(cost.value - best, cost.low - best, cost.high - best, self.confidence)
+
+    @property
+    def mean_experiment_cost(self) -> Estimate | None:
+        """The mean true cost of a campaign's experiments: what the plant pays while it improves.
+
+        It is None in a result that version 0.1 saved.
+        """
+        found = self._quantity(quantity.EXPERIMENT_COST)
+        return found.mean() if found.tally or not self._tally else None
+
+    @functools.cached_property
+    def statistics(self) -> dict[str, Estimate]:
+        """The mean of each of your own statistics, by name; for a boolean, its probability."""
+        return {name: self._quantity(name).mean() for name in self.settings.get("statistics", {})}
+
+    def statistic_quantiles(self, name: str, levels: Numbers = (0.05, 0.5, 0.95)) -> np.ndarray:
+        """Quantiles of one of your own statistics."""
+        if not self.statistics:
+            raise ValueError("this study has no statistics of your own; give it statistics={...}")
+        name = checks.choice("statistic", name, self.statistics)
+        return self._quantity(name).quantiles(_levels(levels))
 
     def cost_quantiles(self, levels: Numbers = (0.05, 0.5, 0.95)) -> np.ndarray:
         """Quantiles of the final cost."""
@@ -185,6 +208,33 @@ class StudyResult(Displayable):
         best = problem["uncertainty"]["optimal_costs"] or problem["optimal_cost"]
         return PlantResults(self._tally, None if best is None else np.array(best), self.confidence)
 
+    @functools.cached_property
+    def per_campaign(self) -> PerCampaign | None:
+        """A NumPy array for each statistic, in campaign order; None without ``keep_campaigns``."""
+        return PerCampaign(self._tally) if self.settings.get("keep_campaigns") else None
+
+    def by_parameter(self, bins: int = 5) -> ByParameter:
+        """The risk and the gap against each drawn parameter, ranked by how much each explains.
+
+        It needs an uncertain problem and ``keep_campaigns=True``. Each parameter's range is cut
+        into ``bins`` parts with equally many campaigns.
+        """
+        if self.settings["problem"]["uncertainty"] is None:
+            raise ValueError("nothing was drawn in this study; use problem.uncertain(...)")
+        if not self.per_campaign:
+            raise ValueError(
+                "this needs each campaign's parameters; run the study with keep_campaigns=True"
+            )
+        bins = checks.integer("bins", bins, 2, 100)
+        title = report.heading(self)
+        return ByParameter.of(self.per_campaign, bins, self.confidence, title, self.warnings)
+
+    @property
+    def surrogate_error(self) -> np.ndarray | None:
+        """The ``surrogate_error`` of the problem, or None if that was no surrogate."""
+        stored = self.settings.get("surrogate_error")
+        return None if stored is None else np.array(stored, float)
+
     @property
     def warnings(self) -> list[str]:
         """What a reader of these figures must know, such as an unsafe start or failures."""
@@ -231,6 +281,11 @@ class StudyResult(Displayable):
     def _table(self) -> Table:
         return report.table(self)
 
+    def _quantity(self, name: str) -> quantity.Quantity:
+        boolean = self.settings.get("statistics", {}).get(name) == "boolean"
+        own = self._tally.under(quantity.prefix(name))
+        return quantity.Quantity(own, boolean, self.confidence, bool(self._rule))
+
     def _mean(self, name: str) -> Estimate:
         if self.plants is not None:
             return estimate.mean_of(getattr(self.plants, f"mean_{name}"), self.confidence)
@@ -242,8 +297,7 @@ class StudyResult(Displayable):
         return self._tally[name].mean(self.confidence)
 
     def _quantiles(self, name: str, levels: Numbers) -> np.ndarray:
-        levels = checks.array("levels", levels)
-        checks.require("levels", levels, lambda x: (x >= 0) & (x <= 1), "from 0 to 1")
+        levels = _levels(levels)
         return self._tally[name].quantiles(levels) if self._tally else levels * np.nan
 
     def _by_constraint(self, name: str) -> np.ndarray:
@@ -258,3 +312,8 @@ class StudyResult(Displayable):
     def _mean_by_cycle(self, name: str) -> np.ndarray:
         running = self._by_cycle("running_by_cycle")
         return self._by_cycle(name) / np.where(running > 0, running, np.nan)
+
+
+def _levels(levels: Numbers) -> np.ndarray:
+    levels = checks.array("levels", levels)
+    return checks.require("levels", levels, lambda x: (x >= 0) & (x <= 1), "from 0 to 1")

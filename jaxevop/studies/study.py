@@ -8,6 +8,7 @@ from jaxevop.algorithms import Algorithm
 from jaxevop.problems.problem import Problem
 from jaxevop.statistics.stopping import StoppingRule
 from jaxevop.studies.driver import Driver
+from jaxevop.studies.questions import Statistics
 from jaxevop.studies.result import StudyResult
 
 DEFAULT_CAMPAIGNS = 100_000
@@ -28,6 +29,8 @@ def study(
     progress: bool | None = None,
     devices: Sequence[Any] | None = None,
     chunk_size: int | None = None,
+    statistics: Statistics | None = None,
+    keep_campaigns: bool = False,
 ) -> StudyResult:
     """Simulate many campaigns, on all local devices and all processes of ``jax.distributed``.
 
@@ -49,6 +52,10 @@ def study(
         progress: Whether to show a progress bar; by default on a terminal or in a notebook.
         devices: The local devices to use; all by default.
         chunk_size: How many campaigns a device runs at once; by default what suits it.
+        statistics: Your own, by name. Each is a function ``f(trace)``, written with ``jax.numpy``,
+            that gives a number or a boolean for one campaign. See ``result.statistics``.
+        keep_campaigns: Whether to keep a row for each campaign, as ``result.per_campaign``. Memory
+            then grows with their number.
     """
     rule = StoppingRule(relative_precision, below)
     if campaigns is None:
@@ -61,6 +68,9 @@ def study(
         confidence=confidence,
         devices=devices,
         chunk_size=chunk_size,
+        statistics=statistics,
+        keep_campaigns=keep_campaigns,
+        saving=checkpoint is not None,
         rule=rule,
     )
     if rule and problem.n_plants:

@@ -15,6 +15,7 @@ from jaxevop.problems.problem import Problem
 from jaxevop.simulation import settings
 from jaxevop.simulation.simulator import Simulator
 from jaxevop.studies.driver import Driver
+from jaxevop.studies.questions import Statistics
 from jaxevop.studies.sweep_result import SweepResult
 
 MAX_POINTS = 100_000
@@ -33,6 +34,8 @@ def sweep(
     progress: bool | None = None,
     devices: Sequence[Any] | None = None,
     chunk_size: int | None = None,
+    statistics: Statistics | None = None,
+    keep_campaigns: bool = False,
 ) -> SweepResult:
     """A study at each point of a grid, all with one compilation and the same noise.
 
@@ -56,6 +59,8 @@ def sweep(
         settings.assign(problem, algorithm, dict(zip(grid, values, strict=True)))
         for values in itertools.product(*grid.values())
     ]
+    if clash := [name for name in grid if isinstance(statistics, Mapping) and name in statistics]:
+        raise ValueError(f"the sweep has an axis named {clash[0]!r} already; rename that statistic")
     driver = Driver(
         pairs,
         campaigns=campaigns,
@@ -64,5 +69,8 @@ def sweep(
         confidence=confidence,
         devices=devices,
         chunk_size=chunk_size,
+        statistics=statistics,
+        keep_campaigns=keep_campaigns,
+        saving=checkpoint is not None,
     )
     return SweepResult(grid, driver.run(progress, checkpoint, SweepResult._header(grid)))

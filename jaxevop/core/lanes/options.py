@@ -48,3 +48,9 @@ def width(platform: str, footprint: int) -> int:
     numbers, least, most = (2**16, 64, 2**10) if platform == "cpu" else (2**26, 1, 2**20)
     lanes = min(max(numbers // footprint, least), most)
     return lanes if lanes < 64 else round(lanes / 64) * 64  # whole vectors and warps
+
+
+def room(platform: str, stored: int) -> int:
+    """The most lanes that may each store so many numbers of their past, as a trace does."""
+    lanes = (2**21 if platform == "cpu" else 2**28) // max(stored, 1)
+    return max(lanes, 1) if lanes < 64 else lanes // 64 * 64

@@ -1,0 +1,106 @@
+"""Own statistics and surrogates: ``python -m benchmarks.questions [SECTION ...]``."""
+
+import argparse
+import time
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxevop as je
+from tests.scipy_plants import williams_otto
+
+STATISTICS = {
+    "none": None,
+    "a boolean": lambda trace: trace.violated,
+    "a constraint's highest value": lambda trace: trace.constraints[:, 1].max(),
+    "the mean measured cost": lambda trace: trace.measured_cost.sum() / trace.made.sum(),
+    "an input's highest value": lambda trace: jnp.where(trace.made, trace.points[:, 1], 0).max(),
+}
+
+
+def fastest(studies, repeats=5):
+    """The least time of each, taken in turns after a first call that compiles."""
+    seconds = np.empty((1 + repeats, len(studies)))
+    for turn, i in np.ndindex(seconds.shape):
+        began = time.perf_counter()
+        studies[i]()
+        seconds[turn, i] = time.perf_counter() - began
+    return seconds[1:].min(axis=0)
+
+
+def statistics():
+    """The time of a study with one statistic, over that of a plain one. The target is 1.5."""
+    problem = je.problems.cstr()
+    for algorithm, campaigns in ((je.Evop(), 1_000_000), (je.PooledEvop(), 100_000)):
+        options = [{"statistics": f and {"own": f}} for f in STATISTICS.values()]
+        options.append({"keep_campaigns": True})
+        run = [lambda a=algorithm, n=campaigns, o=o: je.study(problem, a, n, **o) for o in options]
+        seconds = fastest(run)
+        for name, ratio in zip([*STATISTICS, "a row each"], seconds / seconds[0], strict=True):
+            print(f"{type(algorithm).__name__:12}{name:32}{ratio:.2f}", flush=True)
+
+
+def surrogate():
+    """PooledEvop on a surrogate of the SciPy Williams-Otto: gap within 3%, time within 3 times."""
+    exact = je.problems.williams_otto()
+    shared = exact.lower, exact.upper, exact.start, exact.cost_noise, exact.constraint_noise
+    slow = je.Problem.from_python(williams_otto, *shared, optimal_cost=exact.optimal_cost)
+    model = slow.surrogate(calls=500)
+    run = [lambda p=problem: je.study(p, je.PooledEvop()) for problem in (exact, model)]
+    seconds, gaps = fastest(run), [study().mean_gap for study in run]
+    print(f"{slow.plant.calls} calls, errors {model.surrogate_error.round(4)}σ")
+    print(f"gap {gaps[1]} against {gaps[0]}: {gaps[1].value / gaps[0].value - 1:+.2%}")
+    print(f"time {seconds[1] / seconds[0]:.2f} times the built-in plant's")
+
+
+def bowl(inputs, shape):
+    """A bowl behind a curved limit, with σ at about 1% of each output's range.
+
+    ``shape`` adds to both outputs a ripple of height 3σ and so many periods across the box, or a
+    kink through the optimum.
+    """
+    rng = np.random.default_rng(inputs)
+    tilts = rng.uniform(0.5, 1.5, (3, inputs))
+    tilts /= tilts.sum(axis=1, keepdims=True)
+
+    def plant(u):
+        if shape == "kink":
+            extra = 30 * jnp.abs(tilts[2] @ u - 0.55)
+        else:
+            extra = 3 * jnp.sin(2 * np.pi * shape * (tilts[2] @ u))
+        cost = jnp.log1p(3 * tilts[0] @ (u - 0.8) ** 2)
+        return cost + 0.01 * extra, [jnp.tanh(tilts[1] @ u**2 - 0.35) + 0.01 * extra]
+
+    return je.Problem(plant, [0] * inputs, [1] * inputs, [0.25] * inputs, 0.01, [0.01])
+
+
+def limits():
+    """With 500 calls: the larger error in σ, and PooledEvop's gain and risk beside the plant's."""
+    for shape in (0, 1, 4, "kink"):
+        for inputs in (2, 4, 8, 16):
+            problem = bowl(inputs, shape)
+            with warnings.catch_warnings(record=True) as said:
+                warnings.simplefilter("always")
+                model = problem.surrogate(calls=500)
+                warned = bool(said)
+                results = [je.study(p, je.PooledEvop(), 2000) for p in (problem, model)]
+            exact, fitted = (r.mean_cost_by_cycle[0] - r.mean_cost.value for r in results)
+            risks = " and ".join(f"{r.violation_probability.value:.3g}" for r in results)
+            print(
+                f"shape {shape!s:5}{inputs:3} inputs: error {model.surrogate_error.max():6.2g}σ"
+                f"{', warned' if warned else '':9} gain {fitted / exact - 1:+7.1%}  risks {risks}",
+                flush=True,
+            )
+
+
+SECTIONS = {section.__name__: section for section in (statistics, surrogate, limits)}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*", help=f"of {', '.join(SECTIONS)}; all by default")
+    print(f"JAX {jax.__version__}")
+    for section in parser.parse_args().sections or SECTIONS:
+        print(f"\n{section}: {SECTIONS[section].__doc__}", flush=True)
+        SECTIONS[section]()

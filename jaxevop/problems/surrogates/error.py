@@ -1,0 +1,48 @@
+"""A surrogate's error in units of its problem's σ, in numbers and in words."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxevop.problems.plant import traits
+
+if TYPE_CHECKING:
+    from jaxevop.problems.problem import Problem
+
+LIMITS = (0.25, 1.0)
+"""In σ: the root-mean-square error and the largest error above which a surrogate is poor."""
+
+
+def errors(problem: "Problem") -> np.ndarray | None:
+    """Each output's root-mean-square error, and below it the largest; None for another plant."""
+    if (found := traits(problem.plant).errors) is None:
+        return None
+    noise = np.append(problem.cost_noise, problem.constraint_noise)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(found == 0, 0, found / noise)
+
+
+def is_poor(problem: "Problem") -> bool:
+    found = errors(problem)
+    return found is not None and bool(np.any(found.T > LIMITS))
+
+
+def caveats(problem: "Problem") -> list[str]:
+    """What every result must say of this problem's plant; nothing, unless it is a surrogate."""
+    if (found := errors(problem)) is None:
+        return []
+    shown = np.sort(np.argsort(-found[0], kind="stable")[:4])
+    sizes = ", ".join(f"{found[0, i]:.2g}σ in {output_name(i)}" for i in shown)
+    text = f"this is of a surrogate, not of the simulator: its error is {sizes}"
+    text += ", less in the rest" * (len(shown) < found.shape[1])
+    if is_poor(problem):
+        text += (
+            f", and up to {found[1].max():.2g}σ at a single point. That is too much to trust "
+            f"(the limits are {LIMITS[0]:g}σ and {LIMITS[1]:g}σ); allow more calls, or narrow the "
+            "box and the ranges"
+        )
+    return [text, *traits(problem.plant).caveats()]
+
+
+def output_name(index: int) -> str:
+    return f"constraint {index}" if index else "the cost"
