@@ -19,6 +19,10 @@ def ramp(c=6.0, broken_above=2.0):
 RAMP_PROBABILITY = 2.279e-2
 
 
+def last_reading(trace):
+    return trace.measured_constraints[-1, 0]
+
+
 def counts(result):
     """Everything in a study that must not depend on how the work was split."""
     data = result.to_dict()

@@ -92,7 +92,7 @@ class Snapshot:
     def __init__(self, function: Callable[..., Any]) -> None:
         self.function = function
         self.__name__ = getattr(function, "__name__", type(function).__name__)
-        self._programs: dict[tuple[Any, ...], tuple[Program, list[Any]]] = {}
+        self._programs: dict[tuple[Any, ...], Program] = {}
 
     @classmethod
     def of(cls, function: Any) -> Any:
@@ -108,9 +108,8 @@ class Snapshot:
         return new
 
     def __call__(self, *arguments: Any) -> Any:
-        program, constants = self._traced(arguments)
-        leaves = jax.tree.leaves(arguments)
-        results = jax.core.eval_jaxpr(program.closed.jaxpr, constants, *leaves)
+        program, leaves = self._traced(arguments), jax.tree.leaves(arguments)
+        results = jax.core.eval_jaxpr(program.closed.jaxpr, program.closed.consts, *leaves)
         return jax.tree.unflatten(program.results, results)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -118,21 +117,18 @@ class Snapshot:
 
     def operations(self) -> int:
         """How long the longest program is that it has been traced to."""
-        return max((program.operations for program, _ in self._programs.values()), default=0)
+        return max((program.operations for program in self._programs.values()), default=0)
 
     def is_portable(self) -> bool:
         """Whether those programs can run on several devices at once."""
-        return all(program.portable for program, _ in self._programs.values())
+        return all(program.portable for program in self._programs.values())
 
-    def _traced(self, arguments: tuple[Any, ...]) -> tuple[Program, list[Any]]:
+    def _traced(self, arguments: tuple[Any, ...]) -> Program:
         leaves, structure = jax.tree.flatten(arguments)
         shapes = tuple(jax.ShapeDtypeStruct(np.shape(x), jax.typeof(x).dtype) for x in leaves)
         key = structure, shapes, ambient.current()
         if key not in self._programs:
-            program = self._trace(*key)
-            # The user may later write into an array that the function read.
-            kept = [np.array(x) if isinstance(x, np.ndarray) else x for x in program.closed.consts]
-            self._programs.setdefault(key, (program, kept))
+            self._programs.setdefault(key, self._trace(*key))
         return self._programs[key]
 
     def _trace(self, structure: Any, shapes: tuple[Any, ...], settings: Any) -> Program:
@@ -143,7 +139,7 @@ class Snapshot:
         programs = list(self._programs.items())
         try:
             return len(programs) <= _MOST_PROGRAMS and all(
-                self._trace(*key).digest == program.digest for key, (program, _) in programs
+                self._trace(*key).digest == program.digest for key, program in programs
             )
         except Exception:  # the new snapshot will meet this error where it can be explained
             return False
@@ -180,6 +176,7 @@ class _Reader:
                 return [(x.val, str(x.aval)) if isinstance(x, Literal) else names[x] for x in given]
 
             parts: list[Any] = [getattr(closed, "consts", ())]
+            _own_arrays(jaxpr, parts[0])
             for equation in jaxpr.eqns:
                 name, params = equation.primitive.name, equation.params
                 self.primitives.add(name)
@@ -209,6 +206,23 @@ class _Reader:
             array = np.asarray(value)
             return f"{array.dtype}{array.shape}".encode() + hashlib.sha256(array.tobytes()).digest()
         return re.sub(r" at 0x\w+", "", repr(value)).encode()
+
+
+def _own_arrays(jaxpr: Any, constants: Any) -> None:
+    """Put copies in place of the NumPy arrays that a function read, since its user may write there.
+
+    JAX's own float32 copy won't do: for as long as that lives, JAX uses it for the changed array.
+    """
+    for i, value in enumerate(constants):
+        if isinstance(value, np.ndarray):
+            constants[i] = np.array(value)
+    for atom in [*jaxpr.outvars, *(x for equation in jaxpr.eqns for x in equation.invars)]:
+        if (
+            isinstance(atom, Literal)
+            and isinstance(atom.val, np.ndarray)
+            and not atom.aval.weak_type
+        ):
+            atom.val = np.array(atom.val)
 
 
 def _only_reports(name: str, params: dict[str, Any]) -> bool:

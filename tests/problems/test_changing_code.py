@@ -23,11 +23,12 @@ class Knob:
 
     def __init__(self):
         self.array = np.zeros(1, np.float32)
+        self.wide, self.single = np.zeros(1), np.zeros(())  # JAX converts these, and remembers that
         self.turn(0.8)
 
     def turn(self, value):
         global LIMIT
-        LIMIT = self.value = self.array[0] = value
+        LIMIT = self.value = self.array[0] = self.wide[0] = self.single[...] = value
 
     def method(self, u):
         return -u[0], [u[0] - self.value]
@@ -50,7 +51,8 @@ def plant_reading(way, knob):
         "attribute": lambda: knob.method,
         "global": lambda: by_helper,
         "array": lambda f=lambda u: (-u[0], u - knob.array): f,
-        "loop": lambda f=lambda u: (0, jax.lax.fori_loop(0, 1, lambda _, x: x - knob.value, u)): f,
+        "float64 array": lambda f=lambda u: (-u[0], u - knob.wide): f,
+        "loop": lambda f=lambda u: (0, jax.lax.fori_loop(0, 1, lambda _, x: x - knob.single, u)): f,
         "callback": lambda: on_host,
     }[way]
 
@@ -75,7 +77,9 @@ def compilations():
     jax.monitoring.unregister_event_duration_listener(listen)
 
 
-@pytest.mark.parametrize("way", ["attribute", "global", "array", "loop", "callback"])
+@pytest.mark.parametrize(
+    "way", ["attribute", "global", "array", "float64 array", "loop", "callback"]
+)
 def test_a_new_problem_has_the_new_plant(way):
     knob = Knob()
     plant = plant_reading(way, knob)

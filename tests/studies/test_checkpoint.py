@@ -13,7 +13,7 @@ import filelock
 import pytest
 
 import jaxevop as je
-from tests.plants import counts, ramp
+from tests.plants import counts, last_reading, ramp
 
 DATA = Path(__file__).parents[1] / "data"
 
@@ -77,7 +77,7 @@ def test_other_settings_are_refused_by_name(tmp_path, changes, message):
         (lambda data: b"\xff" * 50, "damaged"),
         (lambda data: b"[1]", "isn't a jaxevop result"),
         (lambda data: data.replace(b'{"total": 5000}', b'{"total": 5001}'), "checksum"),
-        (lambda data: data.replace(b'"version": 1', b'"version": 2'), "upgrade jaxevop"),
+        (lambda data: data.replace(b'"version": 2', b'"version": 3'), "upgrade jaxevop"),
     ],
 )
 def test_a_damaged_file_is_refused_and_kept(tmp_path, damage, message):
@@ -118,7 +118,11 @@ def test_a_saved_result_loads_whole(tmp_path):
 
 def test_format_1_keeps_opening_and_resuming(tmp_path):
     (tmp_path / "result.json").write_bytes((DATA / "checkpoint-v1.json").read_bytes())
-    assert counts(study(tmp_path, 8000)) == counts(study(None, 8000))
+    resumed, whole = (counts(study(folder, 8000)) for folder in (tmp_path, None))
+    # Format 1 has no cost of an experiment, so that comes from the later campaigns alone.
+    later, every = (x.pop("mean_experiment_cost") for x in (resumed, whole))
+    assert later["low"] < every["value"] < later["high"]
+    assert resumed == whole
     sweep = je.load(DATA / "sweep-v1.json")
     assert sweep.axes["radius"].tolist() == [0.04, 0.05]
     assert sweep[1].plants.campaigns.tolist() == [500, 500]
@@ -134,6 +138,7 @@ def launch(folder, campaigns, env=None):
         "--json",
     ]
     command += ["--cycles", "2", "--campaigns", str(campaigns), "--checkpoint", str(folder)]
+    command += ["--statistic", f"{DATA.parent / 'plants.py'}:last_reading"]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     return subprocess.Popen(
         command + ["--distributed"] * bool(env), env=os.environ | (env or {}), **pipes
@@ -188,7 +193,9 @@ def test_killed_and_resumed_with_one_process_and_with_two(tmp_path, running):
     running += launch_two(tmp_path, campaigns)
     outputs = [process.communicate(timeout=600)[0] for process in running[3:]]
     assert [process.returncode for process in running[3:]] == [0, 0]
-    expected = counts(study(None, campaigns))
+    own = {"statistics": {"last_reading": last_reading}}
+    expected = counts(study(None, campaigns, **own))
     assert {name: json.loads(outputs[0])[name] for name in expected} == expected
     assert outputs[1] == ""
-    assert counts(study(tmp_path, campaigns + 10)) == counts(study(None, campaigns + 10))
+    more = campaigns + 10
+    assert counts(study(tmp_path, more, **own)) == counts(study(None, more, **own))
