@@ -217,11 +217,8 @@ def _own_arrays(jaxpr: Any, constants: Any) -> None:
         if isinstance(value, np.ndarray):
             constants[i] = np.array(value)
     for atom in [*jaxpr.outvars, *(x for equation in jaxpr.eqns for x in equation.invars)]:
-        if (
-            isinstance(atom, Literal)
-            and isinstance(atom.val, np.ndarray)
-            and not atom.aval.weak_type
-        ):
+        array = isinstance(atom, Literal) and isinstance(atom.val, np.ndarray)
+        if array and not atom.aval.weak_type:
             atom.val = np.array(atom.val)
 
 

@@ -65,9 +65,9 @@ def axes(ax: "Axes | None") -> "Axes":
 
 def figure(rows: int, columns: int) -> tuple["Figure", list["Axes"]]:
     """A grid of panels that pyplot doesn't know of, so it needs no display and no closing."""
-    from matplotlib.figure import Figure
+    from jaxevop.plots.shown import ShownFigure
 
-    made = Figure((PANEL[0] * columns, PANEL[1] * rows + 0.5), dpi=150)
+    made = ShownFigure((PANEL[0] * columns, PANEL[1] * rows + 0.5), dpi=150)
     made.set_layout_engine("constrained", w_pad=0.08, h_pad=0.06)
     return made, list(made.subplots(rows, columns, squeeze=False).flat)
 

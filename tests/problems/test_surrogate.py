@@ -10,6 +10,7 @@ import pytest
 from scipy.interpolate import RBFInterpolator
 
 import jaxevop as je
+from jaxevop.core import lanes
 from jaxevop.problems.surrogates import fit
 from tests import scipy_plants
 
@@ -69,6 +70,16 @@ def test_the_stated_error_is_the_true_one():
     louder = poor.replace(cost_noise=0.1)
     assert louder.surrogate_error == pytest.approx(poor.surrogate_error * [0.1, 1])
     assert "too much" not in str(louder)
+
+
+def test_a_long_polynomial_is_numpys_in_pieces():
+    series = np.random.default_rng(1).normal(size=(6, 6, 6))
+    degrees, none = np.array(list(np.ndindex(series.shape))), np.empty((0, 3))
+    long = fit.Fit(degrees, series.ravel(), none, np.empty(0), np.ones(3))
+    points = 2 * POINTS[:48].reshape(-1, 3) - 1
+    expected = np.polynomial.legendre.legval3d(*points.T, series)
+    for batched in (jax.vmap(long), lanes.vmap(long, 0, 0, with_options=False)):
+        assert jax.jit(batched)(np.tile(points, (8, 1)))[:32] == pytest.approx(expected, abs=1e-4)
 
 
 def test_the_spline_is_scipys():

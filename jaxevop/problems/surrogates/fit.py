@@ -4,8 +4,10 @@ A polynomial is the most exact for a smooth output, and the cheapest to evaluate
 of cubed distances from the data points, follows kinks and narrow features.
 """
 
+import functools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -15,6 +17,7 @@ from jaxevop.core.numerics import safe_sqrt
 
 _MOST_TERMS = 300
 _MOST_DEGREE = 24
+_TERMS_A_PIECE = 64
 _MOST_CANDIDATES = 2000
 _PATIENCE = 20  # so many terms in a row may fail to lower the error
 
@@ -38,7 +41,7 @@ class Fit(NamedTuple):
 
     def __call__(self, z: Array) -> Array:
         """The value at one point."""
-        value = _nested(z, self.degrees, self.coefficients, {})
+        value = _in_pieces(z, self.degrees, self.coefficients)
         if len(self.weights):
             squares = squared_distances(z * self.stretch, self.centres * self.stretch)
             value += jnp.sum(self.weights * squares * safe_sqrt(squares))
@@ -154,6 +157,23 @@ def _cubes(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
     from scipy.spatial.distance import cdist
 
     return cdist(points, centres) ** 3
+
+
+def _in_pieces(z: Array, degrees: np.ndarray, coefficients: np.ndarray) -> Array:
+    """A long polynomial as a loop over pieces, which XLA compiles apart.
+
+    Given hundreds of terms in one stretch of code, the LLVM in JAX 0.10 can take all memory.
+    """
+
+    def piece(rows: np.ndarray, z: Array) -> Array:
+        return _nested(z, degrees[rows], coefficients[rows], {}).astype(z.dtype)
+
+    parts = np.array_split(np.lexsort(degrees.T), -(-len(degrees) // _TERMS_A_PIECE))
+    pieces = [functools.partial(piece, rows) for rows in parts]
+    if len(pieces) == 1:
+        return pieces[0](z)
+    zero = jnp.zeros((), z.dtype)
+    return jax.lax.fori_loop(0, len(pieces), lambda i, x: x + jax.lax.switch(i, pieces, z), zero)
 
 
 def _nested(z: Array, degrees: np.ndarray, coefficients: np.ndarray, known: dict[Any, Any]) -> Any:
