@@ -2,9 +2,11 @@
 
 from jaxevop import plots, problems, theory
 from jaxevop.algorithms import Algorithm, Evop, LipschitzModel, LogBarrier, PooledEvop, Probes
+from jaxevop.algorithms.policy import Policy
 from jaxevop.algorithms.relaxed import RelaxedEvop
 from jaxevop.campaigns.campaign import Campaign
 from jaxevop.core.task import Status, Task
+from jaxevop.gradients.expectation import Expectation, expectation
 from jaxevop.gradients.result import Sensitivity
 from jaxevop.gradients.sensitivity import sensitivity
 from jaxevop.problems import noise
@@ -28,8 +30,10 @@ __all__ = [
     "Comparison",
     "Estimate",
     "Evop",
+    "Expectation",
     "LipschitzModel",
     "LogBarrier",
+    "Policy",
     "PooledEvop",
     "Probes",
     "Problem",
@@ -43,6 +47,7 @@ __all__ = [
     "Trace",
     "TuningResult",
     "compare",
+    "expectation",
     "load",
     "noise",
     "plots",

@@ -17,6 +17,7 @@ MODULES = {"jaxevop": jaxevop} | {
 }
 RETURNED = {
     "Comparison",
+    "Expectation",
     "RareEstimate",
     "Sensitivity",
     "StudyResult",

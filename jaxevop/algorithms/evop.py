@@ -12,7 +12,7 @@ from jaxevop.algorithms.designs import DESIGNS, Design
 from jaxevop.algorithms.priors import LipschitzModel, checked_prior, prior_constants
 from jaxevop.algorithms.protocol import Algorithm, Probes, inside_box, known_gradients, known_values
 from jaxevop.core import checks
-from jaxevop.core.numerics import tempering
+from jaxevop.core.numerics import exact_ratio, tempering
 from jaxevop.core.pytree import Numbers, static
 from jaxevop.core.task import Status, Task
 from jaxevop.theory import backoff, chebyshev_margin, fit_multipliers
@@ -198,6 +198,10 @@ class Evop(Algorithm):
     def state_after_restart(self, fresh: EvopState, old: EvopState) -> EvopState:
         """The count of cycles goes on, lest a shrinking radius grow again."""
         return fresh._replace(cycle=old.cycle)
+
+    def state_from(self, before: "Evop", state: EvopState) -> EvopState:
+        """The same reference, in steps of this radius."""
+        return state._replace(offset=state.offset * exact_ratio(before.radius, self.radius))
 
     def reported_gradients(self, report: EvopInfo) -> Array:
         """Step 4's slopes."""

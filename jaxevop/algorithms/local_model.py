@@ -191,6 +191,17 @@ class LocalModel(NamedTuple):
             third=self.third * ratio * ratio,
         )
 
+    def stretched(self, ratio: Array) -> "LocalModel":
+        """The model in radii that are so many times as long."""
+        n = self.slopes.shape[1]
+        factors = jnp.concatenate([jnp.ones(2), jnp.full(n, ratio), jnp.full(n, ratio**2)])[None]
+        return self._replace(
+            mean=self.mean * factors,
+            covariance=self.covariance * factors[:, :, None] * factors[:, None],
+            mixed=self.mixed * ratio**4,
+            third=self.third * ratio**6,
+        )
+
     def with_prior(self, noise: Array, change: Array, length: Numbers) -> "LocalModel":
         """A blank model made ready to learn, given each output's squared change over a length.
 

@@ -13,12 +13,20 @@ from jaxevop.algorithms.pooled_state import (
     PooledInfo,
     PooledState,
     with_learnt_noise,
+    with_radius,
     with_units,
 )
 from jaxevop.algorithms.protocol import Algorithm, Probes, known_gradients, known_values
 from jaxevop.algorithms.steps import choose, constrained_step, cycle_status, permitted_fraction
 from jaxevop.core import checks
-from jaxevop.core.numerics import power_of_two, safe_divide, safe_max, safe_norm, safe_sqrt
+from jaxevop.core.numerics import (
+    exact_ratio,
+    power_of_two,
+    safe_divide,
+    safe_max,
+    safe_norm,
+    safe_sqrt,
+)
 from jaxevop.core.pytree import Numbers, static
 from jaxevop.core.task import Task
 
@@ -170,6 +178,11 @@ class PooledEvop(Algorithm):
     def reference(self, task: Task, state: PooledState) -> Array:
         """The best point near the centre that is safe, and from which it could start again."""
         return state.reference
+
+    def state_from(self, before: "PooledEvop", state: PooledState) -> PooledState:
+        """The same knowledge, in lengths of this radius."""
+        state = with_radius(state, exact_ratio(self._reach, before._reach))
+        return state._replace(spans=jnp.clip(state.spans, NEAREST, 1))
 
     def reported_gradients(self, report: PooledInfo) -> Array:
         """The model's slopes."""

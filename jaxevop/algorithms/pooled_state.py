@@ -87,6 +87,16 @@ def with_units(state: PooledState, measured: Array) -> PooledState:
     )
 
 
+def with_radius(state: PooledState, ratio: Array) -> PooledState:
+    """The same knowledge for a radius that is so many times as long."""
+    return state._replace(
+        model=state.model.stretched(ratio),
+        caution=state.caution.scaled(ratio),
+        step=state.step / ratio,
+        spans=state.spans / ratio,
+    )
+
+
 def with_learnt_noise(
     state: PooledState, squares: Array, shares: Array
 ) -> tuple[PooledState, Array]:

@@ -123,6 +123,25 @@ class Algorithm(Pytree, abc.ABC):
         """A real campaign's new state from ``init``, with what still holds of its old one."""
         return fresh
 
+    def state_from(self, before: Self, state: Any) -> Any:
+        """The state of ``before``, which had other numbers, as these numbers need it.
+
+        A ``Policy`` calls it. Give it if a state is in units of a setting, such as the radius.
+        """
+        return state
+
+    def with_exploration(self, on: Numbers) -> Self | None:
+        """A copy that adds noise to its own decisions where ``on`` is true, or None if it can't.
+
+        ``expectation`` then takes the score gradient in the numbers that ``log_likelihood`` reads.
+        Those must act on a campaign through such decisions alone.
+        """
+        return None
+
+    def log_likelihood(self, report: Any) -> Array:
+        """The log density, up to a constant, of the noisy decisions in a report of ``tell``."""
+        raise NotImplementedError(f"{type(self).__name__} explores, so it needs a log_likelihood")
+
     def reported_gradients(self, report: Any) -> Array | None:
         """The outputs' scaled slopes in a report of ``tell``, shape ``(1 + m, n)``, or None."""
         return None

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -56,6 +57,11 @@ def safe_divide(numerator: Array | float, denominator: Array) -> Array:
     """The quotient, or 0 where the denominator is 0."""
     zero = denominator == 0
     return jnp.where(zero, 0, numerator / jnp.where(zero, 1, denominator))
+
+
+def exact_ratio(numerator: Any, denominator: Any) -> Array:
+    """The quotient, and exactly 1 of equal numbers however XLA divides."""
+    return jnp.where(numerator == denominator, 1, numerator / denominator)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))

@@ -16,6 +16,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import numpy as np
 from jax.extend.core import Literal
+from jax.interpreters import partial_eval
 
 from jaxevop.core import ambient
 
@@ -82,6 +83,12 @@ class Program(NamedTuple):
         results = jax.tree.structure(shapes)
         identity = object() if reader.open else (digest, results)
         return cls(closed, results, identity, operations, "linear_solve" not in reader.primitives)
+
+    def reads(self) -> np.ndarray:
+        """Which leaves of the arguments the results depend on."""
+        jaxpr = self.closed.jaxpr
+        _, read = partial_eval.dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))
+        return np.array(read[len(read) - len(self.closed.in_avals) :], bool)
 
 
 class Snapshot:

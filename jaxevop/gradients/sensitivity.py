@@ -10,13 +10,11 @@ from jaxevop.engine import Engine
 from jaxevop.gradients.result import Sensitivity
 from jaxevop.gradients.score import derivative_problem, score_slopes
 from jaxevop.gradients.smoothing import smoothed_slope
+from jaxevop.gradients.windows import DEFAULT_WIDTH, scale
 from jaxevop.problems.problem import Problem
 from jaxevop.simulation.settings import assign, read
 
-DEFAULT_WIDTH = 0.02
 FEWEST_CAMPAIGNS = 100
-
-_IN_INPUT_UNITS = ("start", "lower", "upper")
 
 
 def sensitivity(
@@ -101,8 +99,8 @@ def _width(problem: Problem, algorithm: Algorithm, name: str, width: float | Non
     value = float(read(problem, algorithm, name))
     if width is None:
         base, _, index = name.rstrip("]").partition("[")
-        spans = problem.upper - problem.lower
-        width = DEFAULT_WIDTH * float(spans[int(index)] if base in _IN_INPUT_UNITS else abs(value))
+        sizes = scale(problem, base, read(problem, algorithm, base))
+        width = DEFAULT_WIDTH * float(sizes[int(index)] if index else sizes)
     remedy = f"give a width, as smoothing={{{name!r}: ...}}"
     if width == 0:
         raise ValueError(f"{name} is 0, so its window has no default size; {remedy}")

@@ -1,9 +1,7 @@
 """The derivative of a statistic that is smoothed over a window of one setting.
 
-A central difference of half-width h is exactly the derivative of the statistic's mean over ±h.
-Half-widths ``w·U^(1/3)``, with U uniform, add those boxes up to the parabolic kernel
-``3 (1 - (t/w)²) / 4w``. U takes the midpoints of equal strata, so the kernel is that parabola in
-steps. Both sides of a difference run on the same noise.
+The pairs are those of ``statistics.smoothing``. Their distances come from the midpoints of equal
+strata, so the kernel is that parabola in steps. Both sides of a pair run on the same noise.
 """
 
 from collections.abc import Callable
@@ -17,10 +15,11 @@ from jaxevop.gradients.moments import Slope, delta, products, statistics
 from jaxevop.problems.problem import Problem
 from jaxevop.simulation import settings
 from jaxevop.simulation.summary import summarise
+from jaxevop.statistics import smoothing
 from jaxevop.statistics.tally import Tally, stacked
 
 STRATA = 16
-HALF_WIDTHS = ((np.arange(STRATA) + 0.5) / STRATA) ** (1 / 3)
+_OFFSETS, _WEIGHTS = smoothing.pairs(1, (np.arange(STRATA) + 0.5) / STRATA, 1)
 
 
 def smoothed_slope(
@@ -28,7 +27,7 @@ def smoothed_slope(
 ) -> Slope:
     """The derivatives in one setting, from this many pairs of campaigns."""
     each, cost = -(-campaigns // STRATA), engine.rounding().cost
-    centre, steps = float(settings.read(problem, algorithm, name)), width * HALF_WIDTHS
+    centre, steps = float(settings.read(problem, algorithm, name)), width * _OFFSETS
 
     def prepare(stratum: int) -> Callable[[int, int], Tally]:
         ends = (centre + steps[stratum], centre - steps[stratum])
@@ -47,7 +46,7 @@ def smoothed_slope(
 
     totals = stacked(engine.add_up(prepare, [Tally()] * STRATA, each))
     differences, variances = delta(totals["products"], _difference)
-    weights = 1 / (2 * steps * STRATA)
+    weights = _WEIGHTS / (width * STRATA)
     events, failed = (int(totals[name].sum()) for name in ("events", "failed"))
     return Slope(weights @ differences, weights**2 @ variances, events, failed)
 

@@ -24,7 +24,7 @@ def run(problem: Problem, algorithm: Algorithm, key: Array, cycles: int = 40) ->
     >>> trace.points.shape, trace.info.lipschitz.shape
     ((13, 2), (3, 2, 2))
     """
-    return _run(_simulator(problem, algorithm), random.key_words(key), checks.cycles(cycles))
+    return simulate(_simulator(problem, algorithm), random.key_words(key), checks.cycles(cycles))
 
 
 def run_many(problem: Problem, algorithm: Algorithm, keys: Array, cycles: int = 40) -> Trace:
@@ -59,7 +59,7 @@ def _remembered(problem: Problem, algorithm: Algorithm, settings: Hashable) -> S
 @functools.partial(jax.jit, static_argnames="cycles")
 def _run_many(simulator: Simulator, keys: Array, cycles: int) -> Trace:
     width = lanes.width(jax.default_backend(), simulator.footprint())
-    return lanes.in_blocks(lambda key: _run(simulator, key, cycles), keys, width)
+    return lanes.in_blocks(lambda key: simulate(simulator, key, cycles), keys, width)
 
 
 def replay(
@@ -69,11 +69,12 @@ def replay(
     plant = index % problem.n_plants if problem.n_plants else None
     with jax.enable_x64(x64):
         simulator = Simulator(problem, algorithm).current().normalised()
-        return _run(simulator, random.key_words(key), cycles, plant)
+        return simulate(simulator, random.key_words(key), cycles, plant)
 
 
 @functools.partial(jax.jit, static_argnames="cycles")
-def _run(simulator: Simulator, key: Array, cycles: int, plant: Array | None = None) -> Trace:
+def simulate(simulator: Simulator, key: Array, cycles: int, plant: Array | None = None) -> Trace:
+    """The campaign of a key's two words; ``plant`` picks from a list in place of the key."""
     simulator = simulator.for_campaign(key, plant)
 
     # Reverse mode keeps each cycle's small state and computes its workings again.
@@ -88,7 +89,7 @@ def _run(simulator: Simulator, key: Array, cycles: int, plant: Array | None = No
 
 def trace_shapes(simulator: Simulator, cycles: int) -> Trace:
     """The shapes of a campaign's trace."""
-    return _run.eval_shape(simulator, jax.ShapeDtypeStruct((2,), jnp.uint32), cycles)
+    return simulate.eval_shape(simulator, jax.ShapeDtypeStruct((2,), jnp.uint32), cycles)
 
 
 def as_trace(simulator: Simulator, first: Outcome, rest: Outcome) -> Trace:

@@ -18,14 +18,14 @@ from jaxevop.core import checks
 from jaxevop.core.pytree import Numbers, Pytree, functions
 from jaxevop.problems.problem import Problem
 
-_NOT_SETTINGS = ("optimum", "optimal_cost")
+NOT_SETTINGS = ("optimum", "optimal_cost")
 
 
 def read(problem: Problem, algorithm: Algorithm, name: str) -> Numbers:
     """The present value of a setting."""
     if name == "noise":
         return 1.0
-    position, index = _locate(problem, algorithm, name)
+    position, index = locate(problem, algorithm, name)
     value = jax.tree.leaves((algorithm, problem))[position]
     return value if index is None else value[index]
 
@@ -38,7 +38,7 @@ def assign(
     new = list(old)
     for name, value in values.items():
         if name != "noise":
-            position, index = _locate(problem, algorithm, name)
+            position, index = locate(problem, algorithm, name)
             new[position] = _written(name, new[position], index, checks.array(name, value))
     changed_algorithm, changed_problem = jax.tree.unflatten(structure, new)
     problem, algorithm = _checked(problem, changed_problem), _checked(algorithm, changed_algorithm)
@@ -52,11 +52,16 @@ def assign(
     return problem, algorithm
 
 
-def _locate(problem: Problem, algorithm: Algorithm, name: str) -> tuple[int, int | None]:
-    """The position of a setting among the leaves, and the index that its name ends with."""
+def leaf_names(problem: Problem, algorithm: Algorithm) -> list[str]:
+    """The name of each leaf of ``(algorithm, problem)``."""
     leaves = jax.tree.leaves_with_path((algorithm, problem))
-    paths = [jax.tree_util.keystr(path[1:], simple=True, separator=".") for path, _ in leaves]
-    names = {path: i for i, path in enumerate(paths) if path not in _NOT_SETTINGS}
+    return [jax.tree_util.keystr(path[1:], simple=True, separator=".") for path, _ in leaves]
+
+
+def locate(problem: Problem, algorithm: Algorithm, name: str) -> tuple[int, int | None]:
+    """The position of a setting among the leaves, and the index that its name ends with."""
+    paths, leaves = leaf_names(problem, algorithm), jax.tree.leaves((algorithm, problem))
+    names = {path: i for i, path in enumerate(paths) if path not in NOT_SETTINGS}
     names = {path.removeprefix("params."): i for path, i in names.items()} | names
     indexed = re.fullmatch(r"(.+)\[(\d+)\]", name)
     base, index = (indexed[1], int(indexed[2])) if indexed else (name, None)
@@ -65,7 +70,7 @@ def _locate(problem: Problem, algorithm: Algorithm, name: str) -> tuple[int, int
         raise checks.unknown("setting", base, [*short, "noise"])
     if problem.uncertainty is not None and problem.uncertainty.sets(paths[names[base]]):
         raise ValueError(f"{base} is uncertain in this problem, so it has no one value to change")
-    shape = np.shape(leaves[names[base]][1])
+    shape = np.shape(leaves[names[base]])
     if index is not None and (not shape or index >= shape[0]):
         raise ValueError(f"{name} doesn't exist: {base} has shape {shape}, counted from 0")
     return names[base], index

@@ -114,7 +114,8 @@ class Simulator(Pytree):
         Their methods may read a global that has changed since JAX compiled them.
         """
         parts = self.algorithm, self.problem.noise_model
-        if all(map(is_ours, parts)):
+        wrapped = [x for x in vars(self.algorithm).values() if isinstance(x, Algorithm)]
+        if all(map(is_ours, [*parts, *wrapped])):
             return self
         edition = Program.of(_one_cycle, *parts, self.problem.task).digest
         return unchecked(self, edition=edition)

@@ -7,7 +7,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.interpreters import partial_eval
 
 from jaxevop.core import checks
 from jaxevop.core.snapshot import Program, Snapshot
@@ -55,11 +54,9 @@ class Statistic:
                 f"the statistic {self.name!r} must give one number or boolean for a campaign, not "
                 f"{checks.show(given)}; reduce an array with max, mean or any"
             )
-        jaxpr = program.closed.jaxpr
-        _, read = partial_eval.dce_jaxpr(jaxpr, [True] * len(results))
-        sizes = np.array([x.aval.size for x in jaxpr.invars]) * read[-len(jaxpr.invars) :]
+        sizes = np.array([x.size for x in program.closed.in_avals]) * program.reads()
         digest = program.digest[0].hex() if isinstance(program.digest, tuple) else None
-        return Examined(results[0].dtype == bool, sizes, digest)
+        return Examined(results[0].dtype == bool, program.results, sizes, digest)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,11 +65,13 @@ class Examined:
 
     Attributes:
         boolean: Whether it gives True or False.
+        results: The structure of what it gives.
         reads: How many numbers it needs of each leaf of the trace.
         digest: Tells it from other functions under one version of JAX; None if nothing can.
     """
 
     boolean: bool
+    results: Any
     reads: np.ndarray
     digest: str | None
 

@@ -79,10 +79,17 @@ def algorithm_label(algorithm: dict[str, Any]) -> str:
     """A described algorithm as a short call, with its radius and what isn't the default."""
     kinds = {kind.__name__: kind for kind in ALGORITHMS.values()}
     kind = kinds.get(algorithm["type"])
+
+    def brief(value: Any) -> str:
+        if isinstance(value, dict):
+            return algorithm_label(value) if value.get("type") in kinds else "{...}"
+        return "[...]" if isinstance(value, list) else _short(value)
+
+    named = {name: x for name, x in algorithm.items() if name != "type" and name[0] != "_"}
     shown = [
-        f"{name}={'[...]' if isinstance(value, list) else _short(value)}"
-        for name, value in algorithm.items()
-        if name == "radius" or (name != "type" and value != getattr(kind, name, None))
+        f"{name}={brief(value)}"
+        for name, value in named.items()
+        if name == "radius" or value != getattr(kind, name, None)
     ]
     return f"{algorithm['type']}({', '.join(shown)})"
 

@@ -7,7 +7,17 @@ so the innermost loop is always long and contiguous. The function itself stays o
 """
 
 from jaxevop.core.lanes.interpret import AXIS, first, together
-from jaxevop.core.lanes.maps import in_blocks, vmap
+from jaxevop.core.lanes.maps import FEWEST, in_blocks, vmap
 from jaxevop.core.lanes.options import compiler_options, room, width
 
-__all__ = ["AXIS", "compiler_options", "first", "in_blocks", "room", "together", "vmap", "width"]
+__all__ = [
+    "AXIS",
+    "FEWEST",
+    "compiler_options",
+    "first",
+    "in_blocks",
+    "room",
+    "together",
+    "vmap",
+    "width",
+]

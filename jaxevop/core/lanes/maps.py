@@ -14,7 +14,8 @@ from jaxevop.core.lanes import loops
 from jaxevop.core.lanes.graph import Graph
 from jaxevop.core.lanes.interpret import AXIS, interpret
 
-_FEWEST = 256  # with fewer, XLA may hand a loop to an emitter that can't take barriers
+FEWEST = 256
+"""With fewer lanes and no options, XLA may hand a loop to an emitter that can't take barriers."""
 
 
 def vmap(
@@ -88,9 +89,9 @@ def in_blocks(function: Callable[[Array], Any], rows: Array, width: int) -> Any:
     Derivatives are those of ``jax.vmap``, in whatever the function closes over.
     """
     count = len(rows)
-    if count < _FEWEST:
+    if count < FEWEST:
         return jax.vmap(function)(rows)
-    blocks = max(1, count // max(width, _FEWEST))
+    blocks = max(1, count // max(width, FEWEST))
     width = -(-count // (16 * blocks)) * 16  # whole vectors
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(rows[0])
 

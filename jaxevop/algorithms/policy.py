@@ -1,0 +1,219 @@
+"""An algorithm whose numbers a function sets anew in each cycle."""
+
+import dataclasses
+from collections.abc import Callable
+from dataclasses import KW_ONLY
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxevop.algorithms.protocol import Algorithm, Probes
+from jaxevop.algorithms.seen import Seen, seen_first, seen_next
+from jaxevop.algorithms.steps import choose
+from jaxevop.core import checks, pytree, random
+from jaxevop.core.pytree import Numbers, stored, unchecked
+from jaxevop.core.task import Status, Task
+
+
+class PolicyState(NamedTuple):
+    """What a ``Policy`` carries from one cycle to the next.
+
+    Attributes:
+        inner: The state of its algorithm.
+        settings: The numbers for the coming cycle.
+        seen: What they were chosen from.
+        first: The first measurement.
+        key: The two words from which exploration is drawn.
+        valid: Whether all numbers so far were finite and not negative.
+    """
+
+    inner: Any
+    settings: dict[str, Array]
+    seen: Seen
+    first: Array
+    key: Array
+    valid: Array
+
+
+class PolicyInfo(NamedTuple):
+    """One cycle: the algorithm's ``report`` and three of its fields, and the policy's choice.
+
+    Attributes:
+        settings: The numbers with which the cycle ran; 0 once the function has given a bad one.
+        seen: What they were chosen from.
+    """
+
+    status: Array
+    upper_bound: Array
+    backoff: Array
+    settings: dict[str, Array]
+    seen: Seen
+    report: Any
+
+
+class Policy(Algorithm):
+    """An algorithm whose numbers a function sets before each cycle, from what has been measured.
+
+    It is an ordinary algorithm, with no randomness of its own. ``expectation`` gives the gradient
+    in ``params``, at a cost that hardly depends on how many there are. A number that is negative
+    or not finite makes the campaign fail.
+
+    Attributes:
+        algorithm: It runs the cycles, and gives the numbers that the function doesn't.
+        function: ``function(params, seen)`` gives a dict such as ``{"radius": 0.02}``. ``seen`` has
+            the fields ``cycle``, ``reference``, ``move``, ``slack``, ``backoff``, ``slopes`` and
+            ``gain``, and sums them up in eight ``features`` for a network.
+        params: Any pytree of arrays.
+        exploration: Only a gradient uses this. It multiplies each number in each cycle by
+            ``exp(exploration · z)``, with z standard normal, and is the slope of the mean under
+            that noise.
+
+    >>> import jaxevop as je
+    >>> shrinking = Policy(je.Evop(), lambda first, seen: {"radius": first / seen.cycle}, 0.06)
+    >>> trace = je.run(je.problems.quadratic(), shrinking, jax.random.key(0), cycles=3)
+    >>> [round(float(x), 3) for x in trace.info.settings["radius"]]
+    [0.06, 0.03, 0.02]
+    """
+
+    algorithm: Algorithm
+    function: Callable[[Any, Seen], dict[str, Numbers]] = pytree.function()
+    params: Any = None
+    _: KW_ONLY
+    exploration: Numbers = 0.1
+    _explores: bool = dataclasses.field(default=False, init=False, metadata={"static": True})
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.algorithm, Algorithm) or isinstance(self.algorithm, Policy):
+            raise ValueError(
+                "a Policy sets the numbers of a plain algorithm, such as jaxevop.Evop(), not "
+                f"{checks.show(self.algorithm)}"
+            )
+        if not callable(self.function):
+            raise ValueError(
+                f"function must be function(params, seen), not {checks.show(self.function)}"
+            )
+        for leaf in jax.tree.leaves(self.params):
+            if not isinstance(leaf, int | float | np.generic | np.ndarray | jax.Array):
+                raise ValueError(
+                    f"params must hold arrays alone, not {checks.show(leaf)}; leave the rest of a "
+                    "model to the function, as with equinox.partition"
+                )
+        self._store(exploration=checks.positive("exploration", self.exploration), _explores=False)
+
+    @property
+    def revision(self) -> int:  # type: ignore[override]
+        return self.algorithm.revision
+
+    def init(self, task: Task, measured: Array, key: Array) -> PolicyState:
+        """The algorithm's first state, with the first cycle's numbers."""
+        first, words = jnp.asarray(measured, float), random.key_words(key)
+        seen = seen_first(task, first)
+        settings, valid = self._decide(seen, words)
+        inner = self._with(settings).init(task, measured, key)
+        return PolicyState(inner, settings, seen, first, words, valid)
+
+    def ask(self, task: Task, state: PolicyState) -> Probes:
+        """The algorithm's probes, with this cycle's numbers."""
+        points, made = self._with(state.settings).ask(task, state.inner)
+        return Probes(points, made & state.valid)
+
+    def tell(
+        self, task: Task, state: PolicyState, probes: Probes, measured: Array
+    ) -> tuple[PolicyState, PolicyInfo]:
+        """The algorithm's step, and then the next cycle's numbers."""
+        now = self._with(state.settings)
+        inner, report = told = now.tell(task, state.inner, probes, measured)
+        seen = seen_next(task, state.first, state.seen, now, told, probes, measured)
+        settings, valid = self._decide(seen, state.key)
+        inner = self._with(settings).state_from(now, inner)
+        status = jnp.where(state.valid, report.status, Status.FAILED.value).astype(jnp.int32)
+        chosen = {name: x * state.valid for name, x in state.settings.items()}, state.seen
+        info = PolicyInfo(status, report.upper_bound, report.backoff, *chosen, report)
+        return PolicyState(inner, settings, seen, state.first, state.key, state.valid & valid), info
+
+    def reference(self, task: Task, state: PolicyState) -> Array:
+        """The algorithm's."""
+        return state.seen.reference
+
+    def noise_factor(self, cycle: Array) -> Numbers:
+        """The algorithm's."""
+        return self.algorithm.noise_factor(cycle)
+
+    def least_radius(self, cycles: int) -> Numbers | None:
+        """The algorithm's own, which stands for those that the function may set."""
+        return self.algorithm.least_radius(cycles)
+
+    def with_exploration(self, on: Numbers) -> Self:
+        """The policy with noise on its numbers."""
+        return unchecked(self, exploration=jnp.where(on, self.exploration, 0), _explores=True)
+
+    def log_likelihood(self, report: PolicyInfo) -> Array:
+        """That of the numbers with which a cycle ran. A number of 0 has no noise."""
+        deviation, total = jax.lax.stop_gradient(self.exploration), jnp.zeros(())
+        for name, wanted in self._wanted(report.seen).items():
+            used = report.settings[name]
+            drawn = (used > 0) & (wanted > 0)
+            shock = jnp.log(jnp.where(drawn, used, 1) / jnp.where(drawn, wanted, 1)) / deviation
+            total -= jnp.sum(shock**2) / 2
+        return total
+
+    def reported_gradients(self, report: PolicyInfo) -> Array | None:
+        """The algorithm's."""
+        return self.algorithm.reported_gradients(report.report)
+
+    def reported_active(self, report: PolicyInfo) -> Array | None:
+        """The algorithm's."""
+        return self.algorithm.reported_active(report.report)
+
+    def __repr__(self) -> str:
+        name = getattr(self.function, "__name__", type(self.function).__name__)
+        count = sum(map(np.size, jax.tree.leaves(self.params)))
+        return f"Policy({self.algorithm!r}, {name}, {count:,} parameters)"
+
+    def _with(self, settings: dict[str, Array]) -> Algorithm:
+        return unchecked(self.algorithm, **settings)
+
+    def _decide(self, seen: Seen, key: Array) -> tuple[dict[str, Array], Array]:
+        """The numbers, and whether they are valid. If not, the algorithm's own stand in."""
+        wanted, valid = self._wanted(seen), jnp.array(True)
+        if self._explores:
+            sizes = np.cumsum([x.size for x in wanted.values()])
+            shocks = jnp.split(random.normals(key, seen.cycle, (sizes[-1],)), sizes[:-1])
+            for (name, x), shock in zip(wanted.items(), shocks, strict=True):
+                wanted[name] = x * jnp.exp(self.exploration * shock.reshape(x.shape))
+        for name, x in wanted.items():
+            valid &= jnp.all(((x > 0) if name == "radius" else (x >= 0)) & (x < jnp.inf))
+        own = {name: jnp.asarray(vars(self.algorithm)[name], float) for name in wanted}
+        return choose(valid, wanted, own), valid
+
+    def _wanted(self, seen: Seen) -> dict[str, Array]:
+        """What the function gives, checked."""
+        try:
+            given = stored(self, "function")(self.params, seen)
+        except Exception as error:
+            raise ValueError(
+                f"JAX can't trace the policy's function(params, seen) ({checks.cause(error)}); "
+                "write it with jax.numpy, and with jnp.where in place of if"
+            ) from error
+        if not (isinstance(given, dict) and given):
+            raise ValueError(
+                "the policy's function must give a dict of settings, such as {'radius': 0.02}, "
+                f"not {checks.show(given)}"
+            )
+        fields = dataclasses.fields(self.algorithm)  # type: ignore[arg-type]
+        own = {x.name: vars(self.algorithm)[x.name] for x in fields if not x.metadata.get("static")}
+        numbers = [name for name, x in own.items() if jax.tree_util.all_leaves([x])]
+        wanted = {}
+        for name, value in given.items():
+            shape = np.shape(
+                own[checks.choice(f"{type(self.algorithm).__name__} number", name, numbers)]
+            )
+            wanted[name] = jnp.asarray(value, float)
+            if wanted[name].shape != shape:
+                raise ValueError(
+                    f"the policy's {name} must have shape {shape}, not {wanted[name].shape}"
+                )
+        return wanted
