@@ -1,4 +1,4 @@
-"""Tuning and gradients against their targets: python -m benchmarks.tuning [SECTION ...]"""
+"""Tuning against its targets: python -m benchmarks.tuning [SECTION ...]"""
 
 import argparse
 import functools
@@ -6,13 +6,10 @@ import os
 import sys
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from scipy import integrate, stats
 
 import jaxevop as je
 from jaxevop.engine import Engine
-from jaxevop.simulation.settings import assign, read
 from jaxevop.tuning import search
 from jaxevop.tuning.confirm import confirm
 from jaxevop.tuning.space import Space
@@ -54,9 +51,20 @@ def targets(names, seeds):
                 f"  gap {ratio:.3f} (target {TARGETS[name]}), {worst:.3f} at the worst radius;  "
                 f"{result.seconds:.0f} s (target 120);  {result.campaigns:,} campaigns\n"
                 f"  risk {result.violation_probability}, under {result.upper_bound:.4g} at all "
-                f"radii;  worst seen between them {worst_between(problem, result.algorithm):.2g}",
+                f"radii;  worst seen between them {worst_between(problem, result.algorithm):.2g}\n"
+                f"  risk in {result.longer_cycles} cycles {result.longer_violation_probability}",
                 flush=True,
             )
+
+
+def longer(names, seeds):
+    """The same with the limit over 120 cycles, and the gap after 40."""
+    for name in names:
+        for seed in seeds:
+            problem = je.problems.BUILT_IN[name]()
+            result = je.tune(problem, je.Evop(), CYCLES, LIMIT, seed, safe_cycles=3 * CYCLES)
+            ratio = result.mean_gap.value / gap_at_defaults(name)
+            print(f"{name} seed {seed}: gap {ratio:.3f}\n{result}", flush=True)
 
 
 def random_search(problem, algorithm, settings, seed, ramps):
@@ -115,99 +123,7 @@ def pooled(names, seeds):
             print(je.tune(problem, je.PooledEvop(), CYCLES, LIMIT, seed), flush=True)
 
 
-def exact_slope(c):
-    """The derivative in c of P(w₊ + |w₊ - w₋| / 2 ≤ c - 3 - 3√2), by quadrature."""
-    level, pdf = c - 3 - 3 * 2**0.5, stats.norm.pdf
-
-    def density(w):
-        return 2 * pdf(w) * (pdf(2 * level - w) + pdf(3 * w - 2 * level))
-
-    return integrate.quad(density, -12, level, epsabs=0)[0]
-
-
-def gradients(*_):
-    """Derivatives of the violation probability against quadrature and differences of studies."""
-
-    def wall(u, p):
-        return -u[0], [-0.01 * p["c"] + 1000 * jnp.maximum(u[0] - 0.57, 0) ** 2]
-
-    def show(label, result, name, other):
-        slope = result.violation_probability[name]
-        print(f"{label}: {slope.value:.4g} ± {slope.standard_error:.2g}  against {other:.4g}")
-
-    for c, campaigns in ((6.0, 4e6), (5.0, 1e7)):
-        problem = je.Problem(wall, [0], [1], [0.5], 0, [0.01], params={"c": c})
-        for label, smoothing in (("score", None), ("smoothed ±0.05", {"c": 0.05})):
-            result = je.sensitivity(problem, je.Evop(), "c", campaigns, 2, smoothing=smoothing)
-            show(f"exact case, c = {c:g}, {label}", result, "c", exact_slope(c))
-
-    problem, names = je.problems.cstr(), ["noise", "noise_margin", "slope_margin"]
-    result = je.sensitivity(problem, je.Evop(), names, 200_000, seed=1)
-    for name in names:
-        value = read(problem, je.Evop(), name)
-        above, below = (
-            je.study(*assign(problem, je.Evop(), {name: value * factor}), 200_000)
-            for factor in (1.02, 0.98)
-        )
-        rise = above.violation_probability.value - below.violation_probability.value
-        show(f"cstr, {name}", result, name, rise / (0.04 * value))
-
-
-def relaxed(names, _):
-    """The relaxed statistics, and their slopes in noise_margin, against the hard ones."""
-    keys = jax.random.split(jax.random.key(0), 4000)
-
-    @jax.jit
-    def means(problem, algorithm, temperature):
-        def one(key):
-            def statistics(margin):
-                trace = je.run(problem, algorithm.replace(noise_margin=margin), key)
-                gap = trace.final_cost - problem.optimal_cost
-                return jnp.stack([je.soft_violation(trace, temperature), gap])
-
-            return jnp.concatenate(jax.jvp(statistics, (3.0,), (1.0,)))
-
-        rows = jax.vmap(one)(keys)
-        return rows.mean(axis=0), rows.std(axis=0) / len(keys) ** 0.5
-
-    def show(label, values, errors):
-        cells = (
-            f"{x:.3g} ± {error:.2g}".ljust(22) for x, error in zip(values, errors, strict=True)
-        )
-        print(f"  {label:<8}", *cells, flush=True)
-
-    for name in names:
-        problem = je.problems.BUILT_IN[name]()
-        print(f"{name}: temperature, violation probability, gap, and the slope of each")
-        for temperature in (1.0, 0.3, 0.1, 0.01, 1e-3, 1e-4):
-            algorithm = je.RelaxedEvop(temperature=temperature)
-            show(temperature, *means(problem, algorithm, temperature))
-        hard, slopes = (
-            je.study(problem, je.Evop()),
-            je.sensitivity(problem, je.Evop(), "noise_margin"),
-        )
-        rows = [hard.violation_probability, hard.mean_gap]
-        rows += [slopes.violation_probability["noise_margin"], slopes.mean_cost["noise_margin"]]
-        show("hard", [x.value for x in rows], [(x.high - x.low) / 3.92 for x in rows])
-
-
-def memory(names, _):
-    """The working memory of reverse mode through one campaign of 1,000 cycles."""
-
-    def cost(pair):
-        return je.run(*pair, jax.random.key(0), cycles=1000).final_cost
-
-    for name in names:
-        for algorithm in (je.Evop(), je.RelaxedEvop(temperature=1), je.PooledEvop()):
-            pair = jax.tree.map(
-                lambda x: jnp.asarray(x, float), (je.problems.BUILT_IN[name](), algorithm)
-            )
-            compiled = jax.jit(jax.grad(cost)).lower(pair).compile()
-            size, slope = compiled.memory_analysis().temp_size_in_bytes, compiled(pair)[1].radius
-            print(f"{name}, {type(algorithm).__name__}: {size / 1e3:.0f} kB, ∂/∂radius {slope:.3g}")
-
-
-SECTIONS = {f.__name__: f for f in (targets, random, schedule, pooled, gradients, relaxed, memory)}
+SECTIONS = {f.__name__: f for f in (targets, longer, random, schedule, pooled)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

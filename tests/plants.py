@@ -1,6 +1,7 @@
 """Small plants that several test files share, and so share compilations."""
 
 import jax.numpy as jnp
+from scipy import integrate, stats
 
 import jaxevop as je
 
@@ -17,6 +18,17 @@ def ramp(c=6.0, broken_above=2.0):
 
 
 RAMP_PROBABILITY = 2.279e-2
+
+
+def ramp_probability(c):
+    """P(w₊ + |w₊ - w₋| / 2 ≤ c - 3 - 3√2), by quadrature. A noise margin of 3 + x takes x off c."""
+    level = c - 3 - 3 * 2**0.5
+
+    def density(w):
+        room = 2 * (level - w)
+        return stats.norm.pdf(w) * (stats.norm.cdf(w + room) - stats.norm.cdf(w - room))
+
+    return integrate.quad(density, -12, level, epsabs=0)[0]
 
 
 def last_reading(trace):

@@ -29,12 +29,19 @@ from jaxevop.tuning.tune import tune as tune_settings
     show_default="up to 2 million",
     help="How many the search may simulate. The confirmation comes on top.",
 )
+@click.option(
+    "--safe-cycles",
+    type=options.Count(),
+    show_default="--cycles",
+    help="The limit must hold over this many cycles. The cost is still that after --cycles.",
+)
 @click.option("--confidence", type=float, default=0.95, help="The level of the intervals.")
 @options.run_options
 def tune(
     max_violation_probability: float,
     settings: str | None,
     campaigns: int | None,
+    safe_cycles: int | None,
     confidence: float,
     cycles: int,
     seed: int,
@@ -54,5 +61,6 @@ def tune(
         settings=names,
         campaigns=campaigns,
         confidence=confidence,
+        safe_cycles=safe_cycles,
     )
     return options.emit(result, as_json) or int(not result.success)

@@ -143,14 +143,12 @@ class _Blocks:
         stored = examined.reads.sum() + sum(self._report[0][i].size for i in self._reported)
         held = simulator.footprint() + sum(self.leaves[i].size for i in self._paired) // 8
 
-        # Beside exploration, a quarter as many pairs keep the whole under three times the value.
-        pairs = bool(self._paired) * (1 if self._scored else 4)
-        quarters = np.array([4, 4 * bool(self._scored), pairs, pairs])
+        quarters = _quarters(bool(self._scored), [self.leaves[i].size for i in self._paired])
         platform = jax.default_backend()
         most = min(lanes.width(platform, held), lanes.room(platform, int(stored)))
         self.count = -(-question.campaigns * int(quarters.sum()) // (4 * max(most, lanes.FEWEST)))
         quarter = max(question.campaigns / (4 * self.count), lanes.FEWEST / quarters.sum())
-        unit = 16 if pairs == 1 else 4  # whole vectors
+        unit = 16 // np.gcd.reduce(quarters)  # whole vectors
         self._sizes = (quarters * unit * int(np.ceil(quarter / unit))).tolist()
         self.count = -(-question.campaigns // self._sizes[0])
 
@@ -201,8 +199,9 @@ class _Blocks:
             for i, each in drawn.items()
         }
         if exploring:
-            reported, running = jax.tree.map(lambda x: x[..., count : 2 * count], report)
-            slopes |= self._scores(explored - own, reported, running, failures[0] | failures[1])
+            reported, running = jax.tree.map(lambda x: x[..., count : count + exploring], report)
+            changes, spoilt = explored - own[:, :exploring], failures[1] | failures[0][:exploring]
+            slopes |= self._scores(changes, reported, running, spoilt)
         return centre, (sums, slopes)
 
     def _campaign(
@@ -243,7 +242,7 @@ class _Blocks:
             weights = jnp.where(running[None], changes[:, None] / changes.shape[1], 0)
             scored = {i: leaves[i] for i in self._scored}
             _, back = jax.vjp(lambda x: jax.vmap(likelihood, (None, 0))(x, rows), scored)
-            return jax.vmap(back)(weights.reshape(len(weights), -1))[0]
+            return jax.tree.map(lambda *x: jnp.stack(x), *(back(x.ravel())[0] for x in weights))
 
         count = _BATCHES if self._errors else 1
         parts = jax.tree.map(
@@ -251,8 +250,17 @@ class _Blocks:
             (changes, reported, running),
         )
         counts = jnp.full(1, count, jnp.int32), jnp.sum(failed, dtype=jnp.int32)[None]
-        found = {i: x.reshape(count, len(changes), -1) for i, x in jax.vmap(batch)(*parts).items()}
+        found = jax.lax.map(lambda part: batch(*part), parts)  # batched products are slow
+        found = {i: x.reshape(count, len(changes), -1) for i, x in found.items()}
         return {i: _Sums(x.sum(0), (x**2).sum(0), *counts) for i, x in found.items()}
+
+
+def _quarters(explores: bool, sizes: list[int]) -> np.ndarray:
+    """The lanes of each kind for every four campaigns. All cost under four times the value."""
+    if explores:
+        return np.array([4, 2, 1, 1] if sizes else [4, 3, 0, 0])
+    pairs = 0 if not sizes else 4 if max(sizes) <= windows.MOST_SINGLY else 2
+    return np.array([4, 0, pairs, pairs])
 
 
 def _summed(changes: Array, weights: Array, counted: Array, failed: Array) -> _Sums:

@@ -13,11 +13,13 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxevop.algorithms import Algorithm, Evop
 from jaxevop.core import checks, random
+from jaxevop.core.pytree import unchecked
 from jaxevop.gradients import blocks
 from jaxevop.gradients.blocks import Means, Question
 from jaxevop.gradients.windows import DEFAULT_WIDTH, Windows
 from jaxevop.problems.problem import Problem
 from jaxevop.simulation import settings
+from jaxevop.simulation.run import simulate, trace_shapes
 from jaxevop.simulation.simulator import Simulator
 from jaxevop.simulation.statistic import Statistic
 from jaxevop.simulation.trace import Trace
@@ -147,7 +149,16 @@ class Expectation:
     ) -> tuple[Hashable, Any, Array]:
         simulator = Simulator(self._problem if problem is None else problem, algorithm).current()
         pair = jax.tree.map(_strong, (simulator.algorithm, simulator.problem))
-        return simulator.edition, pair, random.key_words(key)
+        words = random.key_words(key)
+
+        def campaign(pair: Any, words: Array) -> Any:
+            traced = unchecked(simulator, algorithm=pair[0], problem=pair[1])
+            return statistic(simulate(traced, words, cycles))
+
+        statistic, cycles, *_ = self._question
+        statistic.examine(trace_shapes(simulator, cycles), several=True)
+        hidden = filter(checks.is_traced, jax.make_jaxpr(campaign)(pair, words).consts)
+        return simulator.edition, pair, _not_differentiated(words, list(hidden))
 
 
 def _strong(leaf: Any) -> Array:
@@ -161,6 +172,22 @@ def _moving(pair: Any, flags: list[Any]) -> tuple[int, ...]:
     read = [i < own or name not in settings.NOT_SETTINGS for i, name in enumerate(names)]
     sizes = [x.size for x in jax.tree.leaves(pair)]
     return tuple(i for i, flag in enumerate(flags) if flag and read[i] and sizes[i])
+
+
+@jax.custom_jvp
+def _not_differentiated(key: Array, hidden: list[Array]) -> Array:
+    """The key. Without this, JAX would give 0 for the slope in what a function closes over."""
+    return key
+
+
+@functools.partial(_not_differentiated.defjvp, symbolic_zeros=True)
+def _(primals: Any, tangents: Any) -> Any:
+    if not all(isinstance(x, SymbolicZero) for x in tangents[1]):
+        raise ValueError(
+            "a function closes over a number that is being differentiated; put that number in the "
+            "params of the problem or the policy, or apply it to the statistic's mean afterwards"
+        )
+    return primals[0], tangents[0]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))

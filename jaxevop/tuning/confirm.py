@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxevop.algorithms import Algorithm
+from jaxevop.engine import Engine
 from jaxevop.statistics import estimate
 from jaxevop.statistics.estimate import Estimate, violation_probability
 from jaxevop.tuning.trials import RADIUS_ERROR, Counts, Trials, off_by
@@ -51,6 +52,26 @@ def confirm(
     level = 1 - (1 - confidence) / (2 * len(candidates))
     checks = (_check(trials, each, limit, level) for each in _rank(trials, candidates, limit))
     return next(filter(None, checks), None)
+
+
+class Longer(NamedTuple):
+    """The violation probability of confirmed settings over more cycles."""
+
+    cycles: int
+    probability: Estimate
+
+
+def carry_on(trials: Trials, check: Check, cycles: int, seed: int, confidence: float) -> Longer:
+    """Run a confirmed candidate for more cycles, on as many fresh campaigns as its radius had."""
+    engine = Engine("tune", [(trials.problem, check.algorithm)], cycles, seed)
+    engine.run_at_most(trials.batch)
+    others = Trials(engine, trials.problem, trials.batch, skipped=trials.spent)
+    counts = others.run([check.algorithm], int(check.counts.campaigns[0]))
+    trials.spent += others.spent
+    violating, undecided, campaigns = (
+        int(x[0]) for x in (counts.violating, counts.undecided, counts.campaigns)
+    )
+    return Longer(cycles, violation_probability(violating, undecided, campaigns, confidence))
 
 
 def radius_errors(algorithm: Algorithm) -> np.ndarray:

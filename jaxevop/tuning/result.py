@@ -13,7 +13,7 @@ from jaxevop.simulation import settings
 from jaxevop.statistics import estimate
 from jaxevop.statistics.estimate import Estimate
 from jaxevop.studies.description import plain
-from jaxevop.tuning.confirm import Check
+from jaxevop.tuning.confirm import Check, Longer
 from jaxevop.tuning.search import Step
 from jaxevop.tuning.trials import RADIUS_ERROR
 
@@ -48,6 +48,7 @@ class TuningResult(Displayable):
     _names: list[str]
     _run: dict[str, int]
     _check: Check | None
+    _longer: Longer | None
     warnings: list[str]
 
     @property
@@ -67,8 +68,18 @@ class TuningResult(Displayable):
 
     @property
     def violation_probability(self) -> Estimate:
-        """The probability that a campaign violates at those settings."""
+        """The probability that a campaign violates at those settings, within ``safe_cycles``."""
         return dataclasses.replace(self._confirmed.probabilities()[0], confidence=self.confidence)
+
+    @property
+    def longer_cycles(self) -> int:
+        """Three times the number of cycles for which the limit was confirmed."""
+        return self._carried_on.cycles
+
+    @property
+    def longer_violation_probability(self) -> Estimate:
+        """The probability that a campaign violates if it goes on for ``longer_cycles``."""
+        return self._carried_on.probability
 
     @property
     def upper_bound(self) -> float:
@@ -111,6 +122,7 @@ class TuningResult(Displayable):
             )
         radii, counts = len(self._check.errors), self._check.counts
         text = f"confirmed under {limit:g} on {int(counts.campaigns.sum()):,} fresh campaigns"
+        text += f" of {self._run['safe_cycles']:,} cycles"
         text += f", at {radii} radii within {RADIUS_ERROR:.0%}" if radii > 1 else ""
         if self._problem.n_plants:
             text += f", as the mean over the {self._problem.n_plants:,} listed plants"
@@ -123,7 +135,8 @@ class TuningResult(Displayable):
         if self.success:
             data |= {"settings": self.settings, "algorithm": plain(self.algorithm)}
             data |= {name: (e := getattr(self, name)) and e.to_dict() for name in _ESTIMATES}
-            data |= {"upper_bound": self.upper_bound}
+            data |= {"upper_bound": self.upper_bound, "longer_cycles": self.longer_cycles}
+            data |= {"longer_violation_probability": self.longer_violation_probability.to_dict()}
             data |= {"worst_mean_cost": _finite(self.worst_mean_cost)}
         steps = [step._asdict() | {"mean_cost": _finite(step.mean_cost)} for step in self.history]
         return data | {"history": steps}
@@ -133,6 +146,12 @@ class TuningResult(Displayable):
         if self._check is None:
             raise ValueError(self.message)
         return self._check
+
+    @property
+    def _carried_on(self) -> Longer:
+        if self._longer is None:
+            raise ValueError(self.message)
+        return self._longer
 
     def _values(self, algorithm: Algorithm) -> dict[str, Any]:
         return {name: plain(settings.read(self._problem, algorithm, name)) for name in self._names}
@@ -157,6 +176,13 @@ class TuningResult(Displayable):
         worst += f", mean cost up to {self.worst_mean_cost:.6g}"
         if len(self._confirmed.errors) > 1:
             rows.append((f"radius off by {RADIUS_ERROR:.0%}", worst))
+        cycles, longer = self._carried_on
+        rows.append((f"risk in {cycles:,} cycles", str(longer)))
+        if longer.high >= self.max_violation_probability:
+            notes.append(
+                f"The limit isn't shown to hold for {cycles:,} cycles. For settings that keep it "
+                f"so long, give safe_cycles={cycles} (--safe-cycles {cycles})."
+            )
         return Table(title, rows, notes)
 
 

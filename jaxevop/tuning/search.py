@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxevop.statistics import smoothing
 from jaxevop.tuning.space import Space
 from jaxevop.tuning.trials import RADIUS_ERROR, Trials, off_by
 
@@ -72,7 +73,7 @@ def descend(
 ) -> tuple[list[np.ndarray], list[Step]]:
     """Descend from a point. Returns ladders of ever safer points through the end, and the steps.
 
-    The gradients of the cost and of the penalty ``log(1 + risk / limit)`` are those of a Gaussian
+    The gradients of the cost and of the penalty ``log(1 + risk / limit)`` are those of a parabolic
     smoothing, with the radius also off by a random error. Each is divided by its statistic's
     spread, so at a constrained optimum they cancel at weight 1, whatever the cost's units.
     """
@@ -82,8 +83,9 @@ def descend(
     state = optimizer.init(jnp.asarray(point, float))
     history, riskier = [], np.zeros_like(point)
     for width in np.geomspace(*WIDTHS, steps):
-        normals, errors = _orthogonal(len(point), rng), rng.uniform(-1, 1, PAIRS) * RADIUS_ERROR
-        samples = zip(np.concatenate([normals, -normals]), np.tile(errors, 2), strict=True)
+        offsets, weights = _pairs(len(point), rng)
+        errors = rng.uniform(-1, 1, PAIRS) * RADIUS_ERROR
+        samples = zip(np.concatenate([offsets, -offsets]), np.tile(errors, 2), strict=True)
         algorithms = [off_by(space.algorithm(point + width * z), error) for z, error in samples]
         counts = trials.run(algorithms, campaigns)
         cost = np.ma.masked_invalid(counts.mean_cost)
@@ -94,8 +96,8 @@ def descend(
 
         penalty = np.log1p(counts.risk / limit)
         weight = min(penalty.mean() / AIM, _MOST_WEIGHT)
-        risk_slope = _slope(penalty, normals)
-        gradient = _slope(cost.filled(mean_cost), normals) + weight * risk_slope
+        risk_slope = _slope(penalty, weights)
+        gradient = _slope(cost.filled(mean_cost), weights) + weight * risk_slope
         riskier = 0.85 * riskier + min(weight, 1) * risk_slope
         change, state = update(gradient, state, point, width)
         change = np.clip(np.nan_to_num(np.asarray(change)), -_LONGEST_STEP, _LONGEST_STEP)
@@ -107,19 +109,20 @@ def descend(
     return [point + rung * WIDTHS[1] * way for way in ways for rung in _RUNGS], history
 
 
-def _orthogonal(size: int, rng: np.random.Generator) -> np.ndarray:
-    """Standard normal vectors, at right angles to each other as far as the dimension allows."""
+def _pairs(size: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """``smoothing.pairs`` in standard deviations, at right angles as far as the size allows."""
     draws = rng.standard_normal((-(-PAIRS // size), size, min(size, PAIRS)))
     directions = np.concatenate(np.linalg.qr(draws).Q.swapaxes(1, 2))[:PAIRS]
-    return directions * np.sqrt(rng.chisquare(size, (PAIRS, 1)))
+    offsets, weights = smoothing.pairs(directions, 1 - rng.random((PAIRS, 1)), size)
+    return offsets * smoothing.DEVIATIONS, weights / smoothing.DEVIATIONS
 
 
-def _slope(values: np.ndarray, normals: np.ndarray) -> np.ndarray:
-    """The smoothed gradient from antithetic pairs, times the width, over the values' spread."""
+def _slope(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The smoothed gradient times the width, over the values' spread."""
     spread = values.std()
     if not spread > 1e-12 * np.abs(values).max():
-        return np.zeros(normals.shape[1])
-    return (values[:PAIRS] - values[PAIRS:]) @ normals / (2 * PAIRS * spread)
+        return np.zeros(weights.shape[1])
+    return (values[:PAIRS] - values[PAIRS:]) @ weights / (PAIRS * spread)
 
 
 def _updater(optimizer: Any) -> Any:

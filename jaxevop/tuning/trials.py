@@ -1,5 +1,6 @@
 """Hard simulations of many settings on one problem."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -8,7 +9,9 @@ import numpy as np
 from jaxevop.algorithms import Algorithm
 from jaxevop.engine import Engine
 from jaxevop.problems.problem import Problem
-from jaxevop.simulation.summary import summarise
+from jaxevop.simulation.statistic import Statistic
+from jaxevop.simulation.summary import Summariser
+from jaxevop.simulation.trace import Trace
 from jaxevop.statistics.tally import Tally, stacked
 
 RADIUS_ERROR = 0.02
@@ -57,16 +60,29 @@ class Counts(NamedTuple):
 class Trials:
     """Runs algorithms on common random numbers, which are new in every call.
 
+    Args:
+        cost_cycle: The cycle whose cost counts, if that isn't the engine's last.
+        skipped: So many campaigns were used by other trials with the same seed.
+
     Attributes:
         batch: The number of campaigns that is simulated at once.
         centre: A typical cost.
         spent: How many campaigns have been simulated.
     """
 
-    def __init__(self, engine: Engine, problem: Problem, batch: int) -> None:
+    def __init__(
+        self,
+        engine: Engine,
+        problem: Problem,
+        batch: int,
+        cost_cycle: int | None = None,
+        skipped: int = 0,
+    ) -> None:
         self._engine, self.problem, self.batch, self.spent = engine, problem, batch, 0
-        engine.verify()
-        self._next, self.centre = _FIRST_CAMPAIGN, engine.rounding().cost
+        early = [] if cost_cycle in (None, engine.cycles) else [_CostAfter(cost_cycle or 0)]
+        self._summarise = Summariser(tuple(Statistic("cost", function) for function in early))
+        engine.verify(self._summarise)
+        self._next, self.centre = _FIRST_CAMPAIGN + skipped, engine.rounding().cost
 
     def run(self, algorithms: Sequence[Algorithm | None], campaigns: int) -> Counts:
         """Every algorithm's counts. Those of None say that no campaign was safe or completed."""
@@ -76,11 +92,19 @@ class Trials:
         def prepare(case: int) -> Callable[[int, int], Tally]:
             if (algorithm := algorithms[case]) is None:
                 return lambda _, count: _tally(Counts(count, 0, count, 0, 0, 0, 0))  # type: ignore
-            runner = self._engine.runner(summarise, (self.problem, algorithm))
+            runner = self._engine.runner(self._summarise, (self.problem, algorithm))
             return lambda first, n: _tally(_counts(runner.run(offset + first, n)[0], self.centre))
 
         empty = [Tally()] * len(algorithms)
         return Counts(**stacked(self._engine.add_up(prepare, empty, campaigns)))
+
+
+@dataclasses.dataclass(frozen=True)
+class _CostAfter:
+    cycle: int
+
+    def __call__(self, trace: Trace) -> Any:
+        return trace.reference_cost[self.cycle]
 
 
 def _tally(counts: Counts) -> Tally:
@@ -89,7 +113,8 @@ def _tally(counts: Counts) -> Tally:
 
 def _counts(summary: Any, centre: float) -> Counts:
     done, violating = summary.completed, summary.violations > 0
-    cost = summary.cost[done].astype(np.float64)
+    cost = (summary.statistics["cost"] if summary.statistics else summary.cost)[done]
+    cost = cost.astype(np.float64)
     counts: list[Any] = [len(done), violating.sum(), np.sum(~done & ~violating), len(cost)]
     counts += [cost.sum(), np.sum((cost - centre) ** 2), np.sum(summary.start_cost[done] - cost)]
     return Counts(*counts)

@@ -13,7 +13,7 @@ from jaxevop.problems.plant import traits
 from jaxevop.problems.problem import Problem
 from jaxevop.simulation.lattice import fixed_spacing
 from jaxevop.tuning import search
-from jaxevop.tuning.confirm import confirm
+from jaxevop.tuning.confirm import carry_on, confirm
 from jaxevop.tuning.result import TuningResult
 from jaxevop.tuning.space import Space
 from jaxevop.tuning.trials import Trials
@@ -38,12 +38,14 @@ def tune(
     campaigns: int | None = None,
     confidence: float = 0.95,
     progress: bool | None = None,
+    safe_cycles: int | None = None,
 ) -> TuningResult:
     """Minimise the mean final cost, subject to a limit on the violation probability.
 
     The search scans the settings coarsely and then follows smoothed gradients of the hard
     statistics. Its answer is confirmed on fresh campaigns, also with the radius up to 2% off.
-    A campaign that fails counts as violating. Ctrl-C raises ``KeyboardInterrupt``.
+    It holds for that many cycles alone, so the result also gives the risk over three times as
+    many. A campaign that fails counts as violating. Ctrl-C raises ``KeyboardInterrupt``.
 
     Args:
         problem: The plant and its noise. For an uncertain one, the limit is on the whole family.
@@ -59,10 +61,15 @@ def tune(
             they are slow. The confirmation comes on top.
         confidence: The level of the intervals, whose upper ends must lie under the limit.
         progress: Whether to show a progress bar; by default on a terminal or in a notebook.
+        safe_cycles: The limit must hold over this many cycles, which may be more than ``cycles``.
+            The cost is still that after ``cycles``.
     """
     began = time.perf_counter()
-    engine = Engine("tune", [(problem, algorithm)], cycles, seed)
-    cycles, seed = engine.cycles, engine.seed
+    cycles = checks.cycles(cycles)
+    horizon = cycles if safe_cycles is None else safe_cycles
+    horizon = checks.integer("safe_cycles", horizon, cycles, checks.MAX_CYCLES)
+    engine = Engine("tune", [(problem, algorithm)], horizon, seed)
+    seed = engine.seed
     confidence = checks.probability("confidence", confidence)
     limit = checks.probability("max_violation_probability", max_violation_probability)
     wanted = f"at least {SMALLEST_LIMIT:g}, the least that plain simulation can confirm"
@@ -74,7 +81,7 @@ def tune(
         )
     space = Space(problem, algorithm, settings)
     if campaigns is None:
-        campaigns = default_campaigns(problem, algorithm, cycles)
+        campaigns = default_campaigns(problem, algorithm, horizon)
     campaigns = checks.integer("campaigns", campaigns, FEWEST_CAMPAIGNS, checks.MAX_CAMPAIGNS)
 
     batch, rng = batch_size(campaigns), np.random.default_rng(seed)
@@ -83,7 +90,7 @@ def tune(
     optimizer = search.default_optimizer(steps) if optimizer is None else optimizer
     engine.run_at_most(batch)
     with engine.showing(campaigns, progress) as bar:
-        trials = Trials(engine, problem, batch)
+        trials = Trials(engine, problem, batch, cycles)
         points = np.vstack([space.start, space.scatter(scanned - 1, rng)])
         ranked = search.scan(trials, space, points, limit)
         rungs, history = search.descend(trials, space, ranked[0], limit, optimizer, steps, rng)
@@ -91,10 +98,14 @@ def tune(
         bar.set_description("confirming")
         candidates = [algorithm, *distinct(space, rungs + search.spread_out(ranked, _RESERVES))]
         check = confirm(trials, candidates, limit, confidence)
-    outcome = (history, trials.spent, time.perf_counter() - began)
-    run = {"cycles": cycles, "seed": seed}
-    found = run, check, engine.warnings()
-    return TuningResult(limit, confidence, *outcome, problem, algorithm, space.names, *found)
+        farther = min(3 * horizon, checks.MAX_CYCLES)
+        longer = None if check is None else carry_on(trials, check, farther, seed, confidence)
+    seconds = time.perf_counter() - began
+    run = {"cycles": cycles, "safe_cycles": horizon, "seed": seed}
+    found = run, check, longer, engine.warnings()
+    return TuningResult(
+        limit, confidence, history, trials.spent, seconds, problem, algorithm, space.names, *found
+    )
 
 
 def default_campaigns(problem: Problem, algorithm: Algorithm, cycles: int) -> int:

@@ -4,10 +4,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.experimental.ode import odeint
-from scipy import integrate, stats
+from scipy import stats
 
 import jaxevop as je
 from jaxevop.simulation.settings import assign, read
+from tests.plants import ramp_probability
 
 CSTR = je.problems.cstr()
 
@@ -19,25 +20,14 @@ def wall(u, p):
 WALL = je.Problem(wall, [0], [1], [0.5], 0, [0.01], params={"c": 6.0, "shift": 0.0})
 
 
-def exact_probability(c):
-    """P(w₊ + |w₊ - w₋| / 2 ≤ c - 3 - 3√2), by quadrature."""
-    level = c - 3 - 3 * 2**0.5
-
-    def density(w):
-        room = 2 * (level - w)
-        return stats.norm.pdf(w) * (stats.norm.cdf(w + room) - stats.norm.cdf(w - room))
-
-    return integrate.quad(density, -12, level, epsabs=0)[0]
-
-
 def agrees(derivative, expected, error=0.0):
     return abs(derivative.value - expected) < 4 * np.hypot(derivative.standard_error, error)
 
 
 @pytest.mark.parametrize("smoothing", [None, {"c": 0.1}])
 def test_the_exact_case(smoothing):
-    assert exact_probability(6) == pytest.approx(2.279e-2, rel=1e-3)
-    expected = (exact_probability(6.001) - exact_probability(5.999)) / 0.002
+    assert ramp_probability(6) == pytest.approx(2.279e-2, rel=1e-3)
+    expected = (ramp_probability(6.001) - ramp_probability(5.999)) / 0.002
     result = je.sensitivity(WALL, je.Evop(), "c", 1_000_000, cycles=2, smoothing=smoothing)
     assert result.smoothing == (smoothing or {"c": 0})
     for derivative in (result.violation_probability["c"], result.mean_violations["c"]):

@@ -65,6 +65,23 @@ def test_the_result_as_a_table_and_as_data(tuned):
     assert f"{tuned.algorithm.radius}  (was 0.05)" in str(tuned)
 
 
+def test_the_risk_is_measured_over_three_times_the_cycles_and_can_be_limited_there(tuned):
+    longer = tune(make(), safe_cycles=3 * CYCLES)
+    assert (tuned.longer_cycles, longer.longer_cycles) == (3 * CYCLES, 9 * CYCLES)
+    first, second = (
+        je.study(make(), result.algorithm, 8000, 3 * CYCLES, chunk_size=64)
+        for result in (tuned, longer)
+    )
+    found, expected = tuned.longer_violation_probability, first.violation_probability
+    assert abs(found.value - expected.value) < np.hypot(
+        found.high - found.low, expected.high - expected.low
+    )
+    assert f"risk in {3 * CYCLES} cycles" in str(tuned)
+    assert ("safe_cycles=36" in str(tuned)) == (found.high >= LIMIT)
+    assert second.violation_probability.high < LIMIT
+    assert longer.mean_cost.value == pytest.approx(second.mean_cost_by_cycle[CYCLES], abs=2e-3)
+
+
 def test_the_seed_decides_everything(tuned):
     assert tune(make()).history == tuned.history
 
@@ -140,6 +157,7 @@ def test_the_command(tmp_path, capsys, monkeypatch):
         ({"optimizer": optax.adam}, "must be an optax optimiser"),
         ({"max_violation_probability": 0}, "between 0 and 1"),
         ({"max_violation_probability": 1e-9}, "at least 1e-06"),
+        ({"safe_cycles": 39}, "safe_cycles must be"),
         ({"campaigns": 10}, "campaigns must be"),
     ],
 )
