@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 PYTEST_FLAGS ?= -n auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test test-all lint notebooks benchmarks
+.PHONY: demo test test-all lint docs notebooks benchmarks
 .PRECIOUS: $(VENV)/has-%
 
 demo: $(VENV)/has-jaxevop
@@ -20,6 +20,9 @@ lint: $(VENV)/has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/has-docs
+	PATH="$(abspath $(BIN)):$$PATH" NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 notebooks: $(VENV)/has-notebooks
 	$(BIN)/python notebooks/run.py $(NOTEBOOK_FLAGS)

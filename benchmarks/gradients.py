@@ -101,10 +101,8 @@ def cost():
             for f in (jax.jit(objective), both)
         ]
         seconds = fastest(calls)
-        print(
-            f"{label:28}{seconds[1] / seconds[0]:.2f} times {seconds[0]:.2f} s; compiled in {compiling:.1f} s",
-            flush=True,
-        )
+        ratio = seconds[1] / seconds[0]
+        print(f"{label:28}{ratio:.2f} times {seconds[0]:.2f} s; compiled in {compiling:.1f} s")
 
 
 def on_pooled(layers, seen):
@@ -124,14 +122,12 @@ def through_run():
             return jax.jvp(final_cost, (algorithm.noise_margin,), (1.0,))[1]
 
         slopes = np.asarray(jax.jit(jax.vmap(slope))(keys))
-        print(
-            f"{type(algorithm).__name__}: mean {slopes.mean():.3g}, median {np.median(slopes):.3g}, "
-            f"largest in size {np.abs(slopes).max():.3g}"
-        )
+        found = f"mean {slopes.mean():.3g}, median {np.median(slopes):.3g}"
+        print(f"{type(algorithm).__name__}: {found}, largest in size {np.abs(slopes).max():.3g}")
 
 
 def relaxed():
-    """The relaxed statistics, and their slopes in noise_margin, against the hard ones."""
+    """The relaxed statistics on the CSTR, and their slopes in noise_margin."""
     keys = jax.random.split(jax.random.key(0), 4000)
 
     @jax.jit
@@ -157,13 +153,6 @@ def relaxed():
     for temperature in (1.0, 0.3, 0.1, 0.01, 1e-3, 1e-4):
         algorithm = je.RelaxedEvop(temperature=temperature)
         show(temperature, *means(CSTR, algorithm, temperature))
-    hard, slopes = (
-        je.study(CSTR, je.Evop()),
-        je.sensitivity(CSTR, je.Evop(), "noise_margin"),
-    )
-    rows = [hard.violation_probability, hard.mean_gap]
-    rows += [slopes.violation_probability["noise_margin"], slopes.mean_cost["noise_margin"]]
-    show("hard", [x.value for x in rows], [(x.high - x.low) / 3.92 for x in rows])
 
 
 def memory():

@@ -21,12 +21,7 @@ ROOMS = [
 
 def test_public_names_and_signatures_are_pinned():
     """A line may be added, or gain an optional argument at its end. Nothing else may change."""
-    pinned = (Path(__file__).parent / "data" / "public-api.txt").read_text(encoding="utf-8")
-    assert public_api.pins() == pinned.splitlines()
-
-
-def test_the_reference_page_is_current():
-    assert public_api.REFERENCE.read_text(encoding="utf-8") == public_api.reference()
+    assert public_api.pins() == public_api.PINS.read_text(encoding="utf-8").splitlines()
 
 
 def imports(file):

@@ -20,6 +20,7 @@ _NAMES = {
     "mean_experiment_cost": "mean cost of an experiment",
 }
 _WRITTEN_CELLS = 7
+_MOST_TICKS = 8
 """A heat map with at most this many columns and rows has its numbers written in."""
 
 
@@ -50,16 +51,24 @@ class _Axis(NamedTuple):
     def middles(self, x: np.ndarray) -> np.ndarray:
         return np.sqrt(x[1:] * x[:-1]) if self.log else (x[1:] + x[:-1]) / 2
 
-    def label(self, ax: "Axes", side: str) -> None:
+    def label(self, ax: "Axes", side: str, cells: bool = False) -> None:
+        """With ``cells``, as in a heat map, every tick is one of the swept values."""
         axis = ax.xaxis if side == "x" else ax.yaxis
         axis.set_label_text(self.name, parse_math=False)
         if self.log:
             ax.set(**{f"{side}scale": "log"})
         if self.ticks is not None:
             axis.set_ticks(self.positions, self.ticks)
-        elif self.log and len(self.positions) <= _WRITTEN_CELLS:
-            axis.set_ticks(self.positions, [f"{x:.3g}" for x in self.positions])
+        elif cells or (self.log and len(self.positions) <= _WRITTEN_CELLS):
+            shown = self.positions[:: -(-len(self.positions) // _MOST_TICKS)]
+            axis.set_ticks(shown, _distinct(shown))
             axis.set_ticks([], minor=True)
+
+
+def _distinct(values: np.ndarray) -> list[str]:
+    """The values with three digits, or with as many more as tell them apart."""
+    texts = ([f"{x:.{digits}g}" for x in values] for digits in range(3, 18))
+    return next(each for each in texts if len(set(each)) == len(values))
 
 
 def sweep_curve(
@@ -161,7 +170,7 @@ def heat_map(
     if missing.any():
         _hatch_cells(ax, edges, missing, "..", "no result")
     for axis, side in zip(axes, "xy", strict=True):
-        axis.label(ax, side)
+        axis.label(ax, side, cells=True)
     ax.set(xlim=edges[0][[0, -1]], ylim=edges[1][[0, -1]])
     ax.spines[:].set_visible(True)
     style.legend_above(ax)

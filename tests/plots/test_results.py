@@ -114,6 +114,8 @@ def test_a_second_axis_gives_a_curve_for_each_value(grid, ax, drawn):
 def test_heat_map_cells_lie_at_their_settings(grid, ax):
     (mesh,) = plots.heat_map(grid, ax=ax).collections
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("radius", "noise")
+    assert_array_equal(ax.get_xticks(), np.sort(grid.axes["radius"]))
+    assert_array_equal(ax.get_yticks(), np.sort(grid.axes["noise"]))
     corners = mesh.get_coordinates()
     for i, j in np.ndindex(grid.shape):
         place = grid.axes["radius"][i], grid.axes["noise"][j]

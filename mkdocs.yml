@@ -1,0 +1,69 @@
+site_name: jaxevop
+strict: true
+use_directory_urls: false  # so that the site opens from a folder, without a server
+exclude_docs: "*.py"
+hooks: [docs/hooks.py]
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+theme:
+  name: material
+  font: false  # nothing is fetched from the network
+  features: [content.code.copy, navigation.sections, navigation.footer]
+markdown_extensions:
+  - admonition
+  - attr_list
+  - mkdocs-click
+  - pymdownx.arithmatex: { generic: true }
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - tables
+  - toc: { permalink: true, toc_depth: 3 }
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            extensions: [docs/hooks.py]
+            filters: ["!^_"]
+            heading_level: 2
+            show_root_toc_entry: false
+            show_source: false
+            show_bases: false
+            separate_signature: true
+            merge_init_into_class: true
+            docstring_options: { warn_missing_types: false }
+nav:
+  - Home: index.md
+  - tutorial.md
+  - How to:
+      - studies.md
+      - your-plant.md
+      - surrogates.md
+      - campaigns.md
+      - tuning.md
+      - gradients.md
+      - policies.md
+      - rare-events.md
+      - scaling.md
+      - plots.md
+      - your-algorithm.md
+  - Explanations:
+      - algorithms.md
+      - pooled.md
+      - evop.md
+      - theory.md
+      - case-studies.md
+      - speed.md
+  - Reference:
+      - reference/jaxevop.md
+      - reference/problems.md
+      - reference/noise.md
+      - reference/theory.md
+      - reference/plots.md
+      - reference/commands.md
+  - The project:
+      - upgrading.md
+      - developing.md
