@@ -3,6 +3,7 @@ strict: true
 use_directory_urls: false  # so that the site opens from a folder, without a server
 exclude_docs: "*.py"
 hooks: [docs/hooks.py]
+extra_css: [style.css]
 validation:
   omitted_files: warn
   unrecognized_links: warn
@@ -30,6 +31,7 @@ plugins:
             filters: ["!^_"]
             heading_level: 2
             show_root_toc_entry: false
+            inherited_members: [replace]
             show_source: false
             show_bases: false
             separate_signature: true
