@@ -37,6 +37,7 @@ VIOLATION: dict[str, Any] = {
 OPTIMAL_COST: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 1}
 
 _LETTERS_AN_INCH = 11
+_LEGEND_LETTERS = 52
 _COMPACT: dict[str, Any] = {"labelspacing": 0.35, "handletextpad": 0.5, "columnspacing": 1.3}
 _SERIES = (
     (BLUE, "-", "o", ""),
@@ -136,4 +137,6 @@ def note(ax: "Axes", text: str) -> None:
 
 def _entries(panels: list["Axes"]) -> dict[str, Any]:
     pairs = (zip(*ax.get_legend_handles_labels(), strict=True) for ax in panels)
-    return {label: handle for pair in pairs for handle, label in pair}
+    return {
+        textwrap.fill(label, _LEGEND_LETTERS): handle for pair in pairs for handle, label in pair
+    }

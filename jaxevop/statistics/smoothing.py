@@ -9,9 +9,6 @@ kernel ``1 - ‖t/R‖²``. For one number R is the window's half-width w. For m
 
 from jaxevop.core.pytree import Numbers
 
-DEVIATIONS = 5**0.5
-"""A window's half-width over its standard deviation."""
-
 
 def pairs(directions: Numbers, uniforms: Numbers, size: int) -> tuple[Numbers, Numbers]:
     """The offsets and the weights of pairs, in NumPy or JAX.

@@ -83,6 +83,8 @@ def algorithm_label(algorithm: dict[str, Any]) -> str:
     def brief(value: Any) -> str:
         if isinstance(value, dict):
             return algorithm_label(value) if value.get("type") in kinds else "{...}"
+        if isinstance(value, str) and value.startswith("function "):
+            return value.removeprefix("function ")
         return "[...]" if isinstance(value, list) else _short(value)
 
     named = {name: x for name, x in algorithm.items() if name != "type" and name[0] != "_"}

@@ -17,7 +17,7 @@ PAIRS = 8
 """How many antithetic pairs of settings a step simulates."""
 
 WIDTHS = (0.2, 0.03)
-"""The smoothing's standard deviation in the first and the last step."""
+"""The standard deviation of the settings that are sampled, in the first and the last step."""
 
 AIM = 0.3
 """The penalty at which risk and cost pull equally hard."""
@@ -32,8 +32,8 @@ class Step(NamedTuple):
 
     Attributes:
         settings: Where it stood.
-        width: The smoothing's standard deviation, about a fraction of each setting.
-        mean_cost: The mean final cost of the settings sampled around there.
+        width: The standard deviation of the settings sampled there, about a fraction of each.
+        mean_cost: The mean final cost of the settings sampled there.
         violation_probability: Their share of violating or failed campaigns.
     """
 
@@ -110,11 +110,12 @@ def descend(
 
 
 def _pairs(size: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """``smoothing.pairs`` in standard deviations, at right angles as far as the size allows."""
+    """``smoothing.pairs`` whose offsets have variance 1, at right angles as far as they can be."""
     draws = rng.standard_normal((-(-PAIRS // size), size, min(size, PAIRS)))
     directions = np.concatenate(np.linalg.qr(draws).Q.swapaxes(1, 2))[:PAIRS]
     offsets, weights = smoothing.pairs(directions, 1 - rng.random((PAIRS, 1)), size)
-    return offsets * smoothing.DEVIATIONS, weights / smoothing.DEVIATIONS
+    deviation = np.sqrt((size + 2) / (5 * size))
+    return offsets / deviation, weights * deviation
 
 
 def _slope(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
