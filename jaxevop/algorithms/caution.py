@@ -24,6 +24,10 @@ WITHIN_NOISE = 3.0
 WALL = (8.0, 0.9)
 """The curvature, in slacks, allowed for a slope that is all new; and the part kept each cycle."""
 
+ONE_STEP = (1 / 3, 0.2)
+"""The parts of the margin for bends, and for a wall, that a single step keeps. Only a probe can
+lessen that doubt, so with the whole margin a coarse input would never be probed again."""
+
 PRIOR_CURVATURE = 2.5
 """Near the start, a curvature's standard deviation in slopes, until probes have measured it."""
 
@@ -93,6 +97,14 @@ class Caution(NamedTuple):
             for t in places
         ]
         return self._fraction([here, *ahead], places, 0, self.sloped[:, None])
+
+    def step_bounds(self, model: LocalModel, steps: Array, margin: Numbers) -> Array:
+        """Each output's bound at a single step of each input, which can't be made shorter."""
+        mean = model.axial_bounds(steps, 0.0)
+        doubt = model.axial_bounds(steps, margin) - mean
+        lesser = jnp.hypot(model.straight_doubt(steps, margin), ONE_STEP[0] * doubt)
+        wall = ONE_STEP[1] * self._wall(model)[:, None] * steps[None] ** 2
+        return mean + jnp.minimum(doubt, lesser) + wall
 
     def safe_move(self, model: LocalModel, aim: Array, margin: Numbers, slack: Array) -> Array:
         """As much of a move as keeps that slack to each constraint's bound, or loses none."""

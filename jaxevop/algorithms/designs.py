@@ -63,13 +63,31 @@ class Design(abc.ABC):
         return self.spacing * self.shrinkage
 
     @property
+    def stretch(self) -> Array:
+        """The factor on each axis that makes a lattice step a whole number of the input's steps.
+
+        The algorithm works as if the axes were not stretched, so its slopes are that much smaller.
+        """
+        assert self.task.dials is not None
+        sizes = self.task.dials.step / self.spacing
+        counts = jnp.maximum(jnp.floor(1.0001 / jnp.where(sizes > 0, sizes, 1)), 1)
+        return jnp.where(sizes > 0, counts * sizes, 1)
+
+    def stretched(self, rows: Array, power: int = 1) -> Array:
+        """Offsets, or slopes in scaled inputs, times a power of the stretch."""
+        if self.task.dials is None:
+            return rows
+        return rows * jnp.broadcast_to(self.stretch**power, rows.shape)
+
+    @property
     def reference(self) -> Array:
         """The scaled point in the middle."""
-        return jnp.clip(self.task.start + self.offset * self.spacing, 0, 1)
+        return jnp.clip(self.task.start + self.stretched(self.offset) * self.spacing, 0, 1)
 
     def points(self, moves: Numbers) -> Array:
         """The scaled points that some moves lead to."""
-        return self.task.start[None] + (self.offset[None] + moves * self.shrinkage) * self.spacing
+        offsets = self.stretched(self.offset[None] + moves * self.shrinkage)
+        return self.task.start[None] + offsets * self.spacing
 
     def probes(self) -> Probes:
         """Step 3."""

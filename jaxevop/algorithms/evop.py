@@ -10,7 +10,16 @@ from jax import Array
 
 from jaxevop.algorithms.designs import DESIGNS, Design
 from jaxevop.algorithms.priors import LipschitzModel, checked_prior, prior_constants
-from jaxevop.algorithms.protocol import Algorithm, Probes, inside_box, known_gradients, known_values
+from jaxevop.algorithms.protocol import (
+    Algorithm,
+    Probes,
+    coarsest_step,
+    inside_box,
+    known_gradients,
+    known_values,
+    rounded_up,
+    too_coarse,
+)
 from jaxevop.core import checks
 from jaxevop.core.numerics import tempering
 from jaxevop.core.pytree import Numbers, static
@@ -163,8 +172,8 @@ class Evop(Algorithm):
             status=self._status(finite, admissible, choice),
             upper_bound=kept[1:] + margin,
             backoff=backoffs,
-            gradients=gradients,
-            lipschitz=lipschitz,
+            gradients=design.stretched(gradients, -1),
+            lipschitz=design.stretched(lipschitz, -1),
             active=active,
             multipliers=multipliers,
             lagrangian_gradient=direction,
@@ -175,11 +184,22 @@ class Evop(Algorithm):
 
     def reference(self, task: Task, state: EvopState) -> Array:
         """The point that step 8 chose last."""
-        return jnp.clip(task.start + state.offset * self._spacing(task), 0, 1)
+        return DESIGNS[self.design](task, state.offset, self._spacing(task), 1.0).reference
 
     def lattice_spacing(self, task: Task) -> Numbers | None:
-        """The radius, over √n for the factorial design, while it is fixed."""
-        return None if self.anneal or self.schedule is not None else self._spacing(task)
+        """The radius, over √n for the factorial design, while fixed and without steps."""
+        return self._spacing(task) if self._is_fixed and task.dials is None else None
+
+    def check_steps(self, task: Task) -> None:
+        """Each probe is shortened to a whole number of steps, so the radius must be fixed."""
+        if not self._is_fixed or (task.dials is not None and task.dials.log_range is not None):
+            raise ValueError(
+                "Evop keeps to steps only with a fixed radius and a linear scale; use PooledEvop, "
+                "or leave out anneal, schedule and the log scale"
+            )
+        step, spacing = coarsest_step(task), self._spacing(task)
+        if not checks.is_traced(self) and step > spacing * 1.0001:
+            raise too_coarse(step, f"radius = {rounded_up(step * self.radius / spacing)}")
 
     def noise_factor(self, cycle: Array) -> Numbers:
         """1/√k under the paper's annealing."""
@@ -225,7 +245,7 @@ class Evop(Algorithm):
         if self.lipschitz is None:
             return estimate
         prior = prior_constants(self.lipschitz, design.task, design.reference, radius)
-        return jnp.maximum(estimate, prior)
+        return jnp.maximum(estimate, design.stretched(prior))
 
     def _nearly_active(self, bounds: Array, made: Array, backoffs: Array) -> Array:
         """Step 6: the constraints whose back-off some measurement of this cycle reaches."""
@@ -254,6 +274,10 @@ class Evop(Algorithm):
         outcome = jnp.where(jnp.any(admissible), outcome, Status.STALLED.value)
         return jnp.where(finite, outcome, Status.FAILED.value).astype(jnp.int32)
 
+    @property
+    def _is_fixed(self) -> bool:
+        return not self.anneal and self.schedule is None
+
     def _shrinkage(self, cycle: Array) -> Numbers:
         """A cycle's radius as a multiple of ``radius``."""
         factor: Numbers = 1 / jnp.sqrt(cycle.astype(float)) if self.anneal else 1.0
@@ -279,7 +303,7 @@ def _with_known(design: Design, gradients: Array, active: Array) -> tuple[Array,
         return gradients, active
     points, inside = inside_box(design.points(design.moves[1:]))
     forbids = jnp.any(inside[:, None] & ~(known_values(design.task, points) <= 0), axis=0)
-    exact = known_gradients(design.task, design.reference)
+    exact = design.stretched(known_gradients(design.task, design.reference))
     return jnp.concatenate([gradients, exact]), jnp.concatenate(
         [active, forbids.astype(active.dtype)]
     )

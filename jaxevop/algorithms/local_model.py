@@ -130,6 +130,12 @@ class LocalModel(NamedTuple):
         mean = self.value[:, None] + self.slopes * x + self.curvatures * half
         return mean + self._widen(margin)[:, None] * deviation(variance)
 
+    def straight_doubt(self, lengths: Array, margin: Numbers) -> Array:
+        """What ``axial_bounds`` would add to the mean if the curvatures were known."""
+        x, (vv, _, gg, _) = lengths[None], _parts(_diagonal(self.covariance), 1)
+        vg = _parts(self.covariance[:, 0], 1)[2]
+        return self._widen(margin)[:, None] * deviation(vv + x * (2 * vg + x * gg))
+
     def observe(
         self, offsets: Array, measured: Array, made: Array
     ) -> tuple["LocalModel", Array, Array]:
@@ -164,6 +170,10 @@ class LocalModel(NamedTuple):
             self.roughness * jnp.exp(jnp.minimum(score, 10) / 2), LEAST_ROUGHNESS, 1
         )
         return model._replace(surprise=surprise, roughness=roughness), squares, shares
+
+    def design(self, offsets: Array) -> tuple[Array, Array]:
+        """Each offset's factors on the coefficients, and what is left out there, ``(k, p)``."""
+        return jax.vmap(_features)(offsets), jax.vmap(self._left_out, out_axes=1)(offsets)
 
     def moved(self, step: Array, drifting: Array) -> "LocalModel":
         """The same knowledge about a new origin a cycle later, less what that puts in doubt.
@@ -234,7 +244,7 @@ class LocalModel(NamedTuple):
 
     def _predict(self, offset: Array) -> tuple[Array, Array, Array]:
         """The true outputs' mean and variance, and their covariance with the coefficients."""
-        features = jnp.concatenate([jnp.array([1.0, 0.0]), offset, offset**2 / 2])[None]
+        features = _features(offset)[None]
         shared = jnp.sum(self.covariance * features[None], axis=2)
         variance = jnp.maximum(jnp.sum(shared * features, axis=1), 0) + self._left_out(offset)
         return jnp.sum(self.mean * features, axis=1), variance, shared
@@ -260,6 +270,10 @@ def blank_model(measured: Array, inputs: int) -> LocalModel:
 def deviation(variance: Array) -> Array:
     """The root of a variance that rounding may have made negative."""
     return safe_sqrt(jnp.maximum(variance, 0))
+
+
+def _features(offset: Array) -> Array:
+    return jnp.concatenate([jnp.array([1.0, 0.0]), offset, offset**2 / 2])
 
 
 def _parts(array: Array, axis: int) -> list[Array]:

@@ -6,24 +6,33 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxevop.algorithms import earlier
 from jaxevop.algorithms.caution import LOWER_MARGIN, Caution, surely_violated
 from jaxevop.algorithms.local_model import LocalModel, blank_model, deviation
 from jaxevop.algorithms.pooled_state import (
     GUESS_WEIGHT,
+    NEAREST,
     PooledInfo,
     PooledState,
+    safe_part,
     with_learnt_noise,
     with_units,
 )
-from jaxevop.algorithms.protocol import Algorithm, Probes, known_gradients, known_values
-from jaxevop.algorithms.steps import choose, constrained_step, cycle_status, permitted_fraction
+from jaxevop.algorithms.protocol import (
+    Algorithm,
+    Probes,
+    coarsest_step,
+    known_gradients,
+    known_values,
+    rounded_up,
+    too_coarse,
+)
+from jaxevop.algorithms.rounding import Rounding
+from jaxevop.algorithms.steps import Aim, choose, constrained_step, cycle_status, permitted_fraction
 from jaxevop.core import checks
 from jaxevop.core.numerics import power_of_two, safe_divide, safe_max, safe_norm, safe_sqrt
 from jaxevop.core.pytree import Numbers, static
 from jaxevop.core.task import Task
-
-NEAREST = 0.025
-"""In radii: how near a reference comes to a limit, and so how long a blind probe may be."""
 
 REPEATED = 1.2
 """Probes go up to their bounds in every cycle, so these have a wider margin than one would need."""
@@ -104,33 +113,42 @@ class PooledEvop(Algorithm):
             evidence=jnp.full_like(measured, GUESS_WEIGHT),
             started=jnp.zeros((), bool),
             units=units,
+            remainder=None if task.dials is None else jnp.zeros_like(start),
         )
 
     def ask(self, task: Task, state: PooledState) -> Probes:
         """Step 1: a probe to each side along each axis, as long as its upper bounds allow."""
         axes, room = np.eye(len(state.centre), dtype=bool), self._room(state)
+        rounding = self._rounding(task, state)
+        spans = state.spans if rounding is None else jnp.maximum(state.spans, rounding.lengths)
+
+        def settable(lengths: Array) -> Array:
+            return lengths if rounding is None else rounding.shortened(lengths)
 
         def moves(lengths: Array) -> Array:
             return jnp.where(axes, lengths[:, None] * self._reach, 0)
 
         def longest(room: Array) -> Array:
-            full = jnp.clip(room, -state.spans, state.spans)
+            full = settable(jnp.clip(room, -spans, spans))
             safe = state.caution.probe_fractions(state.model, full, self._margin)
             lengths = jnp.where(state.started, full * safe, full)
-            return lengths * permitted_fraction(task, state.centre, moves(lengths))
+            return settable(lengths * permitted_fraction(task, state.centre, moves(lengths)))
 
         down, up = map(longest, room)
+        if rounding is not None:
+            down, up = rounding.lengthened((down, up), self._margin)
         # Where nothing is shown to be safe, the probes are as blind as the first ones. Where the
         # centre is shown to be unsafe, they must find the way out quickly.
         lost = state.started & jnp.any(surely_violated(state.model, self._margin)[1:])
         least = jnp.where(lost, 0.5, NEAREST)
         blind = jnp.maximum(up, -down) < least
-        down, up = choose(
-            blind, (jnp.maximum(room[0], -least), jnp.minimum(room[1], least)), (down, up)
-        )
+        tries = jnp.maximum(room[0], -least), jnp.minimum(room[1], least)
+        if rounding is not None:
+            tries = rounding.blind(tries, lost)
+        down, up = choose(blind, tries, (down, up))
         sides = (
-            moves(jnp.where(up < -BLOCKED * down, down / 2, up)),
-            moves(jnp.where(-down < BLOCKED * up, up / 2, down)),
+            moves(settable(jnp.where(up < -BLOCKED * down, down / 2, up))),
+            moves(settable(jnp.where(-down < BLOCKED * up, up / 2, down))),
         )
         offsets = jnp.stack(sides, axis=1).reshape(-1, len(axes))
         return Probes.permitted(task, state.centre[None] + offsets)
@@ -153,10 +171,11 @@ class PooledEvop(Algorithm):
         state = choose(finite, self._recommend(task, moved), state)
 
         model, units = state.model, state.units
+        step = moved.step if task.dials is None else (moved.centre - learnt.centre) / self._reach
         offset = (state.reference - state.centre) / self._reach
         (bound,) = model.bounds_along(offset, [1.0], LOWER_MARGIN * self._margin)
         info = PooledInfo(
-            status=cycle_status(finite, stalled, safe_norm(moved.step) > NEAREST / 100),
+            status=cycle_status(finite, stalled, safe_norm(step) > NEAREST / 100),
             upper_bound=(bound * units)[1:],
             backoff=(_blind_rise(model.slopes) * units)[1:],
             gradients=model.slopes * units[:, None] / self._reach,
@@ -168,8 +187,36 @@ class PooledEvop(Algorithm):
         return state, info
 
     def reference(self, task: Task, state: PooledState) -> Array:
-        """The best point near the centre that is safe, and from which it could start again."""
+        """The best point near the centre that is safe, with room for the shortest probes."""
         return state.reference
+
+    def check_steps(self, task: Task) -> None:
+        """A step may be as long as the radius."""
+        step = coarsest_step(task)
+        if checks.is_traced(self) or step <= min(self.radius, self.length_scale / 2) * 1.0001:
+            return
+        needs = [f"radius = {rounded_up(step)}"] * (step > self.radius)
+        needs += [f"length_scale = {rounded_up(2 * step)}"] * (2 * step > self.length_scale)
+        raise too_coarse(step, " and ".join(needs))
+
+    def centre(self, task: Task, state: PooledState) -> Array:
+        """The point that keeps room for probes."""
+        return state.centre
+
+    def state_at(self, task: Task, state: PooledState, centre: Array) -> PooledState:
+        """The model is carried over, with the doubt of that distance."""
+        step = (centre - state.centre) / self._reach
+        model = state.model.moved(step, jnp.zeros(len(state.noise), bool))
+        remainder = None if task.dials is None else 0 * step
+        return state._replace(centre=centre, reference=centre, model=model, remainder=remainder)
+
+    def state_with_earlier_runs(
+        self, task: Task, state: PooledState, runs: Probes, measured: Array
+    ) -> PooledState:
+        """They teach slopes and curvatures. Each output's level comes from today's runs alone."""
+        offsets = jnp.where(runs.made[:, None], runs.points - state.centre[None], 0) / self._reach
+        ratio = self._reach / self.length_scale
+        return earlier.with_runs(state, offsets, measured, runs.made, ratio, self.noise_margin)
 
     def reported_gradients(self, report: PooledInfo) -> Array:
         """The model's slopes."""
@@ -221,18 +268,26 @@ class PooledEvop(Algorithm):
         backoffs += FORESIGHT * jnp.pad(
             jnp.maximum(model.drift, 0), (0, len(slopes) - len(state.noise))
         )
-        aim, multipliers = self._aim(state, slopes, doubt, bounds + backoffs, 0)
+        aim = self._aim(state, slopes, doubt, bounds + backoffs, 0)
         # A move along a limit adds doubt, so it may use up some of the room, but never all.
-        step = state.caution.safe_move(model, aim, margin, backoffs[: len(state.noise)] / 3)
-        step *= permitted_fraction(task, state.centre, step[None] * self._reach)
-        blocked = safe_norm(step) < jnp.minimum(NEAREST / 2, safe_norm(aim) / 10)
-        step = jnp.where(blocked, 0, step)
+        slack = backoffs[: len(state.noise)] / 3
+        step = safe_part(task, state, self._reach, aim.move, margin, slack)
+        blocked = safe_norm(step) < jnp.minimum(NEAREST / 2, safe_norm(aim.move) / 10)
+        step = move = jnp.where(blocked, 0, step)
+        remainder = None
+        if (rounding := self._rounding(task, state)) is not None:
+            move = rounding.move(aim, margin, slack)
+            remainder = rounding.remainder(aim, move)
+            step = move + remainder - state.remainder
 
+        # A real campaign's past may lie outside a box that has since been narrowed.
+        box = jnp.minimum(state.centre, 0), jnp.maximum(state.centre, 1)
         cosine = safe_divide(jnp.sum(step * state.step), safe_norm(step) * safe_norm(state.step))
         moved = state._replace(
-            centre=jnp.clip(state.centre + step * self._reach, 0, 1),
-            model=model.moved(step, state.caution.has_footing(model)),
-            multipliers=jnp.stack([multipliers, state.multipliers[1]]),
+            centre=jnp.clip(state.centre + move * self._reach, *box),
+            model=model.moved(move, state.caution.has_footing(model)),
+            multipliers=jnp.stack([aim.multipliers, state.multipliers[1]]),
+            remainder=remainder,
             step=step,
             brake=jnp.clip(state.brake * jnp.exp(-BRAKE_RATE * cosine), *BRAKE_RANGE),
         )
@@ -243,13 +298,19 @@ class PooledEvop(Algorithm):
         margin = LOWER_MARGIN * self._margin
         slopes, doubt, bounds = self._linearised(task, state, margin)
         backoffs = _blind_rise(slopes)
-        aim, multipliers = self._aim(state, slopes, doubt, bounds + backoffs, 1)
-        offset = state.caution.safe_move(state.model, aim, margin, backoffs[: len(state.noise)])
-        offset *= permitted_fraction(task, state.centre, offset[None] * self._reach)
+        aim = self._aim(state, slopes, doubt, bounds + backoffs, 1)
+        slack = backoffs[: len(state.noise)]
+        if (rounding := self._rounding(task, state)) is None:
+            offset = safe_part(task, state, self._reach, aim.move, margin, slack)
+        else:
+            offset = rounding.move(aim, margin, slack)
         return state._replace(
             reference=jnp.clip(state.centre + offset * self._reach, 0, 1),
-            multipliers=jnp.stack([state.multipliers[0], multipliers]),
+            multipliers=jnp.stack([state.multipliers[0], aim.multipliers]),
         )
+
+    def _rounding(self, task: Task, state: PooledState) -> Rounding | None:
+        return None if task.dials is None else Rounding(task, task.dials, state, self._reach)
 
     def _linearised(self, task: Task, state: PooledState, margin: Numbers) -> tuple[Array, ...]:
         """The slopes, their doubt and the bounds at the centre, with the known constraints last."""
@@ -258,21 +319,28 @@ class PooledEvop(Algorithm):
         bounds = jnp.append(model.bound_here(margin), known_values(task, state.centre))
         return jnp.concatenate([model.slopes, known]), doubt, bounds
 
-    def _aim(
-        self, state: PooledState, slopes: Array, doubt: Array, excess: Array, row: int
-    ) -> tuple[Array, Array]:
-        """The model's best step in radii that makes up each excess, and its multipliers."""
+    def _aim(self, state: PooledState, slopes: Array, doubt: Array, excess: Array, row: int) -> Aim:
+        """The model's best step in radii that makes up each excess."""
         model, multipliers, steepness = state.model, state.multipliers[row], safe_norm(slopes)
         units = safe_divide(1.0, steepness + doubt)
         weights = (jnp.append(1, multipliers) * units)[: len(state.noise), None]
-        damping = state.brake * jnp.maximum(jnp.sum(weights * model.curvatures, axis=0), 0)
+        curvature = jnp.maximum(jnp.sum(weights * model.curvatures, axis=0), 0)
+        damping = state.brake * curvature
         damping += DOUBT_DAMPING * doubt[0] * units[0] + LEAST_DAMPING
         # No step of one radius makes up more than the steepness.
         slopes, excess = slopes * units[:, None], jnp.minimum(excess, steepness) * units
         pull = jnp.where(self._unsure(model), 0, slopes[0])  # a retreat ignores the cost
-        return constrained_step(
-            pull, damping, slopes[1:], excess[1:], self._room(state), multipliers
-        )
+        normals, excess, box, ahead = slopes[1:], excess[1:], self._room(state), state.remainder
+        if ahead is None:
+            move, multipliers = constrained_step(pull, damping, normals, excess, box, multipliers)
+        else:
+            there = excess + jnp.sum(normals * ahead[None], axis=1)
+            box = box[0] - ahead, box[1] - ahead
+            move, multipliers = constrained_step(
+                pull + curvature * ahead, damping, normals, there, box, multipliers
+            )
+            move += ahead
+        return Aim(move, multipliers, damping, normals, excess)
 
     def _unsure(self, model: LocalModel) -> Array:
         """Whether the centre isn't shown to be safe."""

@@ -7,7 +7,13 @@ from jax import Array
 
 from jaxevop.algorithms.caution import Caution
 from jaxevop.algorithms.local_model import LocalModel
+from jaxevop.algorithms.steps import permitted_fraction
 from jaxevop.core.numerics import power_of_two, safe_divide, safe_sqrt
+from jaxevop.core.pytree import Numbers
+from jaxevop.core.task import Task
+
+NEAREST = 0.025
+"""In radii: how near a reference comes to a limit, and so how long a blind probe may be."""
 
 GUESS_WEIGHT = 2.0
 """How many measurements a first guess of σ is worth."""
@@ -32,6 +38,8 @@ class PooledState(NamedTuple):
         evidence: How many measurements the estimates of σ² are worth.
         started: Whether a cycle has been told.
         units: Each output's unit in the model and in ``noise``, so that variances stay in range.
+        remainder: Where inputs have steps, the way from the centre to where it would be without
+            them, in radii. Moves too short for a step add up in it.
     """
 
     centre: Array
@@ -46,6 +54,7 @@ class PooledState(NamedTuple):
     evidence: Array
     started: Array
     units: Array
+    remainder: Array | None = None
 
 
 class PooledInfo(NamedTuple):
@@ -71,6 +80,14 @@ class PooledInfo(NamedTuple):
     surprise: Array
     centre: Array
     drift: Array
+
+
+def safe_part(
+    task: Task, state: PooledState, reach: Array, move: Array, margin: Numbers, slack: Array
+) -> Array:
+    """As much of a move, in radii of length ``reach``, as all constraints allow."""
+    move = state.caution.safe_move(state.model, move, margin, slack)
+    return move * permitted_fraction(task, state.centre, move[None] * reach)
 
 
 def with_units(state: PooledState, measured: Array) -> PooledState:

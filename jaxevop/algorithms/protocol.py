@@ -5,8 +5,10 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxevop.core import checks
 from jaxevop.core.pytree import Numbers, Pytree, stored
 from jaxevop.core.task import BOUND_TOLERANCE, Task
 
@@ -54,6 +56,29 @@ def known_gradients(task: Task, point: Array) -> Array:
     return jnp.where(jnp.isfinite(gradients), gradients, 0)
 
 
+def coarsest_step(task: Task) -> float:
+    """The longest step of any input at the start, scaled; 0 while JAX is tracing the task."""
+    if task.dials is None or checks.is_traced(task):
+        return 0.0
+    with jax.ensure_compile_time_eval():
+        return float(np.max(task.dials.lengths(jnp.asarray(task.start))))
+
+
+def too_coarse(step: float, settings: str) -> ValueError:
+    """The error for a scaled step that is longer than a probe. ``settings`` would allow it."""
+    remedy = f"set {settings} if a step of that size is safe, " * (step <= 0.5)
+    return ValueError(
+        f"one step is {step:.3g} of the range, which is too coarse for the radius; {remedy}"
+        "use a finer step, or hold the input fixed"
+    )
+
+
+def rounded_up(value: float) -> str:
+    """A least value for a message, to three digits that are enough."""
+    unit = 10.0 ** (np.floor(np.log10(value)) - 2)
+    return f"{np.ceil(value / unit - 1e-3) * unit:.3g}"
+
+
 class Algorithm(Pytree, abc.ABC):
     """A way to choose experiments. Subclasses are dataclasses whose fields are the settings.
 
@@ -63,7 +88,7 @@ class Algorithm(Pytree, abc.ABC):
 
     Attributes:
         takes_points_as_run: Whether ``tell`` can use experiments that were run elsewhere than
-            ``ask`` said.
+            ``ask`` said, and any number of them.
         risk_jumps_with_radius: Whether a slightly different radius may have a very different
             risk. Tuning then checks many radii.
         revision: Raise it when the same settings come to decide otherwise. A checkpoint of
@@ -118,6 +143,26 @@ class Algorithm(Pytree, abc.ABC):
     def with_nominal_radius(self, radius: Numbers) -> Self:
         """A copy with another ``nominal_radius``; ``ValueError`` if it can't have that one."""
         return self.replace(radius=radius)
+
+    def check_steps(self, task: Task) -> None:
+        """Raise ``ValueError`` unless every probe and reference will lie on ``task.dials``."""
+        raise ValueError(
+            f"{type(self).__name__} doesn't keep to steps; use PooledEvop, or leave the steps out"
+        )
+
+    def centre(self, task: Task, state: Any) -> Array:
+        """The scaled point that the next probes surround. By default it is the reference."""
+        return self.reference(task, state)
+
+    def state_at(self, task: Task, state: Any, centre: Array) -> Any | None:
+        """The same knowledge with another ``centre``, or None if it can only start afresh there."""
+        return None
+
+    def state_with_earlier_runs(
+        self, task: Task, state: Any, runs: Probes, measured: Array
+    ) -> Any | None:
+        """The state after runs of another time near its centre, or None if it can't use them."""
+        return None
 
     def state_after_restart(self, fresh: Any, old: Any) -> Any:
         """A real campaign's new state from ``init``, with what still holds of its old one."""

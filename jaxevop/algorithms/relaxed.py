@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxevop.algorithms.evop import Evop
+from jaxevop.algorithms.protocol import Algorithm
 from jaxevop.core import checks
 from jaxevop.core.numerics import magnitude, safe_divide, safe_max
 from jaxevop.core.pytree import Numbers
@@ -43,6 +44,10 @@ class RelaxedEvop(Evop):
     def lattice_spacing(self, task: Task) -> None:
         """None: a mean of candidates lies off the lattice."""
         return None
+
+    def check_steps(self, task: Task) -> None:
+        """A mean of candidates lies between the steps too."""
+        Algorithm.check_steps(self, task)
 
     def _nearly_active(self, bounds: Array, made: Array, backoffs: Array) -> Array:
         highest = safe_max(jnp.where(made[:, None], bounds, bounds[:1]), 0)

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,16 @@ SWEEPS = 5
 """Few are enough, since each cycle goes on from the multipliers of the last."""
 
 Tree = TypeVar("Tree")
+
+
+class Aim(NamedTuple):
+    """A move and its multipliers, with the arguments of ``constrained_step`` that they solve."""
+
+    move: Array
+    multipliers: Array
+    damping: Array
+    normals: Array
+    excess: Array
 
 
 def constrained_step(

@@ -3,8 +3,11 @@
 import enum
 from collections.abc import Callable
 
+import jax
+import jax.numpy as jnp
 from jax import Array
 
+from jaxevop.core.dials import Dials
 from jaxevop.core.pytree import Numbers, Pytree, function
 
 BOUND_TOLERANCE = 1e-6
@@ -22,6 +25,7 @@ class Task(Pytree):
         start: The safe first point, scaled.
         noise: The stated σ of the cost and then of each measured constraint, shape ``(1 + m,)``.
         known_constraints: Constraints that can be computed, as a function of the user's units.
+        dials: The settings that inputs with steps can take, or None if no input has steps.
     """
 
     lower: Numbers
@@ -29,13 +33,20 @@ class Task(Pytree):
     start: Numbers
     noise: Numbers
     known_constraints: Callable[[Array], Array] | None = function(default=None)
+    dials: Dials | None = None
 
     def unscale(self, point: Array) -> Array:
         """Scaled points of shape ``(..., n)`` in the user's units."""
         lower = self.lower.reshape((1,) * (point.ndim - 1) + (-1,))
         upper = self.upper.reshape(lower.shape)
         # This form gives each bound exactly, where lower + point * width can overshoot.
-        return lower * (1 - point) + upper * point
+        value = lower * (1 - point) + upper * point
+        if self.dials is None:
+            return value
+        # A plant may count with an input, so a whole number must not come out as 2.9999998.
+        error = jax.lax.stop_gradient(jnp.round(value) - value)
+        near = jnp.abs(error) <= BOUND_TOLERANCE * (upper - lower)
+        return jnp.where(near & (self.dials.step.reshape(lower.shape) > 0), value + error, value)
 
 
 class Status(enum.IntEnum):

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxevop.core import checks
+from jaxevop.core.dials import Dials
 from jaxevop.core.display import Displayable, Table
 from jaxevop.core.pytree import Numbers, Pytree, function, functions, static, stored, unchecked
 from jaxevop.core.snapshot import Snapshot
@@ -45,6 +46,8 @@ class Problem(Displayable, Pytree):
         optimum: The best feasible point, if it is known.
         optimal_cost: The cost there. Studies report the gap to it.
         name: For tables and figures.
+        steps: For each input, the distance between the values that it can be set to, counted from
+            the start; 0 for an input that can take any value.
 
     >>> problem = Problem(lambda u: (u[0] ** 2, [u[0] - 1]), [-2], [2], [0.5], 0.1, [0.01])
     >>> problem.n_inputs, problem.n_constraints, problem.evaluate([0.5])[1].tolist()
@@ -66,6 +69,7 @@ class Problem(Displayable, Pytree):
     optimum: Numbers | None = None
     optimal_cost: Numbers | None = None
     name: str | None = static(default=None)
+    steps: Numbers | None = None
 
     def __post_init__(self) -> None:
         self._check_box()
@@ -76,6 +80,9 @@ class Problem(Displayable, Pytree):
         self._check_noise(constraints)
         if self.known_constraints is not None:
             check_known_constraints(stored(self, "known_constraints"), self.start)
+        if self.steps is not None:
+            steps = self._point("steps", self.steps)
+            self._store(steps=checks.require("steps", steps, lambda x: x >= 0, "0 or more"))
         if self.optimum is not None:
             self._store(optimum=self._point("optimum", self.optimum))
         if self.optimal_cost is not None:
@@ -130,7 +137,10 @@ class Problem(Displayable, Pytree):
         lower, upper, start, noise = (
             jnp.asarray(x, float) for x in (self.lower, self.upper, start, noise)
         )
-        return Task(lower, upper, start, noise, stored(self, "known_constraints"))
+        dials = None
+        if self.steps is not None:
+            dials = Dials(jnp.asarray(self.steps / (self.upper - self.lower), float), start)
+        return Task(lower, upper, start, noise, stored(self, "known_constraints"), dials)
 
     def evaluate(self, point: Numbers, cycle: Numbers = 0) -> tuple[Array, Array]:
         """The true cost and constraints at a point, or at points of shape ``(..., n)``.
@@ -197,6 +207,7 @@ class Problem(Displayable, Pytree):
             "lower",
             "upper",
             "start",
+            "steps",
             "cost_noise",
             "constraint_noise",
             "optimum",

@@ -87,6 +87,9 @@ class Simulator(Pytree):
                 "algorithm must be an Algorithm, such as jaxevop.Evop(radius=0.05), "
                 f"not {checks.show(self.algorithm)}"
             )
+        if self.problem.steps is not None:
+            with jax.ensure_compile_time_eval():
+                self.algorithm.check_steps(self.problem.task)
 
     def for_campaign(self, key: Array, index: Array | None = None) -> "Simulator":
         """The simulator of one campaign, with an uncertain plant settled. Call this first.
