@@ -1,12 +1,14 @@
-"""Close a cycle whose results are in, and decide again after a correction."""
+"""Close a cycle whose results are in, and decide again after a correction or an amendment."""
 
 import math
+import random
 from collections.abc import Sequence
 
 import numpy as np
 
-from jaxevop.campaigns import reasons
+from jaxevop.campaigns import reasons, retreat
 from jaxevop.campaigns.entry import ROUNDING
+from jaxevop.campaigns.known import KnownLimits
 from jaxevop.campaigns.record import Decision, Experiment, Record
 from jaxevop.campaigns.retelling import Position, Retelling
 from jaxevop.core.task import Status
@@ -14,81 +16,132 @@ from jaxevop.core.task import Status
 MAX_EMPTY_CYCLES = 20
 """How often in a row an algorithm may ask for nothing before the campaign counts as stalled."""
 
+Asks = dict[int, dict[str, float]]
+"""The next experiments in the user's units, by their row among the probes."""
+
 
 def proceed(record: Record, retelling: Retelling, changed: Sequence[Experiment]) -> list[str]:
     """Make the decisions that newly entered results call for. Returns notes on them."""
+    notes = _withdraw_ruled_out(record) if any(e.tripped for e in changed) else []
     open_cycle, pending = len(record.decisions), record.pending()
+    if held := record.held():
+        return [*notes, f"cycle {open_cycle} is held for {reasons.numbered(held)}"]
+    if not record.decisions and record.start.tripped:
+        return notes
+    if pending and pending[0].cycle < open_cycle:
+        return notes
+    corrected = any(e.cycle < open_cycle and e.dropped != "failed" for e in changed)
     if not pending:
-        return _close(record, retelling)
-    corrected = any(e.cycle < open_cycle and not e.dropped for e in changed)
-    return _revise(record, retelling) if corrected and pending[0].cycle == open_cycle else []
+        return notes + _close(record, retelling)
+    return notes + (revise(record, retelling, ROUNDING) if corrected else [])
+
+
+def revise(record: Record, retelling: Retelling, tolerance: float) -> list[str]:
+    """Decide the last cycle again, and replace the open experiments that no longer fit.
+
+    One that is within ``tolerance`` radii of the one now wanted stays.
+    """
+    cycle = len(record.decisions) - 1
+    record.decisions[cycle], asks = _decide(record, cycle, retelling)
+    notes = [f"cycle {cycle}, decided again: {record.decisions[cycle].reason}"]
+    known, withdrawn = KnownLimits.of(record), []
+    for experiment in record.cycles()[-1]:
+        point = asks.get(experiment.probe)
+        if point is not None and _serves(record, known, experiment, point, tolerance):
+            del asks[experiment.probe]
+        else:
+            experiment.dropped = "withdrawn"
+            withdrawn += [experiment] * (not experiment.measured)
+    _ask(record, asks)
+    if withdrawn:
+        notes.append(f"withdrew {reasons.numbered(withdrawn)}: don't run them, and ask again")
+    return notes if record.pending() or record.held() else notes + _close(record, retelling)
 
 
 def _close(record: Record, retelling: Retelling) -> list[str]:
     notes = []
     for _ in range(MAX_EMPTY_CYCLES):
-        cycle = len(record.decisions)
-        position = retelling.through(record, cycle)
-        record.decisions.append(_decide(record, cycle, position))
-        notes.append(f"cycle {cycle}: {record.decisions[-1].reason}")
-        for probe, point in position.asks(record.settings).items():
-            record.add(cycle + 1, probe, point)
-        if record.pending():
+        decision, asks = _decide(record, len(record.decisions), retelling)
+        record.decisions.append(decision)
+        notes.append(f"cycle {decision.cycle}: {decision.reason}")
+        _ask(record, asks)
+        if asks:
             break
     return notes
 
 
-def _revise(record: Record, retelling: Retelling) -> list[str]:
-    """Decide the last cycle again, and replace the open experiments that no longer fit."""
-    settings, cycle = record.settings, len(record.decisions) - 1
-    position = retelling.through(record, cycle)
-    record.decisions[cycle] = _decide(record, cycle, position)
-    notes = [f"cycle {cycle}, decided again: {record.decisions[cycle].reason}"]
-    asks, withdrawn = position.asks(settings), []
-    for experiment in record.cycles()[-1]:
-        point = asks.get(experiment.probe)
-        if point is not None and _serves(record, experiment, point):
-            del asks[experiment.probe]
-        else:
-            experiment.dropped = "withdrawn"
-            withdrawn.append(experiment)
-    for probe, point in asks.items():
-        record.add(cycle + 1, probe, point)
-    if withdrawn:
-        notes.append(f"withdrew {reasons.numbered(withdrawn)}: don't run them, and ask again")
-    return notes if record.pending() else notes + _close(record, retelling)
+def _ask(record: Record, asks: Asks) -> None:
+    """Number the experiments in a random order, so that a drift doesn't pass for an effect."""
+    cycle = len(record.decisions)
+    draw = random.Random(f"{record.settings.seed} {cycle}").random  # the same in every Python
+    for _, probe in sorted((draw(), probe) for probe in sorted(asks)):
+        record.add(cycle, probe, asks[probe])
 
 
-def _serves(record: Record, experiment: Experiment, point: dict[str, float]) -> bool:
+def _withdraw_ruled_out(record: Record) -> list[str]:
+    known = KnownLimits.of(record)
+    near = [
+        e
+        for e in record.pending()
+        if e.cycle and not e.measured and not known.permits(record.settings.scale(e.asked))
+    ]
+    for experiment in near:
+        experiment.dropped = "withdrawn"
+    return [f"withdrew {reasons.numbered(near)}, too near a run that tripped"] * bool(near)
+
+
+def _serves(
+    record: Record,
+    known: KnownLimits,
+    experiment: Experiment,
+    point: dict[str, float],
+    tolerance: float,
+) -> bool:
     """Whether an experiment that is under way can stand for the one now wanted."""
     settings = record.settings
-    if not settings.takes_points_as_run:
-        return settings.same_point(experiment.asked, point)
-    near = settings.distance(experiment.asked, point) <= ROUNDING * settings.radius
-    return near or bool(experiment.measured)
+    if settings.takes_points_as_run and tolerance and experiment.measured:
+        return True
+    on_steps = all(x.is_on_step(experiment.asked[name]) for name, x in settings.inputs.items())
+    if not on_steps or not known.permits(settings.scale(experiment.asked)):
+        return False
+    leeway = tolerance * settings.radius * settings.takes_points_as_run
+    return settings.distance(experiment.asked, point) <= max(leeway, settings.resolution)
 
 
-def _decide(record: Record, cycle: int, position: Position) -> Decision:
-    settings, info = record.settings, position.info
+def _decide(record: Record, cycle: int, retelling: Retelling) -> tuple[Decision, Asks]:
+    settings, known = record.settings, KnownLimits.of(record)
+    positions, chosen = retelling.through(record, cycle), cycle
+    position = positions[cycle]
     if not (np.isfinite(position.reference).all() and np.isfinite(position.probes.points).all()):
         raise ValueError(
             f"the algorithm can't compute a step from the results up to cycle {cycle}, so "
             "nothing was recorded; look for a value of the wrong size"
         )
-    reference = settings.unscale(position.reference)
-    if info is None:
-        status, slack, backoff = Status.STAYED, _unknown(record), _unknown(record)
-    else:
-        status = Status(int(info.status))
-        slack, backoff = _finite(-np.asarray(info.upper_bound)), _finite(np.asarray(info.backoff))
-    decision = Decision(cycle, status.name.lower(), reference, slack, backoff, "")
-    decision.reason = reasons.explain(record, decision, info)
-    return decision
+    amended = any(cycle <= amendment.cycle <= cycle + 1 for amendment in record.amendments)
+    if amended or not retreat.is_permitted(known, position):
+        chosen, _ = retreat.best_cycle(record, positions)
+        position = positions[chosen]
+
+    slack, backoff = _margins(record, position)
+    status = Status.STAYED if position.info is None else Status(int(position.info.status))
+    decision = Decision(
+        cycle,
+        (Status.MOVED if chosen < cycle and status != Status.STALLED else status).name.lower(),
+        known.settings_at(settings, position.reference),
+        slack,
+        backoff,
+        reason="",
+        centre=settings.unscale(position.centre),
+        resumes=chosen if chosen < cycle else None,
+    )
+    decision.reason = reasons.explain(record, decision, position.info)
+    return decision, {row: known.settings_at(settings, x) for row, x in position.asks().items()}
 
 
-def _unknown(record: Record) -> list[float | None]:
-    return [None] * len(record.settings.limits)
-
-
-def _finite(values: np.ndarray) -> list[float | None]:
-    return [value if math.isfinite(value) else None for value in values.tolist()]
+def _margins(record: Record, position: Position) -> tuple[list[float | None], list[float | None]]:
+    """Each limit's slack and back-off."""
+    if position.info is None:
+        return [None] * len(record.settings.limits), [None] * len(record.settings.limits)
+    values = -np.asarray(position.info.upper_bound), np.asarray(position.info.backoff)
+    slack, backoff = ([x if math.isfinite(x) else None for x in row.tolist()] for row in values)
+    return slack, backoff

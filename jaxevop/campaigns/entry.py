@@ -1,101 +1,176 @@
 """Enter results into a record, or refuse them with the reason."""
 
-import datetime
+import collections
+import dataclasses
 import math
+import statistics
 from collections.abc import Sequence
+from typing import NamedTuple
 
-from jaxevop.campaigns.files.sheets import Result
-from jaxevop.campaigns.record import Experiment, Record
+from jaxevop.campaigns.endings import CORRECT, Endings
+from jaxevop.campaigns.files.results import ENDINGS, Result
+from jaxevop.campaigns.quantities import sides
+from jaxevop.campaigns.record import Experiment, Record, now
 
 ROUNDING = 0.1
 """A setting within this fraction of a cycle's step from the one asked was only rounded."""
 
-_CORRECT = "tell it with --correct (correct=True in Python)"
+
+class Entered(NamedTuple):
+    """What a sheet did.
+
+    Attributes:
+        changed: The experiments whose results, settings or fate changed.
+        annotated: Those that only gained a note.
+        notes: Remarks on them.
+    """
+
+    changed: list[Experiment]
+    annotated: list[Experiment]
+    notes: list[str]
 
 
-def enter(
-    record: Record, results: Sequence[Result], correct: bool
-) -> tuple[list[Experiment], list[str]]:
-    """Change the record in memory. Returns the experiments that changed, and notes on them."""
-    entry = _Entry(record, correct)
-    for result in _merged(results):
-        entry.add(result)
-    return entry.changed, entry.notes
+@dataclasses.dataclass
+class _Told(Result):
+    """All that a sheet says about one experiment. ``rows`` are its different sets of readings."""
+
+    rows: dict[tuple[tuple[str, float], ...], None] = dataclasses.field(default_factory=dict)
+    copies: int = 0
 
 
-def _merged(results: Sequence[Result]) -> list[Result]:
+def enter(record: Record, results: Sequence[Result], correct: bool, replicate: bool) -> Entered:
+    """Change the record in memory."""
+    entry = _Entry(record, correct, replicate)
+    for told in _merged(results):
+        entry.add(told)
+    return entry.entered
+
+
+def _merged(results: Sequence[Result]) -> list[_Told]:
     """One result for each experiment, in order, however the rows were arranged."""
-    merged: dict[int, Result] = {}
+    merged: dict[int, _Told] = {}
     for result in results:
-        first = merged.setdefault(result.number, result)
-        for known, given in ((first.settings, result.settings), (first.measured, result.measured)):
-            for name, value in given.items():
-                if not _equal(known.setdefault(name, value), value):
-                    raise ValueError(
-                        f"{result.place}, column {name!r}: experiment {result.number} has "
-                        f"{value:.15g} here but {known[name]:.15g} in {first.place}; keep one"
-                    )
-        first.failed |= result.failed
+        if result.number not in merged:
+            merged[result.number] = _Told(result.place, result.number)
+        told = merged[result.number]
+        for name, value in result.settings.items():
+            if result.is_idle and name in told.settings:
+                continue
+            if _key(told.settings.setdefault(name, value)) != _key(value):
+                raise ValueError(
+                    f"{result.place}, column {name!r}: experiment {result.number} has "
+                    f"{value:.15g} here but {told.settings[name]:.15g} in {told.place}; replicates "
+                    "share their settings, so keep one"
+                )
+        if result.measured:
+            told.copies += tuple(result.measured.items()) in told.rows
+            told.rows[tuple(result.measured.items())] = None
+        told.measured |= result.measured
+        told.beyond |= result.beyond
+        told.notes += result.notes
+        told.ending = max(told.ending, result.ending, key=ENDINGS.index)
     return [merged[number] for number in sorted(merged)]
 
 
-def _equal(first: float, second: float) -> bool:
-    """Spreadsheets keep 15 digits."""
-    return math.isclose(first, second, rel_tol=1e-13)
+def _key(value: float) -> float:
+    """Spreadsheets keep 15 digits, and may have computed the last."""
+    return float(f"{value:.13g}")
 
 
 class _Entry:
-    def __init__(self, record: Record, correct: bool) -> None:
-        self.changed: list[Experiment] = []
-        self.notes: list[str] = []
-        self._record, self._settings, self._correct = record, record.settings, correct
-        self._cycles, self._asked = record.cycles(), len(record.experiments)
-        self._now = datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds")
+    def __init__(self, record: Record, correct: bool, replicate: bool) -> None:
+        self.entered = Entered([], [], [])
+        self._record, self._settings = record, record.settings
+        self._correct, self._replicate = correct, replicate
+        self._cycles, self._asked, self._now = record.cycles(), len(record.experiments), now()
+        self._note = self.entered.notes.append
+        self._endings = Endings(record, correct, self.entered.notes)
 
-    def add(self, result: Result) -> None:
-        if not 1 <= result.number <= self._asked:
+    def add(self, told: _Told) -> None:
+        if not 1 <= told.number <= self._asked:
+            if told.is_idle:
+                return self._note(f"ignored {told.place}: experiment {told.number} wasn't asked")
             raise ValueError(
-                f"{result.place}, column 'experiment': experiment {result.number} was never asked "
+                f"{told.place}, column 'experiment': experiment {told.number} was never asked "
                 f"(the last is {self._asked}); check that the sheet belongs to this campaign"
             )
-        experiment = self._record.experiments[result.number - 1]
-        before = (dict(experiment.run), dict(experiment.measured), experiment.dropped)
+        experiment = self._record.experiments[told.number - 1]
+        before, notes = self._data(experiment), list(experiment.notes)
+        experiment.notes = list(dict.fromkeys(notes + told.notes))
+        if told.is_idle:
+            self._mention_settings(experiment, told)
+        else:
+            self._add_results(experiment, told)
+        if before != self._data(experiment):
+            experiment.told = self._now
+            self.entered.changed.append(experiment)
+            if experiment.dropped == "withdrawn" and not self._settings.takes_points_as_run:
+                self._note(f"experiment {told.number} was withdrawn: its results are kept, not used")
+        elif notes != experiment.notes:
+            self.entered.annotated.append(experiment)
+
+    def _data(self, e: Experiment) -> tuple[object, ...]:
+        parts = (e.run, e.measured, e.replicates, e.beyond)
+        return *map(dict, parts), e.dropped, e.tripped, len(self._endings.touched)
+
+    def _add_results(self, experiment: Experiment, told: _Told) -> None:
+        readings = collections.defaultdict(list)
+        for row in told.rows:
+            for name, value in row:
+                readings[name].append(value)
+        for name in told.beyond:
+            self._check_bound(told, name, readings[name])
+        ending = self._endings.meant(experiment, told, readings)
         was_complete = self._record.is_complete(experiment)
         # The settings of a failed experiment don't matter, and may be why it failed.
-        if not result.failed:
-            for name, value in result.settings.items():
-                self._set(experiment, result, name, value)
-        for name, value in result.measured.items():
-            self._measure(experiment, result, name, value)
-        if result.failed and not experiment.dropped:
-            self._fail(experiment, result, was_complete)
-        if before != (experiment.run, experiment.measured, experiment.dropped):
-            experiment.told = self._now
-            self.changed.append(experiment)
-            if experiment.dropped == "withdrawn":
-                self.notes.append(
-                    f"experiment {experiment.number} was withdrawn: its results are kept, not used"
+        if ending in (None, "tripped"):
+            for name, value in told.settings.items():
+                self._set(experiment, told, name, value, strict=ending is None)
+        for name, values in readings.items():
+            self._measure(experiment, told, name, values, ending is not None)
+        if told.copies:
+            self._note(f"experiment {told.number} has rows that are the same, which count once")
+        self._endings.apply(experiment, told, ending, was_complete)
+
+    def _check_bound(self, told: _Told, name: str, values: list[float]) -> None:
+        """A reading such as >100 says nothing of a maximum of 500."""
+        mark = told.beyond[name]
+        for sign, limit in sides(self._settings.responses[name]):
+            if sign == (1 if mark == ">" else -1) and all(sign * (x - limit) < 0 for x in values):
+                raise ValueError(
+                    f"{told.place}, column {name!r}: {mark}{values[0]:.15g} leaves open whether "
+                    f"the limit of {limit:.15g} was kept; give a number, or write 'tripped' if it "
+                    "may have been passed, or 'failed' if the instrument was at fault"
                 )
 
-    def _set(self, experiment: Experiment, result: Result, name: str, value: float) -> None:
-        x, asked, known = (
-            self._settings.inputs[name],
-            experiment.asked[name],
-            experiment.point[name],
-        )
-        where = f"{result.place}, column {name!r}: experiment {experiment.number}"
-        if x.same(value, asked):
+    def _mention_settings(self, experiment: Experiment, told: _Told) -> None:
+        point = experiment.point | told.settings
+        if not any(self._settings.same_point(point, x) for x in (experiment.point, experiment.asked)):
+            self._note(
+                f"{told.place} has other settings than experiment {told.number} but no result, so "
+                "they are not recorded; give them again with its results"
+            )
+
+    def _set(
+        self, experiment: Experiment, told: _Told, name: str, value: float, strict: bool
+    ) -> None:
+        x, asked = self._settings.inputs.get(name), experiment.asked[name]
+        known, same = experiment.point[name], math.isclose if x is None else x.same
+        where = f"{told.place}, column {name!r}: experiment {experiment.number}"
+        if same(value, asked):
             value = asked
-        if x.same(value, known):
+        if same(value, known):
             return
-        rounding = ROUNDING * self._step(experiment) * x.width * (1 + 1e-6)
-        if abs(value - asked) > rounding:
-            if not x.lower - rounding <= value <= x.upper + rounding:
+        rounding = 0.0 if x is None else x.length(ROUNDING * self._step(experiment), asked)
+        rounding *= 1 + 1e-6
+        if x is not None and abs(value - asked) > rounding:
+            lower, upper = min(x.lower, asked), max(x.upper, asked)
+            if not lower - rounding <= value <= upper + rounding or (x.log_range and value <= 0):
                 raise ValueError(
                     f"{where} has {value:.10g}, outside the range {x.lower:g} to {x.upper:g} "
                     f"({asked:.10g} was asked); mend the cell, or mark the experiment failed"
                 )
-            if not self._settings.takes_points_as_run and not experiment.dropped:
+            if strict and not self._settings.takes_points_as_run and not experiment.dropped:
                 raise ValueError(
                     f"{where} was run at {value:.10g}, not at {asked:.10g} ± {rounding:.2g}, and "
                     f"the algorithm {self._settings.algorithm_name!r} can only use the points "
@@ -108,11 +183,11 @@ class _Entry:
                     return
                 raise ValueError(
                     f"{where} is recorded at {known:.10g}, not {value:.10g}; to replace it, "
-                    f"{_CORRECT}"
+                    f"{CORRECT}"
                 )
-            self._log_correction(experiment, name, known, value)
+            self._log_correction(experiment, name, [known], [value])
         elif abs(value - asked) > rounding:
-            self.notes.append(
+            self._note(
                 f"experiment {experiment.number} is taken as run, at {name} = {value:.10g} "
                 f"({asked:.10g} was asked)"
             )
@@ -120,49 +195,56 @@ class _Entry:
         if value == asked:
             del experiment.run[name]
 
-    def _measure(self, experiment: Experiment, result: Result, name: str, value: float) -> None:
-        known = experiment.measured.get(name)
-        if known is not None and _equal(known, value):
-            return
-        where = f"{result.place}, column {name!r}: experiment {experiment.number}"
-        if experiment.dropped == "failed" and known is None and not result.failed:
-            slot = (experiment.cycle, experiment.probe)
-            repeat = [e for e in self._record.experiments if (e.cycle, e.probe) == slot][-1]
-            raise ValueError(
-                f"{where} was marked failed; give the results of its repeat as experiment "
-                f"{repeat.number}"
-            )
-        if known is not None:
+    def _measure(
+        self, experiment: Experiment, told: _Told, name: str, values: list[float], ends: bool
+    ) -> None:
+        known, mark = experiment.readings(name), told.beyond.get(name)
+        old, new = (collections.Counter(map(_key, x)) for x in (known, values))
+        # The sheet from ask shows the mean of replicates.
+        is_mean = len(values) == 1 and known and _key(values[0]) == _key(experiment.measured[name])
+        if (new <= old or is_mean) and not self._replicate:
+            fewer = self._correct and not is_mean and new != old
+            if not fewer and (mark is None or mark == experiment.beyond.get(name)):
+                return
+        where = f"{told.place}, column {name!r}: experiment {experiment.number}"
+        if not known and not ends:
+            self._endings.check_open(experiment, where)
+        if self._replicate:
+            values = known + values
+        elif not old <= new:
             if not self._correct:
                 raise ValueError(
-                    f"{where} is recorded with {known:.15g}, not {value:.15g}; to replace it, "
-                    f"{_CORRECT}"
+                    f"{where} is recorded with {_listed(known)}, not {_listed(values)}; to replace "
+                    f"it, {CORRECT}, or to add a replicate, with --replicate"
                 )
-            self._log_correction(experiment, name, known, value)
-        experiment.measured[name] = value
+            self._log_correction(experiment, name, known, values)
+            experiment.beyond.pop(name, None)
+        experiment.measured[name] = statistics.fmean(values)
+        experiment.replicates.pop(name, None)
+        if len(values) > 1:
+            experiment.replicates[name] = values
+        if mark is not None:
+            experiment.beyond[name] = mark
+            self._note(f"{name} of experiment {told.number} counts as its bound, {_listed(values)}")
 
-    def _fail(self, experiment: Experiment, result: Result, was_complete: bool) -> None:
-        if was_complete and not self._correct:
-            raise ValueError(
-                f"{result.place}: experiment {experiment.number} already has its results; "
-                f"to mark it failed all the same, {_CORRECT}"
-            )
-        experiment.dropped = "failed"
-        repeat = self._record.add(experiment.cycle, experiment.probe, experiment.asked)
-        self.notes.append(
-            f"experiment {experiment.number} failed, and is asked again as {repeat.number}"
-        )
-
-    def _log_correction(self, experiment: Experiment, name: str, old: float, new: float) -> None:
-        experiment.corrections.append({"name": name, "old": old, "time": self._now})
-        self.notes.append(
-            f"corrected {name} of experiment {experiment.number} from {old:.15g} to {new:.15g}"
+    def _log_correction(
+        self, experiment: Experiment, name: str, old: list[float], new: list[float]
+    ) -> None:
+        experiment.corrections += [{"name": name, "old": x, "time": self._now} for x in old]
+        experiment.doubts.pop(name, None)  # a new value is doubted anew
+        self._note(
+            f"corrected {name} of experiment {experiment.number} from {_listed(old)} to "
+            f"{_listed(new)}"
         )
 
     def _step(self, experiment: Experiment) -> float:
         """How far the probes of an experiment's cycle reach, as a fraction of the ranges."""
         if experiment.cycle == 0 or self._settings.takes_points_as_run:
             return self._settings.radius
-        centre = self._record.decisions[experiment.cycle - 1].reference
+        centre = self._record.centre(experiment.cycle)
         probes = [experiment, *self._cycles[experiment.cycle]]
         return max(self._settings.distance(e.asked, centre) for e in probes)
+
+
+def _listed(values: list[float]) -> str:
+    return " and ".join(f"{x:.15g}" for x in values[:4]) + " and more" * (len(values) > 4)

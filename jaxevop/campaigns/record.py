@@ -1,21 +1,14 @@
-"""The record of a campaign: all that was asked, measured and decided, in one JSON file."""
+"""The record of a campaign: all that was asked, measured and decided."""
 
-import contextlib
 import dataclasses
-import json
-from collections.abc import Iterator
-from pathlib import Path
+import datetime
+import statistics
 from typing import Any, Literal
 
-from jaxevop.campaigns.settings import Settings, parse
-from jaxevop.core import checks
-from jaxevop.core.files import replace_file
-from jaxevop.core.task import Status
+from jaxevop.campaigns.settings import Settings
 
-FILE_NAME = "record.json"
-FORMAT = "jaxevop campaign"
-VERSION = 1
-LOCK_SECONDS = 600
+MOST_GROUPS = 8
+"""More replicates of one experiment than this are averaged in so many groups."""
 
 
 @dataclasses.dataclass
@@ -28,10 +21,16 @@ class Experiment:
         probe: Its row among the cycle's probes.
         asked: The inputs as they were asked.
         run: Those that the operator reported otherwise.
-        measured: The responses told so far.
-        dropped: Why the algorithm doesn't use it, if so.
+        measured: The responses told so far; of replicates, their mean.
+        dropped: Why the cycle doesn't wait for it, if so.
         told: When it last changed, in UTC.
         corrections: Each value that was replaced: its ``name``, ``old`` value and ``time``.
+        replicates: All readings of each response that has several.
+        beyond: ``">"`` or ``"<"`` for each response that was read only as a bound.
+        tripped: Whether it tripped a limit. It is then finished, whatever readings it lacks.
+        notes: What the operators wrote.
+        doubts: What is odd about a reading or a setting, by its name.
+        verdict: Whether the cycle waits for an answer to those doubts, or has had one.
     """
 
     number: int
@@ -40,14 +39,35 @@ class Experiment:
     asked: dict[str, float]
     run: dict[str, float] = dataclasses.field(default_factory=dict)
     measured: dict[str, float] = dataclasses.field(default_factory=dict)
-    dropped: Literal["failed", "withdrawn"] | None = None
+    dropped: Literal["failed", "withdrawn", "given up"] | None = None
     told: str | None = None
     corrections: list[dict[str, Any]] = dataclasses.field(default_factory=list)
+    replicates: dict[str, list[float]] = dataclasses.field(default_factory=dict)
+    beyond: dict[str, Literal[">", "<"]] = dataclasses.field(default_factory=dict)
+    tripped: bool = False
+    notes: list[str] = dataclasses.field(default_factory=list)
+    doubts: dict[str, str] = dataclasses.field(default_factory=dict)
+    verdict: Literal["held", "confirmed"] | None = None
 
     @property
     def point(self) -> dict[str, float]:
         """The inputs as they were run."""
         return self.asked | self.run
+
+    @property
+    def is_valid(self) -> bool:
+        """Whether its readings are of the process. Those of a withdrawn experiment are."""
+        return self.dropped in (None, "withdrawn")
+
+    def readings(self, name: str) -> list[float]:
+        """Every reading of a response."""
+        return self.replicates.get(name, [self.measured[name]] if name in self.measured else [])
+
+    def grouped(self, name: str, groups: int = MOST_GROUPS) -> list[float]:
+        """The same as the means of at most so many groups."""
+        readings = self.readings(name)
+        count = min(groups, len(readings))
+        return [statistics.fmean(readings[i::count]) for i in range(count)]
 
 
 @dataclasses.dataclass
@@ -61,6 +81,8 @@ class Decision:
         slack: The distance from each limit that the algorithm is sure of there.
         backoff: The slack that it wants; None where it has no estimate.
         reason: The decision in words.
+        centre: The inputs that the next probes surround; None in a record of version 1.
+        resumes: After a retreat, the earlier cycle from whose end the campaign goes on.
     """
 
     cycle: int
@@ -69,6 +91,44 @@ class Decision:
     slack: list[float | None]
     backoff: list[float | None]
     reason: str
+    centre: dict[str, float] | None = None
+    resumes: int | None = None
+
+
+@dataclasses.dataclass
+class EarlierRun:
+    """A run that the campaign didn't ask for.
+
+    Attributes:
+        cycle: The cycle that was open when it was imported.
+        point: Its inputs.
+        measured: Its responses.
+        notes: What the operators wrote.
+    """
+
+    cycle: int
+    point: dict[str, float]
+    measured: dict[str, float]
+    notes: list[str] = dataclasses.field(default_factory=list)
+
+
+@dataclasses.dataclass
+class Amendment:
+    """A change of the settings.
+
+    Attributes:
+        cycle: The cycle that was open.
+        time: When it was made, in UTC.
+        changes: Each change in words.
+        before: The settings until then.
+        warning: What the operator must know, if it ruled out where the campaign stood.
+    """
+
+    cycle: int
+    time: str
+    changes: list[str]
+    before: dict[str, Any]
+    warning: str | None = None
 
 
 @dataclasses.dataclass
@@ -76,19 +136,32 @@ class Record:
     """A campaign's settings and history. Each cycle has a decision, but for the last, open one."""
 
     settings: Settings
-    experiments: list[Experiment]
-    decisions: list[Decision]
+    experiments: list[Experiment] = dataclasses.field(default_factory=list)
+    decisions: list[Decision] = dataclasses.field(default_factory=list)
+    earlier_runs: list[EarlierRun] = dataclasses.field(default_factory=list)
+    amendments: list[Amendment] = dataclasses.field(default_factory=list)
 
     @property
     def reference(self) -> dict[str, float]:
         """The inputs that are recommended now."""
-        return self.decisions[-1].reference if self.decisions else self.experiments[0].asked
+        return self.decisions[-1].reference if self.decisions else self.settings.start
 
-    def cycles(self) -> list[list[Experiment]]:
-        """The experiments that count, by cycle, the open one included."""
+    @property
+    def start(self) -> Experiment:
+        """The experiment at the start, or its last repeat."""
+        return [e for e in self.experiments if e.cycle == 0 and e.dropped != "withdrawn"][-1]
+
+    def centre(self, cycle: int) -> dict[str, float]:
+        """The inputs that a cycle's probes surround."""
+        if cycle == 0:
+            return self.settings.start
+        return self.decisions[cycle - 1].centre or self.decisions[cycle - 1].reference
+
+    def cycles(self, withdrawn: bool = False) -> list[list[Experiment]]:
+        """The experiments that stand, and if asked the withdrawn, by cycle; the open one is last."""
         cycles: list[list[Experiment]] = [[] for _ in range(len(self.decisions) + 1)]
         for experiment in self.experiments:
-            if not experiment.dropped:
+            if not experiment.dropped or (withdrawn and experiment.is_valid):
                 cycles[experiment.cycle].append(experiment)
         return cycles
 
@@ -98,9 +171,15 @@ class Record:
 
     def pending(self) -> list[Experiment]:
         """What to do next: the unfinished experiments of the earliest cycle that has any."""
-        unfinished = [e for e in self.experiments if not e.dropped and not self.is_complete(e)]
+        unfinished = [
+            e for e in self.experiments if not (e.dropped or e.tripped or self.is_complete(e))
+        ]
         earliest = min((e.cycle for e in unfinished), default=0)
         return [e for e in unfinished if e.cycle == earliest]
+
+    def held(self) -> list[Experiment]:
+        """The experiments whose doubts must be answered before the next decision."""
+        return [e for e in self.experiments if e.verdict == "held" and e.is_valid]
 
     def add(self, cycle: int, probe: int, point: dict[str, float]) -> Experiment:
         """Ask for another experiment."""
@@ -108,90 +187,6 @@ class Record:
         return self.experiments[-1]
 
 
-@contextlib.contextmanager
-def locked(directory: Path) -> Iterator[None]:
-    """Keep other writers out. The operating system frees the lock of a killed process."""
-    import filelock
-
-    try:
-        with filelock.FileLock(directory / ".lock", timeout=LOCK_SECONDS):
-            yield
-    except filelock.Timeout:
-        raise TimeoutError(
-            f"another command has been changing {directory} for {LOCK_SECONDS} s; let it finish "
-            "or end it, then try again"
-        ) from None
-
-
-def load(directory: Path) -> Record:
-    """Read a record. It needs no lock, since ``save`` replaces the file in one step."""
-    path = directory / FILE_NAME
-    if not path.is_file():
-        raise ValueError(
-            f"{directory} holds no campaign (no {FILE_NAME}); check the path, or start one with "
-            "'jaxevop campaign new' or Campaign.new"
-        )
-    try:
-        content = json.loads(path.read_bytes())
-        if content["format"] != FORMAT:
-            raise ValueError(f"its format is {content['format']!r}")
-        if content["version"] <= VERSION:
-            return _checked(content)
-    except (ValueError, KeyError, TypeError, AttributeError) as error:
-        cause = f"{error} is missing" if isinstance(error, KeyError) else error
-        raise ValueError(
-            f"{path} is damaged ({cause}) and was left as it is; mend it or restore a copy"
-        ) from None
-    raise ValueError(
-        f"{path} has format version {content['version']}, and this jaxevop reads up to "
-        f"{VERSION}; upgrade jaxevop"
-    )
-
-
-def save(directory: Path, record: Record) -> None:
-    """Replace the record, so that a kill or a power cut leaves the old one or the new one."""
-    replace_file(directory / FILE_NAME, _written(record).encode())
-
-
-def _written(record: Record) -> str:
-    """JSON with one line for each experiment and each decision."""
-    encode = json.JSONEncoder(ensure_ascii=False, allow_nan=False).encode
-
-    def lines(items: list[dict[str, Any]]) -> str:
-        return "[" + ",".join(f"\n  {encode(item)}" for item in items) + "\n]"
-
-    experiments = [{k: v for k, v in vars(e).items() if v or v == 0} for e in record.experiments]
-    return (
-        f'{{"format": "{FORMAT}", "version": {VERSION},\n'
-        f'"settings": {encode(record.settings.as_mapping())},\n'
-        f'"experiments": {lines(experiments)},\n'
-        f'"decisions": {lines([vars(decision) for decision in record.decisions])}}}\n'
-    )
-
-
-def _checked(content: dict[str, Any]) -> Record:
-    settings = parse(content["settings"])
-    experiments = [Experiment(**item) for item in content["experiments"]]
-    decisions = [Decision(**item) for item in content["decisions"]]
-    inputs, limits = settings.inputs.keys(), len(settings.limits)
-    for number, e in enumerate(experiments, 1):
-        if not (
-            e.number == number
-            and 0 <= e.cycle <= len(decisions)
-            and e.asked.keys() == inputs >= e.run.keys()
-            and e.measured.keys() <= settings.responses.keys()
-        ):
-            raise ValueError(f"experiment {number} is missing or doesn't fit the settings")
-    for cycle, d in enumerate(decisions):
-        if not (
-            d.cycle == cycle
-            and d.outcome.upper() in Status.__members__
-            and d.reference.keys() == inputs
-            and len(d.slack) == len(d.backoff) == limits
-        ):
-            raise ValueError(f"decision {cycle} is missing or doesn't fit the settings")
-    if not experiments:
-        raise ValueError("it has no experiments")
-    values = [v for e in experiments for part in (e.point, e.measured) for v in part.values()]
-    checks.array("the experiments", values)
-    return Record(settings, experiments, decisions)
+def now() -> str:
+    """The time, as a record keeps it."""
+    return datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds")

@@ -1,0 +1,114 @@
+"""Find the readings and settings that are probably wrong, before anything is decided on them."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from jaxevop.campaigns.record import Experiment, Record
+from jaxevop.campaigns.settings import Settings
+from jaxevop.campaigns.surface import Reading, Surface, readings_of, trusted
+
+DEVIATIONS = 5.5
+"""A reading is doubted so many standard deviations from what the others predict."""
+
+BEND = 0.75
+"""To that is added this part of the span of a cycle's readings, for a plant that bends sharply."""
+
+GAP = 5.0
+"""Before there is a fit, a doubted reading is so many times as far from the start's as any other."""
+
+Found = Iterator[tuple[Reading, float, float]]
+"""Doubted readings, each with the least and the most that was expected."""
+
+
+def screen(record: Record, changed: Sequence[Experiment], hold: bool) -> None:
+    """Renew the doubts in the cycles that have changed, and in later ones that had doubts."""
+    numbers, first = {e.cycle for e in changed}, min((e.cycle for e in changed), default=math.inf)
+    for cycle, experiments in enumerate(record.cycles(withdrawn=True)):
+        if cycle not in numbers and not (cycle > first and any(e.doubts for e in experiments)):
+            continue
+        found = {e.number: dict(_odd_settings(record.settings, e)) for e in experiments}
+        for name in record.settings.responses:
+            for (e, value), low, high in _odd_readings(record, name, cycle, experiments):
+                text = _described(record.settings, name, value, low, high)
+                found[e.number].setdefault(name, text)
+        for e in experiments:
+            is_new = not found[e.number].keys() <= e.doubts.keys()
+            e.doubts = found[e.number]
+            if is_new or not e.doubts:
+                e.verdict = "held" if hold and e.doubts else None
+
+
+def _described(settings: Settings, name: str, value: float, low: float, high: float) -> str:
+    digits = 1 - math.floor(math.log10(max(high - low, 1e-300)))
+    expected = f"{round(low, digits):.12g} to {settings.shown(name, round(high, digits))}"
+    return f"{name} = {settings.shown(name, value)}, where {expected} was expected"
+
+
+def _odd_settings(settings: Settings, experiment: Experiment) -> Iterator[tuple[str, str]]:
+    """Settings more than a radius from those asked, and any change of a fixed input."""
+    for name, value in experiment.run.items():
+        asked, x = experiment.asked[name], settings.inputs.get(name)
+        if x is None:
+            far = abs(value - asked) > 0.01 * abs(asked)
+        else:
+            far = abs(x.scaled(value) - x.scaled(asked)) > 1.001 * settings.radius
+        if far:
+            given, wanted = (settings.shown(name, v) for v in (value, asked))
+            yield name, f"{name} = {given}, where {wanted} was asked"
+
+
+def _odd_readings(record: Record, name: str, cycle: int, experiments: list[Experiment]) -> Found:
+    settings, new = record.settings, readings_of(experiments, name)
+    old = trusted(record, name, cycle - 1) if cycle and new else []
+    if len({r.experiment.number for r in old}) > len(settings.inputs):
+        yield from _far_from_the_fit(settings, name, old, new, cycle)
+    elif old and all(name in e.measured or e.tripped or e.dropped for e in experiments):
+        yield from _far_from_the_start(settings, name, old[0], new)
+    elif len(new) > 1 and cycle == 0:
+        middle = sorted(new, key=lambda reading: reading.value)[len(new) // 2]
+        yield from _far_from_the_start(settings, name, middle, new)
+
+
+def _far_from_the_fit(
+    settings: Settings, name: str, old: list[Reading], new: list[Reading], cycle: int
+) -> Found:
+    """Admit the readings that the fit predicts, and fit again, so that wrong ones can't vouch."""
+    known = list(old)
+    while new:
+        surface = Surface(settings, name, known, cycle)
+        means, errors = surface.at([reading.experiment.point for reading in new])
+        latest = [r.value for r in known if r.experiment.cycle >= old[-1].experiment.cycle]
+        room = DEVIATIONS * np.hypot(errors, surface.noise)
+        room = np.hypot(room, BEND * np.ptp(latest))
+        odd = np.abs([reading.value for reading in new] - means) > room
+        if odd.all():
+            yield from zip(new, (means - room).tolist(), (means + room).tolist(), strict=True)
+            return
+        known += [reading for reading, out in zip(new, odd, strict=True) if not out]
+        new = [reading for reading, out in zip(new, odd, strict=True) if out]
+
+
+def _far_from_the_start(settings: Settings, name: str, start: Reading, new: list[Reading]) -> Found:
+    """The readings beyond a gap in the distances from the start's, unless a slope explains them."""
+    offsets = np.array([settings.scale(r.experiment.point) for r in new])
+    offsets -= settings.scale(start.experiment.point)
+    rises = np.array([reading.value - start.value for reading in new])
+    noise = DEVIATIONS * math.sqrt(2) * settings.responses[name].noise + 1e-9 * abs(start.value)
+    unexplained = rises - offsets @ np.linalg.lstsq(offsets, rises, rcond=1e-2)[0]
+    # A probe with no other along its axis always fits, so only a slip of a digit shows in it.
+    alone = np.sum(offsets * np.linalg.pinv(offsets, rcond=1e-2).T, axis=1) > 0.9
+    ratios = (start.value + rises) / (start.value or math.inf)
+    slipped = (np.abs(np.abs(np.log10(np.abs(ratios) + 1e-9)) - 1) < 0.05) | (ratios == 0)
+    explained = np.where(alone, ~slipped, np.abs(unexplained) < 0.4 * np.abs(rises))
+
+    order = np.argsort(np.abs(rises))
+    for rank, i in enumerate(order):
+        room = noise + GAP * (abs(rises[order[rank - 1]]) if rank else 0)
+        beyond = order[rank:]
+        # If all are far, they may be right: then they differ among themselves too.
+        alike = rank > 0 or len(new) == 1 or abs(rises[i]) > GAP * np.ptp(rises)
+        if abs(rises[i]) > room and alike and not explained[beyond].any():
+            yield from ((new[j], start.value - room, start.value + room) for j in beyond)
+            return
