@@ -278,6 +278,7 @@ class PooledEvop(Algorithm):
         if (rounding := self._rounding(task, state)) is not None:
             move = rounding.move(aim, margin, slack)
             remainder = rounding.remainder(aim, move)
+            assert state.remainder is not None
             step = move + remainder - state.remainder
 
         # A real campaign's past may lie outside a box that has since been narrowed.

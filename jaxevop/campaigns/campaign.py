@@ -3,29 +3,39 @@
 import contextlib
 import os
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, Self
 
-from jaxevop.campaigns import record as records
-from jaxevop.campaigns.alerts import alerts
-from jaxevop.campaigns.cycles import proceed
-from jaxevop.campaigns.entry import enter
+from jaxevop.campaigns.analysis import doubts
+from jaxevop.campaigns.analysis.alerts import alerts, unrecorded_violations
+from jaxevop.campaigns.changes.amending import amend
+from jaxevop.campaigns.changes.entry import enter
+from jaxevop.campaigns.changes.importing import import_runs
+from jaxevop.campaigns.decisions.cycles import proceed
+from jaxevop.campaigns.decisions.retelling import Retelling, rehearse
+from jaxevop.campaigns.definition.parsing import check_start, check_steps, parse
+from jaxevop.campaigns.files import writing
 from jaxevop.campaigns.files.grids import write_grid
+from jaxevop.campaigns.files.results import Ending, Result
 from jaxevop.campaigns.files.settings_file import read_settings
-from jaxevop.campaigns.files.sheets import Result, SheetReader
-from jaxevop.campaigns.reasons import numbered
-from jaxevop.campaigns.retelling import Retelling, rehearse
-from jaxevop.campaigns.settings import EXPERIMENT, parse
-from jaxevop.campaigns.status import CampaignStatus, sheet_row, status_of
+from jaxevop.campaigns.files.sheets import SheetReader
+from jaxevop.campaigns.history.record import Record
+from jaxevop.campaigns.history.store import Folder, Memory, Store
+from jaxevop.campaigns.status import CampaignStatus, status_of
+from jaxevop.campaigns.wording import numbered
 from jaxevop.core import checks
 from jaxevop.core.display import Displayable, Table
+
+File = str | os.PathLike[str]
 
 
 class Campaign(Displayable):
     """Experiments on a real process, by ask and tell. ``Campaign(directory)`` opens one.
 
     All is kept in the directory, so other objects, processes and the command line can share it.
+    Each method that changes it records all or nothing, and issues each new warning as a
+    ``UserWarning``.
 
     >>> import tempfile
     >>> settings = {
@@ -37,16 +47,16 @@ class Campaign(Displayable):
     [{'experiment': 1, 'feed': 3.5, 'profit': None}]
     """
 
-    def __init__(self, directory: str | os.PathLike[str]) -> None:
-        self._directory = _path("directory", directory).absolute()
+    def __init__(self, directory: File) -> None:
+        self._store: Store = Folder(_path("directory", directory).absolute())
         self._retelling = Retelling()
-        self._settings = records.load(self._directory).settings
+        self._store.load()
 
     @classmethod
     def new(
         cls,
-        settings: str | os.PathLike[str] | Mapping[str, Any],
-        directory: str | os.PathLike[str],
+        settings: File | Mapping[str, Any],
+        directory: File | None,
         *,
         encoding: str | None = None,
     ) -> Self:
@@ -54,89 +64,162 @@ class Campaign(Displayable):
 
         Args:
             settings: A TOML file, or the same content as a dict.
-            directory: Where to keep it; created if need be. It must not hold a campaign.
+            directory: Where to keep it; created if need be. It must not hold a campaign. With
+                None, the campaign is kept only in this object.
             encoding: The code page of a TOML file that isn't Unicode, such as ``"cp1251"``.
         """
-        if isinstance(settings, Mapping):
-            checked = parse(settings)
-        else:
-            with _naming(_path("settings", settings)):
-                checked = parse(read_settings(_path("settings", settings), encoding))
-        start = {name: x.start for name, x in checked.inputs.items()}
-        rehearse(checked, start)
-        record = records.Record(checked, [], [])
-        record.add(0, 0, start)
-        path = _path("directory", directory)
-        path.mkdir(parents=True, exist_ok=True)
-        with records.locked(path):
-            if (path / records.FILE_NAME).exists():
-                raise ValueError(
-                    f"{path} already holds a campaign; go on with it, or choose another directory"
-                )
-            records.save(path, record)
-        return cls(path)
+        with _naming(settings):
+            record = Record(parse(_content(settings, encoding)))
+            check_start(record.settings)
+            check_steps(record.settings, record.settings.start)
+        record.add(0, 0, record.settings.start)
+        rehearse(record)
+        if directory is None:
+            campaign = cls.__new__(cls)
+            campaign._store, campaign._retelling = Memory(record), Retelling()
+            return campaign
+        Folder(_path("directory", directory)).create(record)
+        return cls(directory)
 
-    def ask(self, *, sheet: str | os.PathLike[str] | None = None) -> list[dict[str, Any]]:
+    def ask(self, *, sheet: File | None = None) -> list[dict[str, Any]]:
         """The pending experiments: their number, the inputs, and None for each missing response.
 
-        Asking changes nothing. ``sheet`` names a new .csv, .tsv or .xlsx file to write them to.
+        They are in the order in which to run them. Asking changes nothing. ``sheet`` names a new
+        .csv, .tsv or .xlsx file to write them to.
         """
-        record = records.load(self._directory)
-        rows = [sheet_row(record.settings, experiment) for experiment in record.pending()]
-        if sheet is not None:
-            write_grid(_path("sheet", sheet), self._grid(rows))
-        return rows
+        return self._rows(writing.pending, sheet)
 
     def tell(
-        self, results: Any = (), *, failed: Iterable[int] = (), correct: bool = False
+        self,
+        results: Any = (),
+        *,
+        failed: Iterable[int] = (),
+        correct: bool = False,
+        give_up: Iterable[int] = (),
+        tripped: Iterable[int] = (),
+        replicate: bool = False,
+        confirm: Iterable[int] = (),
+        hold: bool = False,
     ) -> CampaignStatus:
         """Record results, all of them or none, and decide if they complete a cycle.
 
-        Each warning that is new is also issued as a ``UserWarning``.
-
         Args:
             results: A CSV, TSV or xlsx file; rows as from ``ask``, or one; or a pandas DataFrame.
-                A response of None is still pending, and one of ``"failed"`` fails its experiment.
+                A response of None is still pending. It may also be ``"failed"``, ``"given up"``,
+                ``"tripped"``, or a bound such as ``">1000"``.
             failed: The numbers of experiments that failed, and are to be done again.
             correct: Replace recorded values that differ, which are otherwise refused.
+            give_up: The numbers of experiments that their cycle is to do without.
+            tripped: Those of experiments that were stopped at a limit. They count as violations.
+            replicate: Add the readings to those that are recorded for the same experiments.
+            confirm: The numbers of experiments whose doubtful values are right.
+            hold: Decide nothing on a doubtful value until it is confirmed or corrected, as the
+                setting ``on_doubt = "hold"`` does for every call.
         """
-        reader = SheetReader(self._settings.inputs, self._settings.responses)
-        is_file = isinstance(results, str | os.PathLike)
-        with _naming(results if is_file else None):
-            rows = (
-                reader.read_file(_path("results", results))
-                if is_file
-                else reader.read_rows(_rows(results))
-            )
-        for number in failed if isinstance(failed, Iterable) else [failed]:
-            rows.append(Result("failed", checks.integer("failed", number, 1, 10**9), failed=True))
-        with records.locked(self._directory), _naming(results if is_file else None):
-            record = records.load(self._directory)
-            known = {alert.topic for alert in alerts(record)}
-            changed, notes = enter(record, rows, correct)
-            summary = f"recorded {numbered(changed)}" if changed else "nothing new to record"
-            if changed:
+        if correct and replicate:
+            raise ValueError("a reading either corrects one or adds to it; choose one of the two")
+        ends: dict[Ending, list[int]] = {
+            "failed": _numbers("failed", failed),
+            "given up": _numbers("give_up", give_up),
+            "tripped": _numbers("tripped", tripped),
+        }
+        confirmed = _numbers("confirm", confirm)
+        rows, left_out = self._read(results, earlier=False)
+        rows += [Result(str(end), number, ending=end) for end in ends for number in ends[end]]
+
+        def change(record: Record) -> tuple[list[str], list[str]]:
+            try:
+                changed, annotated, notes = enter(record, rows, correct, replicate)
+            except ValueError as error:
+                raise ValueError(f"{error}{unrecorded_violations(record, rows)}") from None
+            held = record.held()
+            doubts.screen(record, changed, hold or record.settings.on_doubt == "hold")
+            notes += doubts.confirm(record, confirmed)
+            notes += [f"kept the notes on {numbered(annotated)}"] * bool(annotated)
+            if changed or not notes:
+                notes.insert(0, f"recorded {numbered(changed)}" if changed else _NOTHING)
+            if changed := changed + [e for e in held if e.verdict != "held"]:
                 notes += proceed(record, self._retelling, changed)
-                records.save(self._directory, record)
-        current = alerts(record)
-        for alert in current:
-            if alert.topic not in known:
-                warnings.warn(alert.text, stacklevel=2)
-        return status_of(
-            record, [alert.text for alert in current], [*reader.notes, summary, *notes]
-        )
+            return left_out + notes, []
+
+        return self._change(change, results)
+
+    def import_runs(self, runs: Any) -> CampaignStatus:
+        """Add earlier runs of the process, for the algorithm to learn from.
+
+        ``runs`` is a sheet, rows or a DataFrame, as for ``tell``. Each run gives every input that
+        varies and every response, and needs no number.
+        """
+        rows, left_out = self._read(runs, earlier=True)
+
+        def change(record: Record) -> tuple[list[str], list[str]]:
+            notes, found = import_runs(record, rows)
+            return left_out + notes, found
+
+        return self._change(change, runs)
+
+    def amend(
+        self, settings: File | Mapping[str, Any], *, encoding: str | None = None
+    ) -> CampaignStatus:
+        """Change the settings midway, and keep all that was learnt.
+
+        The last decision is taken again, so ask again afterwards. If the reference isn't safe
+        under the new settings, the campaign warns and retreats.
+
+        Args:
+            settings: A TOML file or a dict, with all the settings or only those that change. In a
+                dict, None removes a setting.
+            encoding: As for ``new``.
+        """
+        with _naming(settings):
+            content = _content(settings, encoding)
+        return self._change(lambda record: amend(record, self._retelling, content), settings)
 
     def status(self) -> CampaignStatus:
-        """The reference, each limit's slack and back-off, the history and the warnings."""
-        record = records.load(self._directory)
+        """The reference, the responses and effects predicted there, the history and warnings."""
+        record = self._store.load()
         return status_of(record, [alert.text for alert in alerts(record)], [])
 
-    def _grid(self, rows: list[dict[str, Any]]) -> list[list[Any]]:
-        header = [EXPERIMENT, *self._settings.inputs, *self._settings.responses]
-        return [header, *([row[name] for name in header] for row in rows)]
+    def export(self, *, sheet: File | None = None) -> list[dict[str, Any]]:
+        """The whole history, with a row for each run. ``sheet`` names a new file, as for ask."""
+        return self._rows(writing.history, sheet)
+
+    def _rows(
+        self, select: Callable[[Record], writing.Sheet], file: File | None
+    ) -> list[dict[str, Any]]:
+        sheet = select(self._store.load())
+        if file is not None:
+            write_grid(_path("sheet", file), sheet.grid())
+        return sheet.rows
+
+    def _read(self, results: Any, earlier: bool) -> tuple[list[Result], list[str]]:
+        """The rows, and notes on what was left out. Reading may take long, so it needs no lock."""
+        reader = SheetReader(self._store.load().settings, earlier)
+        with _naming(results):
+            if isinstance(results, str | os.PathLike):
+                return reader.read_file(_path("results", results)), reader.notes
+            return reader.read_rows(_records(results)), reader.notes
+
+    def _change(
+        self, change: Callable[[Record], tuple[list[str], list[str]]], source: Any
+    ) -> CampaignStatus:
+        """Apply a change, which gives notes and warnings of its own, to the stored record."""
+        with self._store.locked():
+            record = self._store.load()
+            known = {alert.topic for alert in alerts(record)}
+            with _naming(source):
+                notes, own = change(record)
+            self._store.save(record)
+        current = alerts(record)
+        for text in dict.fromkeys(own + [x.text for x in current if x.topic not in known]):
+            warnings.warn(text, stacklevel=3)
+        return status_of(record, list(dict.fromkeys(own + [x.text for x in current])), notes)
 
     def _table(self) -> Table:
         return self.status()._table()
+
+
+_NOTHING = "nothing new to record"
 
 
 def _path(name: str, value: Any) -> Path:
@@ -145,7 +228,18 @@ def _path(name: str, value: Any) -> Path:
     return Path(value).expanduser()
 
 
-def _rows(results: Any) -> Iterable[Any]:
+def _numbers(name: str, given: Any) -> list[int]:
+    numbers = given if isinstance(given, Iterable) else [given]
+    return [checks.integer(name, number, 1, 10**9) for number in numbers]
+
+
+def _content(settings: Any, encoding: str | None) -> Mapping[str, Any]:
+    if isinstance(settings, Mapping):
+        return settings
+    return read_settings(_path("settings", settings), encoding)
+
+
+def _records(results: Any) -> Iterable[Any]:
     if isinstance(results, Mapping):
         return [results]
     if hasattr(results, "notna"):
@@ -159,11 +253,11 @@ def _rows(results: Any) -> Iterable[Any]:
 
 
 @contextlib.contextmanager
-def _naming(file: Any) -> Iterator[None]:
-    """Put the name of the file that is being read before a complaint about it."""
+def _naming(source: Any) -> Iterator[None]:
+    """Put the name of a file that is being read before a complaint about it."""
     try:
         yield
     except ValueError as error:
-        if file is None:
+        if not isinstance(source, str | os.PathLike):
             raise
-        raise ValueError(f"{file}: {error}") from None
+        raise ValueError(f"{source}: {error}") from None

@@ -1,14 +1,15 @@
 """Where a campaign stands."""
 
+import collections
 import dataclasses
-import statistics
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import NamedTuple
 
-from jaxevop.campaigns.alerts import NOISE_MARGIN
-from jaxevop.campaigns.reasons import listed, located
-from jaxevop.campaigns.record import Decision, Experiment, Record
-from jaxevop.campaigns.settings import EXPERIMENT, Limit, Settings
+from jaxevop.campaigns.analysis.alerts import NOISE_MARGIN
+from jaxevop.campaigns.analysis.worksheet import RECENT_CYCLES, Effect, Prediction, Worksheet
+from jaxevop.campaigns.definition.quantities import Limit
+from jaxevop.campaigns.history.record import Amendment, Decision, EarlierRun, Experiment, Record
+from jaxevop.campaigns.wording import listed, located, with_error
 from jaxevop.core.display import Displayable, Table
 
 RECENT_DECISIONS = 5
@@ -35,12 +36,15 @@ class CampaignStatus(Displayable):
     Attributes:
         cycles: How many cycles are complete, not counting the start.
         reference: The recommended inputs.
-        limits: The slack and back-off of each limit there.
+        limits: The algorithm's slack and back-off for each limit there.
         pending: The numbers of the experiments to do next.
         experiments: Every experiment, with its inputs as run and its responses.
         decisions: The start, then how each cycle ended and why.
         warnings: All that hold now.
-        notes: What the ``tell`` that returned this status did.
+        notes: What the call that returned this status did.
+        held: The numbers of the experiments that must be confirmed or corrected first.
+        earlier_runs: Those that were imported.
+        amendments: Each change of the settings.
     """
 
     cycles: int
@@ -51,24 +55,41 @@ class CampaignStatus(Displayable):
     decisions: list[Decision]
     warnings: list[str]
     notes: list[str]
-    _settings: Settings = dataclasses.field(compare=False)
+    held: list[int]
+    earlier_runs: list[EarlierRun]
+    amendments: list[Amendment]
+    _record: Record = dataclasses.field(compare=False)
+    _worksheet: Worksheet = dataclasses.field(compare=False)
+
+    @property
+    def predictions(self) -> dict[str, Prediction]:
+        """Each response at the reference, with its error limit of two standard errors."""
+        return self._worksheet.predictions
+
+    @property
+    def effects(self) -> dict[str, Effect]:
+        """What a change of each input does to each response there."""
+        return self._worksheet.effects
+
+    @property
+    def gain(self) -> Prediction | None:
+        """How much better the goal is there than at the start; None before the first cycle."""
+        return self._worksheet.gain
+
+    @property
+    def pays(self) -> bool | None:
+        """Whether further cycles still pay, to judge by the last; None if it is too early."""
+        return self._worksheet.pays
 
     def _table(self, decisions: int = RECENT_DECISIONS) -> Table:
-        settings = self._settings
-        done = [e for e in self.experiments if len(e.measured) == len(settings.responses)]
-        failed = sum(e.dropped == "failed" for e in self.experiments)
-        counts = f"{sum(e.dropped != 'failed' for e in done)} done" + f", {failed} failed" * bool(
-            failed
-        )
+        settings = self._record.settings
         rows = [
             ["reference", located(settings, self.reference)],
-            *(
-                [row.limit, f"slack {_shown(row.slack)}, back-off {_shown(row.backoff)}"]
-                for row in self.limits
-            ),
-            [settings.goal, self._progress([e for e in done if not e.dropped])],
-            ["experiments", f"{counts}; pending: {listed(self.pending) or 'none'}"],
-            *([f"cycle {d.cycle}", d.reason] for d in self.decisions[-decisions:]),
+            *([name, self._predicted(name)] for name in settings.responses),
+            *self._progress(),
+            *self._effects(),
+            ["experiments", self._counts()],
+            *self._history(decisions),
         ]
         title = (
             f"Campaign to {settings.responses[settings.goal].goal} {settings.goal} "
@@ -76,17 +97,53 @@ class CampaignStatus(Displayable):
         )
         return Table(title, rows, [*self.notes, *(f"warning: {text}" for text in self.warnings)])
 
-    def _progress(self, done: Sequence[Experiment]) -> str:
-        """The mean of a whole cycle, since the best of its noisy results would flatter."""
-        goal = self._settings.goal
-        start, last = ([e.measured[goal] for e in done if e.cycle == k] for k in (0, self.cycles))
-        if not start:
-            return "not measured at the start yet"
-        if not self.cycles or not last:
-            return f"{start[0]:.6g} at the start"
-        mean = statistics.fmean(last)
-        now = f"{mean:.6g} on average in cycle {self.cycles}"
-        return f"{start[0]:.6g} at the start, {now} ({mean - start[0]:+.3g})"
+    def _shown(self, name: str, prediction: Prediction, sign: str = "") -> str:
+        return with_error(*prediction, self._record.settings.units.get(name, ""), sign)
+
+    def _predicted(self, name: str) -> str:
+        response, found = self._record.settings.responses[name], self.predictions.get(name)
+        text = "not measured yet" if found is None else f"predicted {self._shown(name, found)}"
+        if response.min is not None and response.max is not None:
+            return f"{text}, limits {response.min:.10g} and {response.max:.10g}"
+        if response.min is not None:
+            return f"{text}, lower limit {response.min:.10g}"
+        return text if response.max is None else f"{text}, limit {response.max:.10g}"
+
+    def _progress(self) -> Iterator[list[str]]:
+        goal, recent = self._record.settings.goal, self._worksheet.recent_gain
+        if self.gain is not None:
+            yield ["gain", f"{self._shown(goal, self.gain, '+')} since the start"]
+        if recent is not None:
+            verdict = "still pay" if self.pays else "no longer pay; you can stop at the reference"
+            gained = f"{self._shown(goal, recent, '+')} in the last {RECENT_CYCLES} cycles"
+            yield ["", f"{gained}, so further cycles {verdict}"]
+
+    def _effects(self) -> Iterator[list[str]]:
+        settings = self._record.settings
+        if self.effects:
+            yield ["effect of", *(f"on {name}" for name in self.predictions)]
+        for name, (change, responses) in self.effects.items():
+            cause = f"  {name} +{change:.12g} {settings.units.get(name, '')}".rstrip()
+            yield [cause, *(self._shown(y, rise, "+") for y, rise in responses.items())]
+
+    def _counts(self) -> str:
+        outcomes = collections.Counter(map(self._record.outcome, self.experiments))
+        outcomes["earlier"] = len(self.earlier_runs)
+        others = ("failed", "given up", "tripped", "earlier")
+        counts = "".join(f", {outcomes[word]:,} {word}" for word in others if outcomes[word])
+        done = sum(
+            e.is_valid and not e.tripped and self._record.is_complete(e) for e in self.experiments
+        )
+        held = f"; held: {listed(self.held)}" * bool(self.held)
+        return f"{done} done{counts}; pending: {listed(self.pending) or 'none'}{held}"
+
+    def _history(self, count: int) -> Iterator[list[str]]:
+        for cycle in range(max(len(self.decisions) - count, 0), len(self.decisions) + 1):
+            yield from (
+                ["amended", ", ".join(a.changes)] for a in self.amendments if a.cycle == cycle
+            )
+            if cycle < len(self.decisions):
+                yield [f"cycle {cycle}", self.decisions[cycle].reason]
 
 
 def status_of(record: Record, warnings: list[str], notes: list[str]) -> CampaignStatus:
@@ -100,25 +157,19 @@ def status_of(record: Record, warnings: list[str], notes: list[str]) -> Campaign
         decisions=record.decisions,
         warnings=warnings,
         notes=notes,
-        _settings=record.settings,
+        held=[e.number for e in record.held()],
+        earlier_runs=record.earlier_runs,
+        amendments=record.amendments,
+        _record=record,
+        _worksheet=Worksheet(record),
     )
-
-
-def sheet_row(settings: Settings, experiment: Experiment) -> dict[str, Any]:
-    """An experiment as a row of a sheet, with None for each response that is pending."""
-    responses = {name: experiment.measured.get(name) for name in settings.responses}
-    return {EXPERIMENT: experiment.number, **experiment.point, **responses}
 
 
 def _limit(record: Record, index: int, limit: Limit) -> LimitStatus:
     if len(record.decisions) > 1:
         last = record.decisions[-1]
         return LimitStatus(str(limit), last.slack[index], last.backoff[index])
-    start = record.cycles()[0][0].measured
+    reading = record.start.measured.get(limit.response)
     margin = NOISE_MARGIN * record.settings.responses[limit.response].noise
-    slack = -limit.excess(start) - margin if limit.response in start else None
+    slack = None if reading is None else -limit.excess(reading) - margin
     return LimitStatus(str(limit), slack, None)
-
-
-def _shown(value: float | None) -> str:
-    return "not known yet" if value is None else f"{value:.3g}"

@@ -9,6 +9,13 @@ from typing import Any
 
 SEPARATORS = ",;\t|"
 
+_MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
+_VALUE = re.compile(
+    rf"(?:[\d\s.,/:+%()$€£¥-]|(?<=[\d.])e|[ap]m|(?:{_MONTHS})"
+    r"(?:uary|ruary|ch|il|e|y|ust|t|tember|ober|ember)?(?![a-z]))+",
+    re.IGNORECASE,
+)
+
 
 def as_text(rows: Iterable[Sequence[Any]], separator: str = ",", short: bool = True) -> str:
     """Rows as CSV. An apostrophe keeps a spreadsheet from taking a name for a formula.
@@ -19,7 +26,7 @@ def as_text(rows: Iterable[Sequence[Any]], separator: str = ",", short: bool = T
     def written(cell: Any) -> Any:
         if short and isinstance(cell, float):
             return repr(cell).removesuffix(".0")
-        if isinstance(cell, str) and re.match(r"['=+@-]|\d[\d.,/:eE+-]*$", visible(cell)):
+        if isinstance(cell, str) and _is_taken_for_a_value(visible(cell)):
             return f"'{cell}"
         return cell
 
@@ -37,6 +44,13 @@ def as_bytes(rows: Iterable[Sequence[Any]], separator: str = ",", short: bool = 
     """The same for a file, with the mark by which Excel knows UTF-8 where that matters."""
     text = as_text(rows, separator, short)
     return text.encode("utf-8" if text.isascii() else "utf-8-sig")
+
+
+def _is_taken_for_a_value(text: str) -> bool:
+    """Whether a spreadsheet would make a formula, a truth value, a number or a date of it."""
+    if re.match(r"(?i)['=+@-]|#[a-z/0]+[!?]?$|(true|false)$", text):
+        return True
+    return re.search(r"\d", text) is not None and _VALUE.fullmatch(text) is not None
 
 
 def visible(text: str) -> str:

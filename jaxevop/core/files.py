@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import sys
 import time
 from collections.abc import Iterable
 from pathlib import Path
@@ -17,7 +18,9 @@ def replace_file(path: Path, data: bytes | Iterable[bytes]) -> None:
     """Put ``data`` in place of the file's content. After a kill it holds the old or the new."""
     draft = path.with_name(f".{path.name}.part")
     try:
+        draft.unlink(missing_ok=True)  # another user may have left it
         with draft.open("wb") as file:
+            _share_like(path, draft)
             file.writelines([data] if isinstance(data, bytes) else data)
             file.flush()
             os.fsync(file.fileno())
@@ -37,6 +40,15 @@ def replace_file(path: Path, data: bytes | Iterable[bytes]) -> None:
             os.fsync(folder)
         finally:
             os.close(folder)
+
+
+def _share_like(path: Path, draft: Path) -> None:
+    """Keep the file open to those who could read it, whatever this user's own defaults are."""
+    with contextlib.suppress(OSError):
+        old = path.stat()
+        draft.chmod(old.st_mode & 0o666 | 0o600)
+        if sys.platform != "win32":
+            os.chown(draft, -1, old.st_gid)
 
 
 def _rename(draft: Path, path: Path) -> None:

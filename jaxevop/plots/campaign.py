@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxevop.campaigns.campaign import Campaign
+from jaxevop.campaigns.files.headings import heading
 from jaxevop.campaigns.status import CampaignStatus
 from jaxevop.plots.style import BLUE, VERMILION
 
@@ -23,7 +24,7 @@ def campaign_history(campaign: Campaign | CampaignStatus, *, axes: Any = None) -
         The axes, as a flat array.
     """
     status = campaign.status() if isinstance(campaign, Campaign) else campaign
-    settings = status._settings
+    settings = status._record.settings
     panels = len(settings.responses) + len(settings.inputs)
     axes = _new_axes(panels) if axes is None else np.ravel(axes)
     if len(axes) != panels:
@@ -32,7 +33,7 @@ def campaign_history(campaign: Campaign | CampaignStatus, *, axes: Any = None) -
         )
     for ax, name in zip(axes, [*settings.responses, *settings.inputs], strict=True):
         (_draw_response if name in settings.responses else _draw_input)(ax, status, name)
-        ax.set_ylabel(name, parse_math=False)
+        ax.set_ylabel(heading(settings, name), parse_math=False)
         ax.set_xlabel("cycle")
         ax.set_xlim(-0.5, status.cycles + 1.5)
         ax.locator_params(axis="x", integer=True)
@@ -61,10 +62,10 @@ def _new_axes(panels: int) -> np.ndarray:
 
 
 def _draw_response(ax: "Axes", status: CampaignStatus, name: str) -> None:
-    settings = status._settings
-    told = [e for e in status.experiments if name in e.measured and e.dropped != "failed"]
-    cycles = np.array([e.cycle for e in told])
-    values = np.array([e.measured[name] for e in told])
+    settings = status._record.settings
+    told = [(e, value) for e in status.experiments if e.is_valid for value in e.readings(name)]
+    cycles = np.array([e.cycle for e, _ in told])
+    values = np.array([value for _, value in told])
     ax.plot(cycles, values, "o", color="0.45", markersize=3.5, fillstyle="none", label="measured")
     if name == settings.goal:
         closed = np.unique(cycles[cycles <= status.cycles])
@@ -75,16 +76,18 @@ def _draw_response(ax: "Axes", status: CampaignStatus, name: str) -> None:
         if limit.response == name:
             style, side = ("--", "max") if limit.sign > 0 else (":", "min")
             ax.axhline(limit.value, color="black", linestyle=style, label=f"{side} {limit.value:g}")
-            past |= np.array([limit.excess(e.measured) > 0 for e in told], bool)
+            past |= limit.sign * (values - limit.value) > 0
     if past.any():
         ax.plot(cycles[past], values[past], "X", color=VERMILION, markersize=8, label="violation")
 
 
 def _draw_input(ax: "Axes", status: CampaignStatus, name: str) -> None:
-    run = [e for e in status.experiments if e.measured and e.dropped != "failed"]
+    run = [e for e in status.experiments if e.measured and e.is_valid]
     cycles, values = [e.cycle for e in run], [e.point[name] for e in run]
     ax.plot(cycles, values, "o", color="0.45", markersize=3.5, fillstyle="none", label="as run")
     ax.plot([d.reference[name] for d in status.decisions], color=BLUE, label="reference")
+    if trips := [(e.cycle, e.point[name]) for e in status.experiments if e.tripped]:
+        ax.plot(*zip(*trips, strict=True), "X", color=VERMILION, markersize=8, label="tripped")
     pending = [status.experiments[number - 1] for number in status.pending]
     cycles, values = [e.cycle for e in pending], [e.point[name] for e in pending]
     ax.plot(cycles, values, "+", color="black", label="pending")

@@ -29,7 +29,7 @@ def read_settings(path: Path, encoding: str | None = None) -> dict[str, Any]:
         warnings.warn(
             f"{path} was read as Windows-1252, which gives the names {', '.join(guessed)}; "
             f"if they are wrong, {_CHOOSE}",
-            stacklevel=3,
+            stacklevel=4,
         )
     return content
 

@@ -1,237 +1,227 @@
 """Find the results in a sheet, or in rows given from Python."""
 
-import dataclasses
-import difflib
 import itertools
-import numbers
-import re
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from jaxevop.campaigns.files import numerals
-from jaxevop.campaigns.files.grids import Grid, read_grids
-from jaxevop.campaigns.settings import EXPERIMENT
+from jaxevop.campaigns.definition.settings import EXPERIMENT, Settings
+from jaxevop.campaigns.files import cells, numerals, slips
+from jaxevop.campaigns.files.grids import read_grids
+from jaxevop.campaigns.files.headings import Cells, Headings, Layout, heading, same_unit
+from jaxevop.campaigns.files.results import ENDINGS, Result
+from jaxevop.campaigns.files.tables import Grid, is_empty
+from jaxevop.campaigns.wording import listed
 from jaxevop.core import checks
-from jaxevop.core.csv_text import visible
 
-MAX_MAGNITUDE = 1e100
-"""Squares and products of larger numbers could overflow."""
+EARLIER_RUN = "earlier run"
+"""The outcome of an exported run that the campaign didn't ask for."""
 
-_FAILED = ("failed", "fail")
-_SUMMARIES = ("total", "totals", "sum", "mean", "average")
+_LABELS = ("total", "sum", "mean", "average", "limit", "spec", "target", "min", "max")
+_DITTO = ("rep", "dup", "ditto", "same", "again", '"', "〃")
 
 
-@dataclasses.dataclass
-class Result:
-    """What one row says about one experiment.
-
-    Attributes:
-        place: Where the row is, for messages.
-        number: The experiment's.
-        settings: The inputs that the row gives.
-        measured: The responses that it gives.
-        failed: Whether it marks the experiment as failed.
-    """
-
+class _Row(NamedTuple):
     place: str
-    number: int
-    settings: dict[str, float] = dataclasses.field(default_factory=dict)
-    measured: dict[str, float] = dataclasses.field(default_factory=dict)
-    failed: bool = False
+    layout: Layout
+    cells: Cells
 
 
 class SheetReader:
-    """Reads results for given names of inputs and responses. ``notes`` say what it left out."""
+    """Reads a campaign's results, or earlier runs, which have no number but need every input."""
 
-    def __init__(self, inputs: Collection[str], responses: Collection[str]) -> None:
-        self.notes: list[str] = []
-        self._inputs, self._responses = inputs, responses
-        self._names = [EXPERIMENT, *inputs, *responses]
-        self._spellings: dict[str, list[str]] = {}
-        for name in self._names:
-            # Excel shows UTF-8 without a byte-order mark as Windows-1252, and may save it so.
-            garbled = name.encode().decode("cp1252", "ignore")
-            for spelling in {_loosely(name), _loosely(garbled)}:
-                self._spellings.setdefault(spelling, []).append(name)
+    def __init__(self, settings: Settings, earlier: bool = False) -> None:
+        self._settings, self._earlier, self._headings = settings, earlier, Headings(settings)
+        self._keys = set(settings.inputs) if earlier else {EXPERIMENT}
+        self._ignored: dict[str, dict[str, None]] = {}
+        self._layouts: dict[tuple[Any, ...], Layout] = {}
+
+    @property
+    def notes(self) -> list[str]:
+        """What it has left out."""
+        return [text.format(listed(places)) for text, places in self._ignored.items()]
 
     def read_file(self, path: Path) -> list[Result]:
         """The results in a file; in a workbook, those of every worksheet that has the headings."""
-        grids = read_grids(path, lambda row: sum(bool(self._meanings(cell)) for cell in row))
-        tables = [grid for grid in grids if any(map(self._is_header, grid.rows.values()))]
+        tables = []
+        for grid in read_grids(path, self._headings.found):
+            table = None if grid.is_hidden else self._with_header(grid)
+            if table is not None:
+                tables.append(table)
+            elif grid.rows:
+                why = "hidden" if grid.is_hidden else f"no row has {self._needed}"
+                self._ignore(f"ignored the worksheet {{}}: {why}", repr(grid.name))
         if not tables:
+            names = [heading(self._settings, name) for name in self._headings.names]
             raise ValueError(
-                f"no row has the heading {EXPERIMENT!r} beside a response; use the headings "
-                f"{', '.join(self._names)}, as in the sheet from ask"
+                f"no row has {self._needed}; use the headings {', '.join(names[self._earlier :])}, "
+                "as in the sheet from ask"
             )
-        return [result for grid in tables for result in self._read_grid(grid)]
+        return [
+            result
+            for grid in tables
+            for result in self._read(self._rows(grid), "," if grid.separator == ";" else ".")
+        ]
 
     def read_rows(self, rows: Iterable[Any]) -> list[Result]:
         """The results in mappings from names to values."""
         results = []
         for number, row in enumerate(rows, 1):
-            if not isinstance(row, Mapping) or not self._is_header(list(row)):
+            place = f"row {number}"
+            header = dict(enumerate(map(str, row))) if isinstance(row, Mapping) else {}
+            if tuple(header.items()) not in self._layouts and not self._is_header(header):
+                keys = "the inputs" if self._earlier else repr(EXPERIMENT)
                 raise ValueError(
-                    f"row {number} must be a dict with {EXPERIMENT!r} and some of "
-                    f"{', '.join(self._responses)}, as from ask(), not {checks.show(row)}"
+                    f"{place} must be a dict with {keys} and some of "
+                    f"{', '.join(self._settings.responses)}, as from ask(), not {checks.show(row)}"
                 )
-            columns = self._columns(f"row {number}", list(row))
-            values = list(row.values())
-            cells = {name: values[i] for name, i in columns.items()}
-            results += self._read_table({f"row {number}": cells}, ".")
+            filled = {i: cell for i, cell in enumerate(row.values()) if not is_empty(cell)}
+            results += self._read([_Row(place, self._layout(place, header), filled)], ".")
         return results
 
-    def _read_grid(self, grid: Grid) -> list[Result]:
-        table: dict[str, dict[str, Any]] = {}
-        columns: dict[str, int] = {}
-        width = 0
+    @property
+    def _needed(self) -> str:
+        first = "an input's heading" if self._earlier else f"the heading {EXPERIMENT!r}"
+        return f"{first} beside a response"
+
+    def _is_header(self, row: Cells) -> bool:
+        names = self._headings.found(row.values())
+        return not (names.isdisjoint(self._keys) or names.isdisjoint(self._settings.responses))
+
+    def _with_header(self, grid: Grid) -> Grid | None:
+        """A grid with its headings in one row, where they may have been in two or in a column."""
+        slips.check_quotes(grid, min(len(self._settings.responses), 3))
+        for turn in (lambda: grid, grid.transposed):
+            table = turn()
+            for (upper, top), (lower, bottom) in itertools.pairwise([(0, {}), *table.rows.items()]):
+                own = self._headings.found(bottom.values())
+                if own and not self._is_header(top):
+                    # A heading that was merged over both rows is left in the upper one.
+                    joined = {i: x for i, x in top.items() if i not in bottom}
+                    if top and self._headings.found(joined.values()) - own:
+                        bottom = dict(sorted((joined | bottom).items()))
+                    if self._is_header(bottom):
+                        rows = table.rows | {lower: bottom}
+                        if bottom is not table.rows[lower]:
+                            del rows[upper]
+                        return table._replace(rows=rows)
+        return None
+
+    def _layout(self, place: str, header: Cells) -> Layout:
+        key = tuple(header.items())
+        if key not in self._layouts:
+            layout = self._layouts[key] = self._headings.layout(place, header)
+            for cell in layout.others.values():
+                self._ignore("ignored the columns {}", checks.show(cell))
+            needed = [*self._settings.inputs, *self._settings.responses] * self._earlier
+            if lacking := [name for name in needed if name not in layout.names]:
+                raise ValueError(
+                    f"{place} has no heading {lacking[0]!r}; earlier runs need every input that "
+                    "varies and every response"
+                )
+        return self._layouts[key]
+
+    def _rows(self, grid: Grid) -> Iterator[_Row]:
+        """The rows under the headings, which may be given again for another table below."""
+        tables: dict[int, list[int]] = {}
+        below = None
         for number, row in grid.rows.items():
-            place = f"row {number}" + (f" of worksheet {grid.name!r}" if grid.name else "")
             if self._is_header(row):
-                columns, width = self._columns(place, row), len(row)
-            elif columns:
-                if grid.separator and len(row) > width:
-                    first = min(i for name, i in columns.items() if name in self._responses)
-                    _check_overflow(place, row, width, first, grid.separator)
-                table[place] = {name: row[i] for name, i in columns.items() if i < len(row)}
-        return self._read_table(table, "," if grid.separator == ";" else ".")
+                below = tables[number] = []
+            elif below is not None:
+                below.append(number)
+            else:
+                self._ignore("ignored {}, before the headings", grid.place(number))
+        for header, numbers in tables.items():
+            layout = self._layout(grid.place(header), grid.rows[header])
+            first = min(i for name, i in layout.names.items() if name in self._settings.responses)
+            slips.check_commas(grid, header, layout, numbers, first)
+            headed = grid.rows[header].keys()
+            for number in numbers:
+                if not grid.rows[number].keys() <= headed:
+                    self._ignore("ignored cells without a heading in {}", grid.place(number))
+                yield _Row(grid.place(number), layout, grid.rows[number])
 
-    def _meanings(self, heading: Any) -> list[str]:
-        """The names that a heading may stand for. Case matters only between such as t and T."""
-        if heading is None:
-            return []
-        heading = str(heading)
-        names = self._spellings.get(_loosely(heading), [])
-        exact = [name for name in names if visible(name) == visible(heading).removeprefix("'")]
-        return exact or names
+    def _read(self, rows: Iterable[_Row], usual_mark: str) -> list[Result]:
+        units, table = self._headings.units, []
+        columns: dict[str, set[str]] = {}
+        for row in rows:
+            given = {name: row.cells[i] for name, i in row.layout.names.items() if i in row.cells}
+            if self._is_a_run(row, given):
+                bare = {name: cells.undressed(x, units.get(name)) for name, x in given.items()}
+                table.append((row, bare))
+                for name, (cell, _) in bare.items():
+                    if isinstance(cell, str):
+                        columns.setdefault(name, set()).add(cell)
+        habits = {name: numerals.habits(column) for name, column in columns.items()}
+        overall = numerals.Habits(*(set().union(*(h[i] for h in habits.values())) for i in (0, 1)))
+        habits = {name: found for name, found in habits.items() if found.decimal}
 
-    def _is_header(self, row: Sequence[Any]) -> bool:
-        names = {name for cell in row for name in self._meanings(cell)}
-        return EXPERIMENT in names and not names.isdisjoint(self._responses)
+        def value(name: str, cell: Any) -> float:
+            return cells.number(cell, habits.get(name, overall), usual_mark)
 
-    def _columns(self, place: str, header: Sequence[Any]) -> dict[str, int]:
-        """The position of each name that has a column."""
-        columns: dict[str, int] = {}
-        others = {}
-        for i, heading in enumerate(header):
-            names = self._meanings(heading)
-            if len(names) > 1:
+        return [result for row, bare in table if (result := self._result(row, bare, value))]
+
+    def _result(self, row: _Row, bare: dict[str, Any], value: Any) -> Result | None:
+        result, responses = Result(row.place, 0), self._settings.responses
+        result.notes = [cells.note(row.cells[i]) for i in row.layout.notes if i in row.cells]
+        outcome = row.cells.get(row.layout.outcome)  # type: ignore[arg-type]
+        result.ending = cells.ending(outcome)
+        is_idle = result.ending is None and responses.keys().isdisjoint(bare)
+        name, (number, _) = EXPERIMENT, bare.pop(EXPERIMENT, (None, None))
+        try:
+            result.number = 0 if self._earlier else cells.experiment_number(number)
+            for name, (cell, mark) in bare.items():
+                if name in responses and (ending := cells.ending(cell)):
+                    result.ending = max(result.ending, ending, key=ENDINGS.index)
+                elif name in responses:
+                    result.measured[name] = value(name, cell)
+                    result.beyond |= {name: mark} if mark else {}
+                else:
+                    result.settings[name] = value(name, f"{mark}{cell}" if mark else cell)
+        except ValueError as error:
+            if not is_idle and not (self._earlier and cells.word(cell)):
+                raise ValueError(f"{result.cell(name)}: {error}") from None
+            self._ignore("ignored {}, for want of a number", result.cell(name))
+            return None
+        return result
+
+    def _is_a_run(self, row: _Row, given: Mapping[str, Any]) -> bool:
+        """False for a row of units, limits or totals, and for a remark."""
+        words = {name: word for name, cell in given.items() if (word := cells.word(cell))}
+        outcome = row.cells.get(row.layout.outcome)  # type: ignore[arg-type]
+        is_numbered = EXPERIMENT in given and EXPERIMENT not in words
+        if not self._earlier and outcome == EARLIER_RUN:
+            label = outcome
+        elif is_numbered or any(map(cells.ending, [outcome, *words.values()])):
+            return True
+        elif all(cells.is_text(x, self._headings.units.get(k)) for k, x in given.items()):
+            self._check_units(row, given)
+            label = next(iter(row.cells.values()), None)
+        else:
+            # A label may stand in place of the number or a setting, or be known by its word.
+            named = {k: given[k] for k in words if k not in self._settings.responses}
+            if self._earlier:
+                named.pop(EXPERIMENT, None)
+            labels = [x for x in named.values() if not cells.word(x).startswith(_DITTO)]
+            labels += [x for x in row.cells.values() if cells.word(x).rstrip("s") in _LABELS]
+            if not labels:
+                return True
+            label = labels[0]
+        if label is not None:
+            self._ignore("ignored {}: no experiment", f"{row.place} ({checks.show(label)})")
+        return False
+
+    def _check_units(self, row: _Row, given: Mapping[str, Any]) -> None:
+        """A row of units must not contradict the settings."""
+        units = {name: unit for name, unit in self._headings.units.items() if name in given}
+        wrong = [name for name, unit in units.items() if not same_unit(given[name], unit)]
+        for name in wrong:
+            if len(wrong) < len(units) or given[name].strip().startswith(("(", "[")):
                 raise ValueError(
-                    f"{place}, column {i + 1}: {heading!r} may be {' or '.join(names)}; "
-                    "spell it exactly"
+                    f"{Result(row.place, 0).cell(name)}: the unit is {checks.show(given[name])} "
+                    f"here but {units[name]!r} in the settings; convert them, or mend the unit"
                 )
-            if names and columns.setdefault(names[0], i) != i:
-                raise ValueError(
-                    f"{place}: columns {columns[names[0]] + 1} and {i + 1} are both "
-                    f"{names[0]!r}; rename or remove one"
-                )
-            if not names and not _is_empty(heading):
-                others[_loosely(str(heading))] = i
-        for name in self._names:
-            if name not in columns and (near := _resembling(_loosely(name), others)):
-                raise ValueError(
-                    f"{place}, column {others[near] + 1}: did you mean {name!r} by "
-                    f"{checks.show(header[others[near]])}? Rename it, or add a column {name!r}"
-                )
-        if others:
-            self._note(f"ignored the columns {checks.show([header[i] for i in others.values()])}")
-        return columns
 
-    def _read_table(self, table: dict[str, dict[str, Any]], usual_mark: str) -> list[Result]:
-        by_column = {
-            name: numerals.habits(row.get(name) for row in table.values()) for name in self._names
-        }
-        overall = numerals.Habits(*(set().union(*s) for s in zip(*by_column.values(), strict=True)))
-        results = []
-        for place, row in table.items():
-            cells = {name: cell for name, cell in row.items() if not _is_empty(cell)}
-            if not self._holds_results(place, cells):
-                continue
-            result = Result(place, _experiment_number(place, cells.pop(EXPERIMENT, None)))
-            for name, cell in cells.items():
-                if name in self._responses and _word(cell) in _FAILED:
-                    result.failed = True
-                    continue
-                habits = by_column[name] if by_column[name].decimal else overall
-                try:
-                    value = _number(cell, habits, usual_mark)
-                except ValueError as error:
-                    raise ValueError(f"{place}, column {name!r}: {error}") from None
-                (result.settings if name in self._inputs else result.measured)[name] = value
-            results.append(result)
-        return results
-
-    def _holds_results(self, place: str, cells: Mapping[str, Any]) -> bool:
-        """False for a row that is still pending, and for one of units or totals."""
-        given = [cell for name, cell in cells.items() if name in self._responses]
-        if not given:
-            return False
-        words = not any(
-            _word(cell) in _FAILED or not isinstance(cell, str) or numerals.readings(cell)
-            for cell in cells.values()
-        )
-        if words or _word(cells.get(EXPERIMENT)) in _SUMMARIES:
-            self._note(f"ignored {place}, which is no experiment")
-            return False
-        return True
-
-    def _note(self, note: str) -> None:
-        if note not in self.notes[-20:]:
-            self.notes.append(note)
-
-
-def _loosely(heading: str) -> str:
-    return re.sub(r"[ _]", "", visible(heading).lstrip("'").casefold())
-
-
-def _word(cell: Any) -> str:
-    return _loosely(cell).rstrip(".:") if isinstance(cell, str) else ""
-
-
-def _is_empty(cell: Any) -> bool:
-    return cell is None or (isinstance(cell, str) and not visible(cell))
-
-
-def _resembling(name: str, headings: Collection[str]) -> str | None:
-    """A heading that is the name mistyped, or the name with a unit after it."""
-    with_unit = [h for h in headings if re.match(rf"{re.escape(name)}[(\[/,]", h)]
-    return next(iter(with_unit or difflib.get_close_matches(name, headings, 1, 0.75)), None)
-
-
-def _check_overflow(place: str, row: Sequence[str], width: int, first: int, separator: str) -> None:
-    """Refuse a row longer than the header, unless it only ends in spare separators."""
-    split_number = separator == "," and any(
-        re.fullmatch(r"-?\d+,\d+", f"{left},{right}".strip())
-        for left, right in itertools.pairwise(row[first:])
-    )
-    if split_number or not all(map(_is_empty, row[width:])):
-        raise ValueError(
-            f"{place}, column {width + 1}: the row has {len(row)} cells under {width} headings; "
-            "put a number with a decimal comma in quotes, or give every column a heading"
-        )
-
-
-def _experiment_number(place: str, cell: Any) -> int:
-    meanings = set(numerals.readings(str(cell)).values())
-    if len(meanings) != 1 or not min(meanings).is_integer():
-        found = "it is empty" if cell is None else f"not {checks.show(cell)}"
-        raise ValueError(
-            f"{place}, column {EXPERIMENT!r}: results need the number that ask gave, {found}"
-        )
-    return int(min(meanings))
-
-
-def _number(cell: Any, habits: numerals.Habits, usual_mark: str) -> float:
-    if getattr(cell, "shape", None) == ():
-        cell = cell.item()
-    value: Any = None
-    if isinstance(cell, str):
-        value = numerals.read_number(cell, habits, usual_mark)
-    elif isinstance(cell, numbers.Real) and not isinstance(cell, bool):
-        value = cell
-    if value is None or not abs(value) <= MAX_MAGNITUDE:
-        raise ValueError(
-            f"{checks.show(cell)} is not a usable number; write a plain one without a unit, "
-            "leave the cell empty while it is pending, or write 'failed' for a response"
-        )
-    return float(value)
+    def _ignore(self, text: str, place: str) -> None:
+        self._ignored.setdefault(text, {})[place] = None

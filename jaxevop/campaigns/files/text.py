@@ -29,6 +29,15 @@ def read_bytes(path: Path) -> bytes:
     return data
 
 
+def write_new(path: Path, data: bytes) -> None:
+    """Write a file that doesn't exist yet."""
+    try:
+        with path.open("xb") as file:
+            file.write(data)
+    except FileExistsError:
+        raise ValueError(f"{path} exists and may hold results; choose another name") from None
+
+
 def decode(data: bytes, encoding: str | None = None) -> str | None:
     """The text, if its encoding is given or is some form of Unicode; None for a code page."""
     encoding = _evident_encoding(data) or encoding

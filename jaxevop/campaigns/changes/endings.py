@@ -3,8 +3,7 @@
 from collections.abc import Mapping
 
 from jaxevop.campaigns.files.results import Ending, Result
-from jaxevop.campaigns.quantities import sides
-from jaxevop.campaigns.record import Experiment, Record
+from jaxevop.campaigns.history.record import Experiment, Record
 
 CORRECT = "tell it with --correct (correct=True in Python)"
 
@@ -23,14 +22,9 @@ class Endings:
     def meant(
         self, experiment: Experiment, told: Result, readings: Mapping[str, list[float]]
     ) -> Ending:
-        """The ending of a result. A run that was stopped with a reading past a limit has tripped."""
+        """How a run ended. One that was stopped with a reading past a limit has tripped."""
         settings = self._record.settings
-        off_scale = any(
-            sign == (1 if mark == ">" else -1)
-            for name, mark in told.beyond.items()
-            for sign, _ in sides(settings.responses[name])
-        )
-        if off_scale or told.ending == "tripped":
+        if told.ending == "tripped" or settings.is_off_scale(told.beyond):
             return "tripped"
         if told.ending is None and experiment.is_valid:
             return None
@@ -120,4 +114,4 @@ class Endings:
         return [e for e in self._record.experiments if (e.cycle, e.probe) == slot][-1]
 
     def _is_open(self, e: Experiment) -> bool:
-        return not (e.dropped or e.tripped or self._record.is_complete(e))
+        return self._record.outcome(e) == "pending"

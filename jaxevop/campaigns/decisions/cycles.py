@@ -6,11 +6,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxevop.campaigns import reasons, retreat
-from jaxevop.campaigns.entry import ROUNDING
-from jaxevop.campaigns.known import KnownLimits
-from jaxevop.campaigns.record import Decision, Experiment, Record
-from jaxevop.campaigns.retelling import Position, Retelling
+from jaxevop.campaigns.decisions import reasons, retreat
+from jaxevop.campaigns.decisions.known import KnownLimits
+from jaxevop.campaigns.decisions.retelling import Position, Retelling
+from jaxevop.campaigns.definition.settings import ROUNDING
+from jaxevop.campaigns.history.record import Decision, Experiment, Record
+from jaxevop.campaigns.wording import numbered
 from jaxevop.core.task import Status
 
 MAX_EMPTY_CYCLES = 20
@@ -22,18 +23,18 @@ Asks = dict[int, dict[str, float]]
 
 def proceed(record: Record, retelling: Retelling, changed: Sequence[Experiment]) -> list[str]:
     """Make the decisions that newly entered results call for. Returns notes on them."""
-    notes = _withdraw_ruled_out(record) if any(e.tripped for e in changed) else []
-    open_cycle, pending = len(record.decisions), record.pending()
+    notes = withdraw_ruled_out(record) if any(e.tripped for e in changed) else []
+    open_cycle, pending, held = len(record.decisions), record.pending(), record.held()
+    is_corrected = any(e.cycle < open_cycle and e.dropped != "failed" for e in changed)
+    if any(e.cycle < open_cycle for e in pending) or (record.start.tripped and not open_cycle):
+        return notes
+    if not pending and not held:
+        notes += _close(record, retelling)
+    elif is_corrected and all(e.cycle == open_cycle for e in held):
+        notes += revise(record, retelling, ROUNDING)
     if held := record.held():
-        return [*notes, f"cycle {open_cycle} is held for {reasons.numbered(held)}"]
-    if not record.decisions and record.start.tripped:
-        return notes
-    if pending and pending[0].cycle < open_cycle:
-        return notes
-    corrected = any(e.cycle < open_cycle and e.dropped != "failed" for e in changed)
-    if not pending:
-        return notes + _close(record, retelling)
-    return notes + (revise(record, retelling, ROUNDING) if corrected else [])
+        notes.append(f"the next decision is held for {numbered(held)}")
+    return notes
 
 
 def revise(record: Record, retelling: Retelling, tolerance: float) -> list[str]:
@@ -54,7 +55,7 @@ def revise(record: Record, retelling: Retelling, tolerance: float) -> list[str]:
             withdrawn += [experiment] * (not experiment.measured)
     _ask(record, asks)
     if withdrawn:
-        notes.append(f"withdrew {reasons.numbered(withdrawn)}: don't run them, and ask again")
+        notes.append(f"withdrew {numbered(withdrawn)}: don't run them, and ask again")
     return notes if record.pending() or record.held() else notes + _close(record, retelling)
 
 
@@ -78,7 +79,8 @@ def _ask(record: Record, asks: Asks) -> None:
         record.add(cycle, probe, asks[probe])
 
 
-def _withdraw_ruled_out(record: Record) -> list[str]:
+def withdraw_ruled_out(record: Record) -> list[str]:
+    """Call off the open experiments that are too near a run that tripped."""
     known = KnownLimits.of(record)
     near = [
         e
@@ -87,7 +89,7 @@ def _withdraw_ruled_out(record: Record) -> list[str]:
     ]
     for experiment in near:
         experiment.dropped = "withdrawn"
-    return [f"withdrew {reasons.numbered(near)}, too near a run that tripped"] * bool(near)
+    return [f"withdrew {numbered(near)}, too near a run that tripped"] * bool(near)
 
 
 def _serves(
@@ -117,7 +119,7 @@ def _decide(record: Record, cycle: int, retelling: Retelling) -> tuple[Decision,
             f"the algorithm can't compute a step from the results up to cycle {cycle}, so "
             "nothing was recorded; look for a value of the wrong size"
         )
-    amended = any(cycle <= amendment.cycle <= cycle + 1 for amendment in record.amendments)
+    amended = any(a.decides and cycle <= a.cycle <= cycle + 1 for a in record.amendments)
     if amended or not retreat.is_permitted(known, position):
         chosen, _ = retreat.best_cycle(record, positions)
         position = positions[chosen]

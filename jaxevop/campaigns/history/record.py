@@ -5,7 +5,7 @@ import datetime
 import statistics
 from typing import Any, Literal
 
-from jaxevop.campaigns.settings import Settings
+from jaxevop.campaigns.definition.settings import Settings
 
 MOST_GROUPS = 8
 """More replicates of one experiment than this are averaged in so many groups."""
@@ -104,12 +104,14 @@ class EarlierRun:
         point: Its inputs.
         measured: Its responses.
         notes: What the operators wrote.
+        tripped: Whether it tripped a limit. It may then lack responses.
     """
 
     cycle: int
     point: dict[str, float]
     measured: dict[str, float]
     notes: list[str] = dataclasses.field(default_factory=list)
+    tripped: bool = False
 
 
 @dataclasses.dataclass
@@ -121,6 +123,7 @@ class Amendment:
         time: When it was made, in UTC.
         changes: Each change in words.
         before: The settings until then.
+        decides: Whether it bears on decisions, as a change of a unit doesn't.
         warning: What the operator must know, if it ruled out where the campaign stood.
     """
 
@@ -128,6 +131,7 @@ class Amendment:
     time: str
     changes: list[str]
     before: dict[str, Any]
+    decides: bool
     warning: str | None = None
 
 
@@ -158,7 +162,7 @@ class Record:
         return self.decisions[cycle - 1].centre or self.decisions[cycle - 1].reference
 
     def cycles(self, withdrawn: bool = False) -> list[list[Experiment]]:
-        """The experiments that stand, and if asked the withdrawn, by cycle; the open one is last."""
+        """The experiments that stand, and maybe the withdrawn, by cycle, up to the open one."""
         cycles: list[list[Experiment]] = [[] for _ in range(len(self.decisions) + 1)]
         for experiment in self.experiments:
             if not experiment.dropped or (withdrawn and experiment.is_valid):
@@ -169,11 +173,15 @@ class Record:
         """Whether every response of an experiment was told."""
         return len(experiment.measured) == len(self.settings.responses)
 
+    def outcome(self, experiment: Experiment) -> str:
+        """What has become of an experiment, in a word or two."""
+        if experiment.tripped:
+            return "tripped"
+        return experiment.dropped or ("done" if self.is_complete(experiment) else "pending")
+
     def pending(self) -> list[Experiment]:
         """What to do next: the unfinished experiments of the earliest cycle that has any."""
-        unfinished = [
-            e for e in self.experiments if not (e.dropped or e.tripped or self.is_complete(e))
-        ]
+        unfinished = [e for e in self.experiments if self.outcome(e) == "pending"]
         earliest = min((e.cycle for e in unfinished), default=0)
         return [e for e in unfinished if e.cycle == earliest]
 

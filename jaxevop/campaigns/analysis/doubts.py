@@ -5,9 +5,9 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from jaxevop.campaigns.record import Experiment, Record
-from jaxevop.campaigns.settings import Settings
-from jaxevop.campaigns.surface import Reading, Surface, readings_of, trusted
+from jaxevop.campaigns.analysis.surface import Reading, Surface, readings_of, trusted
+from jaxevop.campaigns.definition.settings import Settings
+from jaxevop.campaigns.history.record import Experiment, Record
 
 DEVIATIONS = 5.5
 """A reading is doubted so many standard deviations from what the others predict."""
@@ -16,7 +16,7 @@ BEND = 0.75
 """To that is added this part of the span of a cycle's readings, for a plant that bends sharply."""
 
 GAP = 5.0
-"""Before there is a fit, a doubted reading is so many times as far from the start's as any other."""
+"""Without a fit, a doubted reading is so many times as far from the start's as any other."""
 
 Found = Iterator[tuple[Reading, float, float]]
 """Doubted readings, each with the least and the most that was expected."""
@@ -24,20 +24,37 @@ Found = Iterator[tuple[Reading, float, float]]
 
 def screen(record: Record, changed: Sequence[Experiment], hold: bool) -> None:
     """Renew the doubts in the cycles that have changed, and in later ones that had doubts."""
-    numbers, first = {e.cycle for e in changed}, min((e.cycle for e in changed), default=math.inf)
-    for cycle, experiments in enumerate(record.cycles(withdrawn=True)):
-        if cycle not in numbers and not (cycle > first and any(e.doubts for e in experiments)):
+    numbers = {max(e.cycle, 1) for e in changed}
+    start, *cycles = record.cycles(withdrawn=True)
+    cycles[:1] = [start + (cycles[0] if cycles else [])]  # the start is judged with the first cycle
+    for cycle, experiments in enumerate(cycles, 1):
+        is_later = cycle > min(numbers, default=math.inf)
+        if cycle not in numbers and not (is_later and any(e.doubts for e in experiments)):
             continue
         found = {e.number: dict(_odd_settings(record.settings, e)) for e in experiments}
         for name in record.settings.responses:
             for (e, value), low, high in _odd_readings(record, name, cycle, experiments):
                 text = _described(record.settings, name, value, low, high)
-                found[e.number].setdefault(name, text)
+                found.get(e.number, {}).setdefault(name, text)
         for e in experiments:
             is_new = not found[e.number].keys() <= e.doubts.keys()
             e.doubts = found[e.number]
             if is_new or not e.doubts:
                 e.verdict = "held" if hold and e.doubts else None
+
+
+def confirm(record: Record, numbers: Sequence[int]) -> list[str]:
+    """Accept the doubted values of some experiments. Returns notes."""
+    notes = []
+    for number in numbers:
+        if number > len(record.experiments):
+            raise ValueError(f"experiment {number} was never asked, so it can't be confirmed")
+        experiment = record.experiments[number - 1]
+        if experiment.doubts:
+            experiment.verdict = "confirmed"
+        state = "is confirmed" if experiment.doubts else "is not in doubt"
+        notes.append(f"experiment {number} {state}")
+    return notes
 
 
 def _described(settings: Settings, name: str, value: float, low: float, high: float) -> str:
@@ -61,14 +78,18 @@ def _odd_settings(settings: Settings, experiment: Experiment) -> Iterator[tuple[
 
 def _odd_readings(record: Record, name: str, cycle: int, experiments: list[Experiment]) -> Found:
     settings, new = record.settings, readings_of(experiments, name)
-    old = trusted(record, name, cycle - 1) if cycle and new else []
+    old = trusted(record, name, cycle - 1) if cycle > 1 and new else []
     if len({r.experiment.number for r in old}) > len(settings.inputs):
         yield from _far_from_the_fit(settings, name, old, new, cycle)
-    elif old and all(name in e.measured or e.tripped or e.dropped for e in experiments):
-        yield from _far_from_the_start(settings, name, old[0], new)
-    elif len(new) > 1 and cycle == 0:
-        middle = sorted(new, key=lambda reading: reading.value)[len(new) // 2]
-        yield from _far_from_the_start(settings, name, middle, new)
+        return
+    if not all(name in e.measured or e.tripped or e.dropped for e in experiments):
+        new = [reading for reading in new if reading.experiment.cycle == 0]
+    readings = old + new
+    starts = sorted((r for r in readings if r.experiment.cycle == 0), key=lambda r: r.value)
+    if starts and len(readings) > 1:
+        middle = starts[len(starts) // 2]
+        others = [reading for reading in readings if reading is not middle]
+        yield from _far_from_the_start(settings, name, middle, others)
 
 
 def _far_from_the_fit(
@@ -109,6 +130,12 @@ def _far_from_the_start(settings: Settings, name: str, start: Reading, new: list
         beyond = order[rank:]
         # If all are far, they may be right: then they differ among themselves too.
         alike = rank > 0 or len(new) == 1 or abs(rises[i]) > GAP * np.ptp(rises)
-        if abs(rises[i]) > room and alike and not explained[beyond].any():
+        if abs(rises[i]) <= room or not alike or explained[beyond].any():
+            continue
+        values = [reading.value for reading in new]
+        if rank == 0 and len(new) > 1 and any(values):  # they agree, so the start is the odd one
+            room = noise + GAP / 2 * np.ptp(values)
+            yield start, min(values) - room, max(values) + room
+        else:
             yield from ((new[j], start.value - room, start.value + room) for j in beyond)
-            return
+        return

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxevop.algorithms import Algorithm
-from jaxevop.campaigns.quantities import (
+from jaxevop.campaigns.definition.quantities import (
     ALL_DIGITS,
     FixedInput,
     Input,
@@ -27,6 +27,9 @@ EXPERIMENT = "experiment"
 
 RESOLUTION = 1 / 200
 """In radii: the last digit of a setting without steps. The shortest probe is five times as long."""
+
+ROUNDING = 0.1
+"""A setting within this fraction of a cycle's step from the one asked was only rounded."""
 
 Point = Mapping[str, float]
 
@@ -62,7 +65,7 @@ class Settings:
     @functools.cached_property
     def units(self) -> dict[str, str]:
         """The unit of each input and response that has one."""
-        named = {**self.inputs, **self.fixed, **self.responses}
+        named: dict[str, Any] = {**self.inputs, **self.fixed, **self.responses}
         return {name: quantity.unit for name, quantity in named.items() if quantity.unit}
 
     @property
@@ -116,6 +119,11 @@ class Settings:
         """Whether a reading of a response violates one of its limits."""
         return any(sign * (reading - value) > 0 for sign, value in sides(self.responses[name]))
 
+    def is_off_scale(self, marks: Mapping[str, str]) -> bool:
+        """Whether any reading is known only to be beyond a value, on the side of a limit."""
+        limits = {(limit.response, ">" if limit.sign > 0 else "<") for limit in self.limits}
+        return not limits.isdisjoint(marks.items())
+
     def scale(self, point: Point) -> np.ndarray:
         """Named inputs as a point of the unit box."""
         return np.array([x.scaled(point[name]) for name, x in self.inputs.items()])
@@ -133,12 +141,12 @@ class Settings:
         """Whether two points differ by no more than the last digits that are asked for."""
         return self.distance(first, second) <= self.resolution
 
-    def shown(self, name: str, value: float) -> str:
+    def shown(self, name: str, value: float, digits: int = 12) -> str:
         """A setting or a reading with its unit, and without the digits that nobody could set."""
         x = self.inputs.get(name)
         if x is not None and x.step is None and math.isfinite(value):
             value = x.rounded(value, self.resolution)
-        return f"{value:.12g} {self.units.get(name, '')}".rstrip()
+        return f"{value:.{digits}g} {self.units.get(name, '')}".rstrip()
 
     def as_mapping(self) -> dict[str, Any]:
         """What ``parse`` takes. Defaults are spelled out, since a later release may change them."""

@@ -1,19 +1,19 @@
 """Enter results into a record, or refuse them with the reason."""
 
 import collections
+import copy
 import dataclasses
 import math
 import statistics
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from jaxevop.campaigns.endings import CORRECT, Endings
+from jaxevop.campaigns.changes.endings import CORRECT, Endings
+from jaxevop.campaigns.definition.quantities import sides
+from jaxevop.campaigns.definition.settings import EXPERIMENT, ROUNDING, Settings
 from jaxevop.campaigns.files.results import ENDINGS, Result
-from jaxevop.campaigns.quantities import sides
-from jaxevop.campaigns.record import Experiment, Record, now
-
-ROUNDING = 0.1
-"""A setting within this fraction of a cycle's step from the one asked was only rounded."""
+from jaxevop.campaigns.history.record import Experiment, Record, now
+from jaxevop.campaigns.wording import listed
 
 
 class Entered(NamedTuple):
@@ -30,45 +30,63 @@ class Entered(NamedTuple):
     notes: list[str]
 
 
+Readings = tuple[tuple[str, float], ...]
+
+
 @dataclasses.dataclass
 class _Told(Result):
-    """All that a sheet says about one experiment. ``rows`` are its different sets of readings."""
+    """All that a sheet says about one experiment. ``rows`` counts each set of its readings."""
 
-    rows: dict[tuple[tuple[str, float], ...], None] = dataclasses.field(default_factory=dict)
-    copies: int = 0
+    rows: collections.Counter[Readings] = dataclasses.field(default_factory=collections.Counter)
+
+    def readings(self) -> tuple[dict[str, list[float]], bool]:
+        """Each response's readings, and whether some rows were left out as copies of others.
+
+        Rows are copies if all of them come twice or more, or if they hold part of a longer one.
+        """
+        longest, copies = max(map(len, self.rows), default=0), math.gcd(*self.rows.values())
+        whole = {pair for row in self.rows if len(row) == longest for pair in row}
+        found: dict[str, list[float]] = collections.defaultdict(list)
+        for row, count in self.rows.items():
+            if len(row) == longest or not whole.issuperset(row):
+                for name, value in row:
+                    found[name] += [value] * (count // copies)
+        return found, copies > 1
 
 
 def enter(record: Record, results: Sequence[Result], correct: bool, replicate: bool) -> Entered:
     """Change the record in memory."""
     entry = _Entry(record, correct, replicate)
-    for told in _merged(results):
+    for told in _merged(record.settings, results):
         entry.add(told)
+    if entry.strays:
+        entry.entered.notes.append(f"ignored {listed(entry.strays)}: no such experiment was asked")
     return entry.entered
 
 
-def _merged(results: Sequence[Result]) -> list[_Told]:
+def _merged(settings: Settings, results: Sequence[Result]) -> list[_Told]:
     """One result for each experiment, in order, however the rows were arranged."""
     merged: dict[int, _Told] = {}
-    for result in results:
+    for result in sorted(results, key=lambda result: result.is_idle):
         if result.number not in merged:
             merged[result.number] = _Told(result.place, result.number)
         told = merged[result.number]
-        for name, value in result.settings.items():
-            if result.is_idle and name in told.settings:
-                continue
-            if _key(told.settings.setdefault(name, value)) != _key(value):
+        for name, value in result.settings.items() if told.is_idle or not result.is_idle else ():
+            first, x = told.settings.setdefault(name, value), settings.inputs.get(name)
+            rounding = 0 if x is None else x.length(ROUNDING * settings.radius, first)
+            if not result.is_idle and not math.isclose(first, value, abs_tol=rounding):
                 raise ValueError(
-                    f"{result.place}, column {name!r}: experiment {result.number} has "
-                    f"{value:.15g} here but {told.settings[name]:.15g} in {told.place}; replicates "
-                    "share their settings, so keep one"
+                    f"{result.cell(name)}: experiment {result.number} has {value:.15g} here but "
+                    f"{first:.15g} in {told.place}; replicates share their settings, so mend the "
+                    "setting or the experiment's number"
                 )
         if result.measured:
-            told.copies += tuple(result.measured.items()) in told.rows
-            told.rows[tuple(result.measured.items())] = None
+            told.rows[tuple(result.measured.items())] += 1
         told.measured |= result.measured
         told.beyond |= result.beyond
         told.notes += result.notes
-        told.ending = max(told.ending, result.ending, key=ENDINGS.index)
+        if result.ending:
+            told.ending = max(told.ending, result.ending, key=ENDINGS.index)
     return [merged[number] for number in sorted(merged)]
 
 
@@ -80,6 +98,7 @@ def _key(value: float) -> float:
 class _Entry:
     def __init__(self, record: Record, correct: bool, replicate: bool) -> None:
         self.entered = Entered([], [], [])
+        self.strays: list[str] = []
         self._record, self._settings = record, record.settings
         self._correct, self._replicate = correct, replicate
         self._cycles, self._asked, self._now = record.cycles(), len(record.experiments), now()
@@ -89,14 +108,17 @@ class _Entry:
     def add(self, told: _Told) -> None:
         if not 1 <= told.number <= self._asked:
             if told.is_idle:
-                return self._note(f"ignored {told.place}: experiment {told.number} wasn't asked")
+                return self.strays.append(told.place)
             raise ValueError(
-                f"{told.place}, column 'experiment': experiment {told.number} was never asked "
+                f"{told.cell(EXPERIMENT)}: experiment {told.number} was never asked "
                 f"(the last is {self._asked}); check that the sheet belongs to this campaign"
             )
         experiment = self._record.experiments[told.number - 1]
         before, notes = self._data(experiment), list(experiment.notes)
-        experiment.notes = list(dict.fromkeys(notes + told.notes))
+        # An exported sheet gives all of an experiment's notes in one cell.
+        exported = "; ".join(notes)
+        new = [text for text in told.notes if text and text != exported]
+        experiment.notes = list(dict.fromkeys(notes + new))
         if told.is_idle:
             self._mention_settings(experiment, told)
         else:
@@ -105,31 +127,31 @@ class _Entry:
             experiment.told = self._now
             self.entered.changed.append(experiment)
             if experiment.dropped == "withdrawn" and not self._settings.takes_points_as_run:
-                self._note(f"experiment {told.number} was withdrawn: its results are kept, not used")
+                self._note(f"experiment {told.number} was withdrawn, so it is kept but not used")
         elif notes != experiment.notes:
             self.entered.annotated.append(experiment)
 
     def _data(self, e: Experiment) -> tuple[object, ...]:
         parts = (e.run, e.measured, e.replicates, e.beyond)
-        return *map(dict, parts), e.dropped, e.tripped, len(self._endings.touched)
+        return *map(copy.copy, parts), e.dropped, e.tripped, len(self._endings.touched)
 
     def _add_results(self, experiment: Experiment, told: _Told) -> None:
-        readings = collections.defaultdict(list)
-        for row in told.rows:
-            for name, value in row:
-                readings[name].append(value)
+        readings, has_copies = told.readings()
         for name in told.beyond:
             self._check_bound(told, name, readings[name])
         ending = self._endings.meant(experiment, told, readings)
         was_complete = self._record.is_complete(experiment)
+        before = max(map(len, experiment.replicates.values()), default=0)
         # The settings of a failed experiment don't matter, and may be why it failed.
         if ending in (None, "tripped"):
             for name, value in told.settings.items():
                 self._set(experiment, told, name, value, strict=ending is None)
         for name, values in readings.items():
             self._measure(experiment, told, name, values, ending is not None)
-        if told.copies:
-            self._note(f"experiment {told.number} has rows that are the same, which count once")
+        if has_copies:
+            self._note(f"experiment {told.number} has copies of its rows, which count once")
+        if (count := max(map(len, experiment.replicates.values()), default=0)) > before:
+            self._note(f"experiment {told.number} has {count:,} replicates, which all count")
         self._endings.apply(experiment, told, ending, was_complete)
 
     def _check_bound(self, told: _Told, name: str, values: list[float]) -> None:
@@ -138,14 +160,16 @@ class _Entry:
         for sign, limit in sides(self._settings.responses[name]):
             if sign == (1 if mark == ">" else -1) and all(sign * (x - limit) < 0 for x in values):
                 raise ValueError(
-                    f"{told.place}, column {name!r}: {mark}{values[0]:.15g} leaves open whether "
+                    f"{told.cell(name)}: {mark}{values[0]:.15g} leaves open whether "
                     f"the limit of {limit:.15g} was kept; give a number, or write 'tripped' if it "
                     "may have been passed, or 'failed' if the instrument was at fault"
                 )
 
     def _mention_settings(self, experiment: Experiment, told: _Told) -> None:
         point = experiment.point | told.settings
-        if not any(self._settings.same_point(point, x) for x in (experiment.point, experiment.asked)):
+        if not any(
+            self._settings.same_point(point, x) for x in (experiment.point, experiment.asked)
+        ):
             self._note(
                 f"{told.place} has other settings than experiment {told.number} but no result, so "
                 "they are not recorded; give them again with its results"
@@ -156,7 +180,7 @@ class _Entry:
     ) -> None:
         x, asked = self._settings.inputs.get(name), experiment.asked[name]
         known, same = experiment.point[name], math.isclose if x is None else x.same
-        where = f"{told.place}, column {name!r}: experiment {experiment.number}"
+        where = f"{told.cell(name)}: experiment {experiment.number}"
         if same(value, asked):
             value = asked
         if same(value, known):
@@ -206,7 +230,7 @@ class _Entry:
             fewer = self._correct and not is_mean and new != old
             if not fewer and (mark is None or mark == experiment.beyond.get(name)):
                 return
-        where = f"{told.place}, column {name!r}: experiment {experiment.number}"
+        where = f"{told.cell(name)}: experiment {experiment.number}"
         if not known and not ends:
             self._endings.check_open(experiment, where)
         if self._replicate:

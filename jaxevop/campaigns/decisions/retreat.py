@@ -6,12 +6,12 @@ the end of its latest cycle from which the next experiments are safe under the p
 
 import numpy as np
 
-from jaxevop.campaigns.known import KnownLimits
-from jaxevop.campaigns.quantities import Limit
-from jaxevop.campaigns.record import Record
-from jaxevop.campaigns.retelling import Position
-from jaxevop.campaigns.settings import Point
-from jaxevop.campaigns.surface import Reading, Surface, readings_of
+from jaxevop.campaigns.analysis.surface import Reading, Surface, readings_of
+from jaxevop.campaigns.decisions.known import KnownLimits
+from jaxevop.campaigns.decisions.retelling import Position
+from jaxevop.campaigns.definition.quantities import Limit
+from jaxevop.campaigns.definition.settings import Point
+from jaxevop.campaigns.history.record import Record
 from jaxevop.core.task import Status
 
 MARGIN = 3.0
@@ -51,7 +51,9 @@ def broken_limits(record: Record, point: Point) -> list[tuple[Limit, float]]:
     return found
 
 
-def _is_sure(record: Record, cycle: int, position: Position, points: list[dict[str, float]]) -> bool:
+def _is_sure(
+    record: Record, cycle: int, position: Position, points: list[dict[str, float]]
+) -> bool:
     settings, info = record.settings, position.info
     if info is None and cycle == 0 and (settings.takes_points_as_run or len(record.decisions) < 2):
         # No slope is known, and the first probes are taken on trust as in any campaign.
@@ -63,7 +65,9 @@ def _is_sure(record: Record, cycle: int, position: Position, points: list[dict[s
     return not stuck and bool(np.all(np.asarray(info.upper_bound) <= 0))
 
 
-def _worst_excess(record: Record, cycle: int, points: list[dict[str, float]], margin: float) -> float:
+def _worst_excess(
+    record: Record, cycle: int, points: list[dict[str, float]], margin: float
+) -> float:
     """In σ: how far past any limit the runs around a cycle put any of some points."""
     settings, worst = record.settings, -np.inf
     span = max(2, 30 // len(settings.inputs))

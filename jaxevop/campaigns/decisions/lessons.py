@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from jaxevop.campaigns.record import MOST_GROUPS, Experiment, Record
-from jaxevop.campaigns.settings import Point
-from jaxevop.campaigns.surface import Surface
+from jaxevop.campaigns.analysis.surface import Surface
+from jaxevop.campaigns.definition.settings import Point
+from jaxevop.campaigns.history.record import MOST_GROUPS, Experiment, Record
 
 
 class Run(NamedTuple):
@@ -38,7 +38,7 @@ def lessons(record: Record, last: int) -> list[Lesson]:
     """The cycles up to one. They share nothing that can change with the record."""
     settings = record.settings
     imported: dict[int, list[Run]] = {}
-    for run in record.earlier_runs:
+    for run in (run for run in record.earlier_runs if not run.tripped):
         imported.setdefault(run.cycle, []).append(
             _run(record, 0, run.point, run.point, run.measured)
         )
@@ -62,13 +62,16 @@ def lessons(record: Record, last: int) -> list[Lesson]:
 
 def _runs(record: Record, e: Experiment) -> Iterator[Run]:
     settings = record.settings
+    violates = any(settings.is_past_a_limit(name, value) for name, value in e.measured.items())
+    if e.tripped and not violates:
+        return  # its readings would pass for those of a safe run
     if record.is_complete(e) and e.replicates and settings.takes_points_as_run:
         count = min(MOST_GROUPS, *(len(e.readings(name)) for name in e.measured))
         for row in zip(*(e.grouped(name, count) for name in e.measured), strict=True):
             yield _run(record, e.probe, e.asked, e.point, dict(zip(e.measured, row, strict=True)))
     elif record.is_complete(e):
         yield _run(record, e.probe, e.asked, e.point, e.measured)
-    elif any(settings.is_past_a_limit(name, value) for name, value in e.measured.items()):
+    elif violates:
         # The algorithm must hear of a violation, so what a stopped run lacks is predicted.
         lacking = [name for name in settings.responses if name not in e.measured]
         fits = {name: Surface.of(record, name, e.cycle) for name in lacking}

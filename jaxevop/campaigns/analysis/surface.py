@@ -5,13 +5,14 @@ each by how well it explains the readings, and older readings may have drifted. 
 operator and checks what is told; the algorithm has its own model.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from jaxevop.campaigns.record import Experiment, Record
-from jaxevop.campaigns.settings import Point, Settings
+from jaxevop.campaigns.definition.settings import Point, Settings
+from jaxevop.campaigns.history.record import Experiment, Record
 
 DRIFT = 0.25
 """In σ: the standard deviation of the change in a response's level from one cycle to the next."""
@@ -40,16 +41,20 @@ def readings_of(experiments: Sequence[Experiment], name: str) -> list[Reading]:
 def trusted(record: Record, name: str, last: int) -> list[Reading]:
     """The readings to fit: of the latest cycles up to ``last``, and of the first two.
 
-    A few doubted readings are left out. If most of a cycle's were doubted, the process may have
-    changed, so those count and all before them don't.
+    Doubted readings are left out. But if most of a cycle's are doubted, and are confirmed or
+    follow another such cycle, the process has changed: they count, and all before them don't.
     """
     cycles: list[list[Reading]] = []
+    was_odd = False
     for experiments in record.cycles(withdrawn=True)[: last + 1]:
         readings = readings_of(experiments, name)
         clean = [r for r in readings if not _is_doubted(r.experiment, name, record.settings)]
-        if 2 * sum(name in r.experiment.doubts for r in readings) > len(readings):
+        doubted = [r.experiment for r in readings if name in r.experiment.doubts]
+        is_odd = 2 * len(doubted) > len(readings) > 1
+        if is_odd and (was_odd or all(e.verdict == "confirmed" for e in doubted)):
             cycles, clean = [], readings
         cycles.append(clean)
+        was_odd = is_odd
     recent: list[Reading] = []
     for count in range(len(cycles) - 2):
         if count >= 2 and len(recent) >= _RECENT:
@@ -76,15 +81,9 @@ class Surface:
         least = 1e-4 * np.ptp(values) + 1e-9 * abs(self._level) + 1e-100
         self._unit = max(settings.responses[name].noise, float(least))
         self._points = np.array([settings.scale(r.experiment.point) for r in readings])
-        ages = np.array([max(cycle - r.experiment.cycle, 0) for r in readings])
-        noise = np.eye(len(ages)) + DRIFT**2 * np.minimum.outer(ages, ages)
-        whiten = np.linalg.inv(np.linalg.cholesky(noise))
-
+        ages = np.array([max(cycle - r.experiment.cycle, 0) for r in readings], float)
         self._parts, evidence = [], []
-        for length in _LENGTHS:
-            kernel = _kernel(self._points, self._points, length)
-            sizes, vectors = np.linalg.eigh(whiten @ kernel @ whiten.T)
-            basis = vectors.T @ whiten
+        for length, sizes, basis in _bases(self._points.tobytes(), ages.tobytes()):
             data = basis @ ((values - self._level) / self._unit)
             variances = np.outer(_HEIGHTS, np.maximum(sizes, 0)) + _NOISES[:, None]
             self._parts.append((length, basis, data, _HEIGHTS[:, None] / variances))
@@ -109,10 +108,12 @@ class Surface:
         means, errors = self._sums(points, np.eye(len(points)))
         return self._level + means, errors
 
-    def change(self, first: Point, second: Point) -> tuple[float, float]:
-        """The rise from one point to another, and its standard error."""
-        (mean,), (error,) = self._sums([first, second], np.array([[-1.0], [1.0]]))
-        return float(mean), float(error)
+    def changes(
+        self, firsts: Sequence[Point], seconds: Sequence[Point]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The rise from each point to its second, and its standard error."""
+        identity = np.eye(len(firsts))
+        return self._sums([*firsts, *seconds], np.vstack([-identity, identity]))
 
     def _sums(self, points: Sequence[Point], factors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The means and standard errors of weighted sums over the points, one for each column."""
@@ -126,6 +127,22 @@ class Surface:
         mean = np.tensordot(self._weights, means, 2)
         variance = np.tensordot(self._weights, np.array(variances) + (means - mean) ** 2, 2)
         return self._unit * mean, self._unit * np.sqrt(variance)
+
+
+@functools.lru_cache(2)
+def _bases(points: bytes, ages: bytes) -> list[tuple[float, np.ndarray, np.ndarray]]:
+    """For each length scale, the variances and the rows that make readings independent.
+
+    They cost the most, and every response that was read in the same runs has the same.
+    """
+    age = np.frombuffer(ages)
+    scaled = np.frombuffer(points).reshape(len(age), -1)
+    noise = np.eye(len(age)) + DRIFT**2 * np.minimum.outer(age, age)
+    whiten, found = np.linalg.inv(np.linalg.cholesky(noise)), []
+    for length in _LENGTHS:
+        sizes, vectors = np.linalg.eigh(whiten @ _kernel(scaled, scaled, length) @ whiten.T)
+        found.append((length, sizes, vectors.T @ whiten))
+    return found
 
 
 def _kernel(first: np.ndarray, second: np.ndarray, length: float) -> np.ndarray:

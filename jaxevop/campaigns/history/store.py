@@ -8,8 +8,8 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
-from jaxevop.campaigns import record_format
-from jaxevop.campaigns.record import Record
+from jaxevop.campaigns.history import record_format
+from jaxevop.campaigns.history.record import Record
 from jaxevop.core.files import replace_file
 
 FILE_NAME = "record.json"
@@ -78,14 +78,16 @@ class Folder(Store):
         return record_format.read(data, self._path)
 
     def save(self, record: Record) -> None:
-        replace_file(self._path, record_format.written(record))
+        data = record_format.written(record)
+        if not self._path.exists() or data != self._path.read_bytes():
+            replace_file(self._path, data)
 
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:
         """The operating system frees the lock of a killed process."""
         with contextlib.ExitStack() as stack:
             with self._explaining_access():
-                if not os.access(self._directory, os.W_OK):
+                if not _may_write(self._directory):
                     raise PermissionError(errno.EACCES, "read-only")
                 stack.enter_context(self._lock())
             yield
@@ -95,7 +97,7 @@ class Folder(Store):
         import filelock
 
         path = self._directory / ".lock"
-        if sys.platform != "win32" and path.exists() and not os.access(path, os.W_OK):
+        if sys.platform != "win32" and path.exists() and not _may_write(path):
             import fcntl
 
             # Another user made it for themselves. The same lock can be had by reading it.
@@ -123,3 +125,7 @@ class Folder(Store):
                 f"{error.filename or self._directory} is read-only for you, so nothing was "
                 "recorded; ask its owner for the right to write there, or work in another folder"
             ) from None
+
+
+def _may_write(path: Path) -> bool:
+    return os.access(path, os.W_OK, effective_ids=os.access in os.supports_effective_ids)

@@ -13,10 +13,10 @@ import numpy as np
 from jax import Array
 
 from jaxevop.algorithms import Algorithm, Probes
-from jaxevop.campaigns.known import KnownLimits
-from jaxevop.campaigns.lessons import Lesson, Run, lessons
-from jaxevop.campaigns.record import Record
-from jaxevop.campaigns.settings import Point, Settings
+from jaxevop.campaigns.decisions.known import KnownLimits
+from jaxevop.campaigns.decisions.lessons import Lesson, Run, lessons
+from jaxevop.campaigns.definition.settings import Point, Settings
+from jaxevop.campaigns.history.record import Record
 from jaxevop.core import random
 from jaxevop.core.task import Task
 
@@ -54,7 +54,8 @@ class Position(NamedTuple):
 
     def asks(self) -> dict[int, np.ndarray]:
         """The next experiments, scaled, by their row among the probes."""
-        return {row: self.probes.points[row] for row in np.flatnonzero(self.probes.made).tolist()}
+        points = np.asarray(self.probes.points)
+        return {row: points[row] for row in np.flatnonzero(self.probes.made).tolist()}
 
 
 class Retelling:

@@ -1,4 +1,4 @@
-"""Where a campaign may not go, whatever it measures: past an input limit, or where a run tripped."""
+"""Where a campaign may not go, whatever it measures: past an input limit, or near a trip."""
 
 import dataclasses
 from collections.abc import Iterator
@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxevop.campaigns.quantities import ALL_DIGITS, sides
-from jaxevop.campaigns.record import Experiment, Record
-from jaxevop.campaigns.settings import Point, Settings
+from jaxevop.campaigns.definition.quantities import ALL_DIGITS, sides
+from jaxevop.campaigns.definition.settings import Point, Settings
+from jaxevop.campaigns.history.record import Record
 from jaxevop.core.pytree import Numbers
 
 ZONE = 2.0
@@ -39,12 +39,9 @@ class KnownLimits:
         settings = record.settings
         task = settings.task(settings.start)
         logs = [float(bool(x.log_range)) for x in settings.inputs.values()]
-        zones = {
-            _zone(record, e, point): None
-            for e in record.experiments
-            if e.tripped
-            for point in (e.asked, e.point)
-        }
+        trips = [(e.cycle, x) for e in record.experiments if e.tripped for x in (e.asked, e.point)]
+        trips += [(run.cycle, run.point) for run in record.earlier_runs if run.tripped]
+        zones = dict.fromkeys(_zone(record, *trip) for trip in trips)
         box = tuple(task.lower.tolist()), tuple(task.upper.tolist()), tuple(logs)
         return cls(box, tuple(_sums(settings)), tuple(zones))
 
@@ -88,11 +85,11 @@ def _sums(settings: Settings) -> Iterator[Numerals]:
             yield (*(sign * weights).tolist(), sign * (constant - value) - tolerance)
 
 
-def _zone(record: Record, experiment: Experiment, point: Point) -> Numerals:
+def _zone(record: Record, latest: int, point: Point) -> Numerals:
     """A ball that begins halfway from the last centre elsewhere to a point that tripped."""
     settings = record.settings
     tripped, size = settings.scale(point), ZONE * settings.radius
-    for cycle in range(experiment.cycle, -1, -1):
+    for cycle in range(latest, -1, -1):
         way = tripped - settings.scale(record.centre(cycle))
         if np.max(np.abs(way)) > settings.resolution:
             length = float(np.linalg.norm(way))

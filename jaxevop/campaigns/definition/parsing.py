@@ -8,8 +8,8 @@ import jax
 import numpy as np
 
 from jaxevop.algorithms import ALGORITHMS, Algorithm
-from jaxevop.campaigns.quantities import FixedInput, Input, InputLimit, Response, sides
-from jaxevop.campaigns.settings import EXPERIMENT, Point, Settings, options
+from jaxevop.campaigns.definition.quantities import FixedInput, Input, InputLimit, Response, sides
+from jaxevop.campaigns.definition.settings import EXPERIMENT, Point, Settings, options
 from jaxevop.core import checks
 from jaxevop.core.csv_text import visible
 

@@ -12,8 +12,8 @@ import typing
 from collections.abc import Mapping
 from typing import Any, Literal
 
-from jaxevop.campaigns.parsing import parse
-from jaxevop.campaigns.record import Amendment, Decision, EarlierRun, Experiment, Record
+from jaxevop.campaigns.definition.parsing import parse
+from jaxevop.campaigns.history.record import Amendment, Decision, EarlierRun, Experiment, Record
 from jaxevop.core import checks
 from jaxevop.core.task import Status
 
@@ -161,8 +161,15 @@ def _check_fit(record: Record) -> None:
         }
         require(f"decision {cycle}", fits)
     for number, run in enumerate(record.earlier_runs, 1):
-        fits = {"point": run.point.keys() == inputs, "measured": run.measured.keys() == responses}
-        require(f"earlier run {number}", fits | {"cycle": run.cycle in cycles})
+        whole = run.measured.keys() == responses or (
+            run.tripped and run.measured.keys() < responses
+        )
+        fits = {
+            "point": run.point.keys() == inputs,
+            "measured": whole,
+            "cycle": run.cycle in cycles,
+        }
+        require(f"earlier run {number}", fits)
     for number, amendment in enumerate(record.amendments, 1):
         same = parse(amendment.before).responses.keys() == responses
         require(f"amendment {number}", {"cycle": amendment.cycle in cycles, "before": same})

@@ -1,33 +1,14 @@
 """Decisions in words, in the user's names and units."""
 
-from collections.abc import Iterable, Mapping, Sequence
+import math
 from typing import Any
 
 import numpy as np
 
-from jaxevop.campaigns.record import Decision, Experiment, Record
-from jaxevop.campaigns.settings import Limit, Settings
-
-_LISTED = 8
-
-
-def listed(words: Iterable[object]) -> str:
-    """Words with commas between, and a count in place of too many."""
-    items = list(map(str, words))
-    rest = f" and {len(items) - _LISTED} more" if len(items) > _LISTED else ""
-    return ", ".join(items[:_LISTED]) + rest
-
-
-def numbered(experiments: Sequence[Experiment]) -> str:
-    """Such as 'experiments 2, 3'."""
-    return f"experiment{'s' * (len(experiments) != 1)} {listed(e.number for e in experiments)}"
-
-
-def located(settings: Settings, point: Mapping[str, float]) -> str:
-    """Some inputs' settings, to a ten-thousandth of their ranges."""
-    return ", ".join(
-        f"{name} = {settings.inputs[name].rounded(value, 4):.15g}" for name, value in point.items()
-    )
+from jaxevop.campaigns.definition.quantities import Limit
+from jaxevop.campaigns.definition.settings import Settings
+from jaxevop.campaigns.history.record import Decision, Record
+from jaxevop.campaigns.wording import listed, located
 
 
 def explain(record: Record, decision: Decision, info: Any) -> str:
@@ -35,11 +16,23 @@ def explain(record: Record, decision: Decision, info: Any) -> str:
     settings = record.settings
     if decision.cycle == 0:
         return f"measured the start, {located(settings, decision.reference)}"
+    if decision.resumes is not None:
+        return (
+            f"retreated to {located(settings, decision.reference)}, as after cycle "
+            f"{decision.resumes}: later points are ruled out or not shown to be safe"
+        )
+    if info is None and any(
+        e.dropped == "given up" for e in record.experiments if e.cycle == decision.cycle
+    ):
+        return "stayed: too many experiments were given up to judge a move"
     if info is None:
         return "stayed: the algorithm now plans other experiments than these, and starts afresh"
     before = record.decisions[decision.cycle - 1].reference
+    tiny = settings.resolution / 20
     moves = {
-        k: v for k, v in decision.reference.items() if not settings.inputs[k].same(v, before[k])
+        k: decision.reference[k]
+        for k, x in settings.inputs.items()
+        if not math.isclose(x.scaled(decision.reference[k]), x.scaled(before[k]), abs_tol=tiny)
     }
     action = f"moved to {located(settings, moves)}" if moves else "stayed"
     if decision.outcome == "failed":
@@ -58,7 +51,8 @@ def explain(record: Record, decision: Decision, info: Any) -> str:
     step = settings.scale(decision.reference) - settings.scale(before)
     cost, *constraints = (np.asarray(gradients) @ step).tolist()
     if cost < 0:
-        return f"{action}: the slopes promise a {better}, by about {-cost:.2g}{room}"
+        gain = settings.shown(settings.goal, float(f"{-cost:.2g}"))
+        return f"{action}: the slopes promise a {better}, by about {gain}{room}"
     eased = [limit for limit, rise in zip(settings.limits, constraints, strict=False) if rise < 0]
     near = [limit for limit in _tight_limits(settings, decision, info) if limit in eased]
     if near or eased:

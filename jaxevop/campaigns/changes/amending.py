@@ -3,14 +3,13 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from jaxevop.campaigns import cycles, retreat
-from jaxevop.campaigns.doubts import screen
-from jaxevop.campaigns.known import KnownLimits
-from jaxevop.campaigns.parsing import OWN_KEYS, TABLES, check_start, check_steps, parse
-from jaxevop.campaigns.reasons import listed, located, numbered
-from jaxevop.campaigns.record import Amendment, Record, now
-from jaxevop.campaigns.retelling import Retelling, rehearse
-from jaxevop.campaigns.settings import Point, Settings
+from jaxevop.campaigns.decisions import cycles, retreat
+from jaxevop.campaigns.decisions.known import KnownLimits
+from jaxevop.campaigns.decisions.retelling import Retelling, rehearse
+from jaxevop.campaigns.definition.parsing import OWN_KEYS, TABLES, check_start, check_steps, parse
+from jaxevop.campaigns.definition.settings import Point, Settings
+from jaxevop.campaigns.history.record import Amendment, Record, now
+from jaxevop.campaigns.wording import listed, located, numbered
 
 _LABELS = ("unit", "on_doubt")  # changing these changes no decision
 _ANEW = "begin a new campaign from this one's start, and import its export"
@@ -19,28 +18,30 @@ Changes = dict[tuple[str, ...], tuple[Any, Any]]
 """The old and the new value at each path of keys; None where there is none."""
 
 
-def amend(record: Record, retelling: Retelling, content: Mapping[str, Any]) -> list[str]:
-    """Change the record in memory, and decide again under the new settings. Returns notes."""
+def amend(
+    record: Record, retelling: Retelling, content: Mapping[str, Any]
+) -> tuple[list[str], list[str]]:
+    """Change the record in memory, and decide again. Returns notes, and warnings."""
     old, before = record.settings, record.settings.as_mapping()
     new = parse(content if _is_whole(content, before) else _merged(before, content))
     changes: Changes = dict(_differences(before, new.as_mapping(), ()))
     if not changes:
-        return []
+        return ["nothing to amend: these are the settings already"], []
     _check(record, new, changes)
     record.settings = new
-    amendment = Amendment(len(record.decisions), now(), _in_words(changes), before)
+    decides = any(path[-1] not in _LABELS for path in changes)
+    amendment = Amendment(len(record.decisions), now(), _in_words(changes), before, decides)
     record.amendments.append(amendment)
     notes = [f"amended: {change}" for change in amendment.changes]
-    if all(path[-1] in _LABELS for path in changes):
-        return notes
+    if not decides:
+        return notes, []
 
     if not record.decisions:
         check_start(new)
     check_steps(new, record.reference)
     rehearse(record)
     if not record.decisions:
-        return notes + _restart(record, old)
-    screen(record, [e for e in record.experiments if e.doubts], new.on_doubt == "hold")
+        return notes + _restart(record, old), []
     reference, cycle = record.reference, len(record.decisions) - 1
     positions = retelling.through(record, cycle)
     chosen, is_safe = retreat.best_cycle(record, positions)
@@ -52,7 +53,7 @@ def amend(record: Record, retelling: Retelling, content: Mapping[str, Any]) -> l
         )
     notes += cycles.revise(record, retelling, 0.0)
     amendment.warning = _warning(record, reference, is_safe)
-    return notes
+    return notes, [amendment.warning] if amendment.warning else []
 
 
 def _is_whole(content: Mapping[str, Any], old: Mapping[str, Any]) -> bool:
@@ -128,8 +129,12 @@ def _check(record: Record, new: Settings, changes: Changes) -> None:
                 f"the campaign began with {name} = {old.shown(name, old.start[name])}, and that "
                 "is history; leave it as it was, even if it is outside a new range"
             )
+    if held := record.held():
+        raise ValueError(f"the campaign is held for {numbered(held)}; confirm or correct it first")
     if (pending := record.pending()) and pending[0].cycle < len(record.decisions):
-        raise ValueError(f"a closed cycle waits for {numbered(pending)}; tell or give up that first")
+        raise ValueError(
+            f"a closed cycle waits for {numbered(pending)}; tell or give up that first"
+        )
 
 
 def _restart(record: Record, old: Settings) -> list[str]:
@@ -137,7 +142,7 @@ def _restart(record: Record, old: Settings) -> list[str]:
     if record.settings.start == old.start:
         return []
     withdrawn = record.start
-    withdrawn.dropped = "withdrawn"
+    withdrawn.dropped, withdrawn.verdict = "withdrawn", None
     asked = record.add(0, 0, record.settings.start)
     return [f"experiment {asked.number} is the new start, in place of {withdrawn.number}"]
 
@@ -146,7 +151,7 @@ def _warning(record: Record, old: Point, is_safe: bool) -> str | None:
     """What to say if the old reference won't do any more, or the new one isn't shown to."""
     settings = record.settings
     causes = [
-        f"is predicted to violate {limit}, at {settings.shown(limit.response, float(f'{x:.4g}'))}"
+        f"is predicted to violate {limit}, at {settings.shown(limit.response, x, 4)}"
         for limit, x in retreat.broken_limits(record, old)
     ]
     if not KnownLimits.of(record).permits(settings.scale(old)):

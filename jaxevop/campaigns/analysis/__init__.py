@@ -1,0 +1,1 @@
+"""What a record's readings show, whichever algorithm asked for them."""

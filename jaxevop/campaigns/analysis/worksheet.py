@@ -1,0 +1,112 @@
+"""What the readings say about the reference: each response, each input's effect, and the gain."""
+
+import functools
+import math
+from typing import NamedTuple
+
+from jaxevop.campaigns.analysis.surface import Surface
+from jaxevop.campaigns.definition.quantities import Input
+from jaxevop.campaigns.history.record import Record
+
+ERROR_LIMIT = 2.0
+"""In standard errors, as on Box's worksheet. The truth is within it about 19 times in 20."""
+
+RECENT_CYCLES = 8
+"""Whether cycles still pay is judged on the gain of so many."""
+
+SMALL_GAIN = 0.03
+"""A recent gain of less than this part of the whole gain doesn't pay."""
+
+
+class Prediction(NamedTuple):
+    """An estimate in a response's units. The truth is usually within ``error`` of ``value``."""
+
+    value: float
+    error: float
+
+
+class Effect(NamedTuple):
+    """What raising one input by ``change``, near the reference, adds to each response."""
+
+    change: float
+    responses: dict[str, Prediction]
+
+
+class Worksheet:
+    """The estimates for a record. Each is worked out when it is first wanted."""
+
+    def __init__(self, record: Record) -> None:
+        self._record, self._settings = record, record.settings
+        self._cycles = max(len(record.decisions) - 1, 0)
+
+    @functools.cached_property
+    def predictions(self) -> dict[str, Prediction]:
+        """Each response that has been measured, at the reference."""
+        fits = {name: fit.at([self._record.reference]) for name, fit in self._fits.items()}
+        return {name: _prediction(mean[0], error[0]) for name, (mean, error) in fits.items()}
+
+    @functools.cached_property
+    def effects(self) -> dict[str, Effect]:
+        """Each input's effect, from the first cycle on."""
+        if not self._cycles:
+            return {}
+        settings, reference = self._settings, self._record.reference
+        changes = {
+            k: _round_change(x, settings.radius, reference[k]) for k, x in settings.inputs.items()
+        }
+        lows = {
+            k: max(min(reference[k] - changes[k] / 2, x.upper - changes[k]), x.lower)
+            for k, x in settings.inputs.items()
+        }
+        below = [reference | {k: low} for k, low in lows.items()]
+        above = [reference | {k: low + changes[k]} for k, low in lows.items()]
+        rises = {name: fit.changes(below, above) for name, fit in self._fits.items()}
+        return {
+            k: Effect(changes[k], {y: _prediction(m[i], e[i]) for y, (m, e) in rises.items()})
+            for i, k in enumerate(settings.inputs)
+        }
+
+    @functools.cached_property
+    def gain(self) -> Prediction | None:
+        """How much better the goal is at the reference than at the start."""
+        return self._gain_since(0) if self._cycles else None
+
+    @functools.cached_property
+    def recent_gain(self) -> Prediction | None:
+        """The same since some cycles ago, once there are so many under the present settings."""
+        amended = max((a.cycle for a in self._record.amendments if a.decides), default=0)
+        first = self._cycles - RECENT_CYCLES
+        return self._gain_since(first) if first >= max(amended, RECENT_CYCLES // 2) else None
+
+    @property
+    def pays(self) -> bool | None:
+        """Whether the recent cycles gained something that is sure and not small."""
+        if self.recent_gain is None or self.gain is None:
+            return None
+        value, error = self.recent_gain
+        return value > max(error / ERROR_LIMIT, SMALL_GAIN * self.gain.value)
+
+    @functools.cached_property
+    def _fits(self) -> dict[str, Surface]:
+        cycle = max((e.cycle for e in self._record.experiments if e.measured), default=0)
+        fits = {name: Surface.of(self._record, name, cycle) for name in self._settings.responses}
+        return {name: fit for name, fit in fits.items() if fit is not None}
+
+    def _gain_since(self, cycle: int) -> Prediction | None:
+        record = self._record
+        if (fit := self._fits.get(self._settings.goal)) is None:
+            return None
+        (rise,), (error,) = fit.changes([record.decisions[cycle].reference], [record.reference])
+        return _prediction(self._settings.direction * rise, error)
+
+
+def _prediction(mean: float, standard_error: float) -> Prediction:
+    return Prediction(float(mean), ERROR_LIMIT * float(standard_error))
+
+
+def _round_change(x: Input, radius: float, value: float) -> float:
+    """About a radius: 1, 2 or 5 times a power of ten, or a whole number of steps."""
+    length = x.length(radius, value) * (1 + 1e-9)
+    power = 10.0 ** math.floor(math.log10(length))
+    change = max(k * power for k in (1, 2, 5) if k * power <= length)
+    return float(f"{max(round(change / x.step), 1) * x.step if x.step else change:.12g}")

@@ -1,0 +1,1 @@
+"""Driving the algorithm from a record, and choosing the next experiments."""

@@ -1,0 +1,1 @@
+"""What a campaign is asked to do: its inputs, responses, limits and algorithm."""

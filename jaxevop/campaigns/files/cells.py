@@ -1,0 +1,96 @@
+"""What one cell of a sheet says."""
+
+import numbers
+import re
+from typing import Any, Literal
+
+from jaxevop.campaigns.files import numerals
+from jaxevop.campaigns.files.headings import loosely, same_unit
+from jaxevop.campaigns.files.results import Ending
+from jaxevop.core import checks
+from jaxevop.core.csv_text import visible
+
+MAX_MAGNITUDE = 1e100
+"""Squares and products of larger numbers could overflow."""
+
+Mark = Literal[">", "<"] | None
+
+_ENDINGS: dict[str, Ending] = {
+    **dict.fromkeys(("failed", "fail"), "failed"),
+    **dict.fromkeys(("givenup", "giveup", "gaveup"), "given up"),
+    **dict.fromkeys(("tripped", "trip"), "tripped"),
+}
+_MARKS: dict[str, Mark] = {">": ">", "≥": ">", "<": "<", "≤": "<"}
+_DRESSED = re.compile(r"'?(?:([<>≤≥])=? ?)?([-+−–]?[\d.,][\d.,'’ ]*(?:[eE][-+]?\d+)?)(.*)")
+
+
+def word(cell: Any) -> str:
+    """A cell's text as it is compared with words, or nothing if it has a digit or isn't text."""
+    if not isinstance(cell, str) or re.search(r"\d", cell):
+        return ""
+    return loosely(cell).replace("-", "").rstrip(".:!") or "-"
+
+
+def ending(cell: Any) -> Ending:
+    """The way of ending that a cell names, if any."""
+    return _ENDINGS.get(word(cell))
+
+
+def undressed(cell: Any, unit: str | None) -> tuple[Any, Mark]:
+    """A cell without its column's unit after the number, and without a sign for a bound before it.
+
+    >>> undressed("86.4%", "wt%"), undressed("> 1000 ppm", "ppm"), undressed("2 bar", "kPa")
+    (('86.4', None), ('1000', '>'), ('2 bar', None))
+    """
+    if not isinstance(cell, str) or numerals.readings(cell) or len(cell) > 400:
+        return cell, None
+    # Normalising would turn 10² into 102.
+    match = _DRESSED.fullmatch(" ".join(cell.split()))
+    if match is None:
+        return cell, None
+    mark, number, rest = match.groups()
+    is_percent = visible(rest) == "%" and "%" in (unit or "")
+    if rest and not is_percent and not (unit and same_unit(rest, unit)):
+        return cell, None
+    return number.strip(), _MARKS.get(mark)
+
+
+def is_text(cell: Any, unit: str | None) -> bool:
+    """Whether a cell holds words or a unit, and no reading."""
+    return isinstance(cell, str) and not numerals.readings(undressed(cell, unit)[0])
+
+
+def number(cell: Any, habits: numerals.Habits, usual_mark: str) -> float:
+    """A cell's value. The habits of its neighbours, or the usual mark, say what 1,234 means."""
+    value: Any = None
+    if isinstance(cell, str):
+        value = numerals.read_number(cell, habits, usual_mark)
+    else:
+        cell = cell.item() if getattr(cell, "shape", None) == () else cell
+        value = cell if isinstance(cell, numbers.Real) and not isinstance(cell, bool) else None
+    if value is None or not abs(value) <= MAX_MAGNITUDE:
+        raise ValueError(
+            f"{checks.show(cell)} is not a usable number; write a plain one in the column's unit, "
+            "or leave the cell empty while it is pending. For a response, write 'tripped' if the "
+            "run passed a limit, 'failed' to repeat it, or 'given up'"
+        )
+    return float(value)
+
+
+def experiment_number(cell: Any) -> int:
+    """The number in such as 8, 8.0, #8 or Exp. 8."""
+    text = str(cell)
+    if text.isdecimal() and len(text) < 20:
+        return int(text)
+    text = re.sub(r"(?i)^\s*(exp(eriment)?|run|no)?\.?(?<!^\.)\s*#?", "", text[:400])
+    meanings = set(numerals.readings(text).values())
+    if len(meanings) != 1 or not min(meanings).is_integer():
+        found = "it is empty" if cell is None else f"not {checks.show(cell)}"
+        raise ValueError(f"results need the number that ask gave, {found}")
+    return int(min(meanings))
+
+
+def note(cell: Any) -> str:
+    """A remark on one line, without the apostrophe that guards it in an exported sheet."""
+    text = " ".join(str(cell).split()).removeprefix("'")
+    return text if text.isprintable() else "".join(filter(str.isprintable, text))

@@ -1,0 +1,164 @@
+"""The headings of a campaign's sheets, and the other ways in which people write them."""
+
+import difflib
+import functools
+import re
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+from jaxevop.campaigns.definition.settings import EXPERIMENT, Settings
+from jaxevop.core import checks
+from jaxevop.core.csv_text import visible
+
+OUTCOME = "outcome"
+"""The heading of a column that may say how a run ended."""
+
+Cells = dict[int, Any]
+"""The cells of a row that aren't empty, by their position from 0."""
+
+_NOTES = re.compile(r"(?!.*[(\[%]).*?(notes?|comments?|remarks?)|notas?|bemerkung(en)?|remarques?")
+_WITH_UNIT = re.compile(r"(.*\S)\s*(?:\(([^()]+)\)|\[([^\[\]]+)\])|(.*?[^\s_])[\s_]*(%)")
+_LONGEST = 400
+
+
+class Layout(NamedTuple):
+    """What the columns of a table hold.
+
+    Attributes:
+        names: The position of the experiment's number, and of each input and response given.
+        notes: Those of the operators' notes.
+        outcome: That of the outcome, if any.
+        others: The heading of each other column.
+    """
+
+    names: dict[str, int]
+    notes: list[int]
+    outcome: int | None
+    others: Cells
+
+
+def heading(settings: Settings, name: str) -> str:
+    """A name as it heads a column: with its unit, unless it ends in that already."""
+    unit = settings.units.get(name)
+    return name if unit is None or _parts(name)[1] == unit else f"{name} ({unit})"
+
+
+def loosely(text: str) -> str:
+    """Text without its case, spaces and underscores."""
+    return visible(text).lstrip("'").casefold().replace(" ", "").replace("_", "")
+
+
+def same_unit(first: str, second: str) -> bool:
+    """Whether two units differ only in spaces, brackets, a degree sign or the case of a word.
+
+    >>> same_unit("[deg C]", "°C"), same_unit("Bar", "bar"), same_unit("MW", "mW")
+    (True, True, False)
+    """
+    a, b = (
+        re.sub(r"[\s()\[\]°]|deg|(?<=/h)r\b|\bo(?=[CF])", "", visible(unit))
+        for unit in (first, second)
+    )
+    return a == b or (a.casefold() == b.casefold() and (a[:1] == b[:1] or a[:1] not in "mMpP"))
+
+
+class Headings:
+    """Recognises the names of a campaign. ``units`` are declared, or else part of the name."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.names = [EXPERIMENT, *settings.start, *settings.responses]
+        self.units = {name: unit for name in self.names if (unit := _parts(name)[1])}
+        self.units |= settings.units
+        self.meanings = functools.lru_cache(4096, typed=True)(self._meanings)
+        self._exact: dict[str, list[str]] = {}
+        self._stems: dict[str, list[str]] = {}
+        for name in self.names:
+            for text in (name, heading(settings, name)):
+                # Excel shows UTF-8 without a byte-order mark as Windows-1252, and may save it so.
+                for spelling in {loosely(text), loosely(text.encode().decode("cp1252", "ignore"))}:
+                    if name not in self._exact.setdefault(spelling, []):
+                        self._exact[spelling].append(name)
+            if name in self.units:
+                self._stems.setdefault(loosely(_parts(name)[0]), []).append(name)
+        self._has_digits = any(spelling[:1].isdigit() for spelling in self._exact)
+
+    def found(self, cells: Iterable[Any]) -> set[str]:
+        """The names that some cells may stand for."""
+        # Most cells are numbers, and few names begin with a digit.
+        texts = cells if self._has_digits else (x for x in cells if not str(x)[:1].isdigit())
+        return {name for cell in texts for name in self.meanings(cell)}
+
+    def layout(self, place: str, header: Mapping[int, Any]) -> Layout:
+        """What a row of headings means. One that is nearly a missing name is refused."""
+        names: dict[str, int] = {}
+        others: Cells = {}
+        for i, cell in sorted(header.items(), key=lambda item: not self._is_exact(item[1])):
+            meanings = self.meanings(cell)
+            if not self._is_exact(cell):  # "Feed" beside "Feed (kg/h)" is something else
+                meanings = [
+                    x for x in meanings if x not in names or not self._is_exact(header[names[x]])
+                ]
+            if len(meanings) > 1:
+                raise ValueError(
+                    f"{place}, column {i + 1}: {cell!r} may be {' or '.join(meanings)}; "
+                    "spell it exactly"
+                )
+            if not meanings:
+                others[i] = cell
+            elif names.setdefault(meanings[0], i) != i:
+                raise ValueError(
+                    f"{place}: columns {names[meanings[0]] + 1} and {i + 1} are both "
+                    f"{meanings[0]!r}; rename or remove one"
+                )
+        spelt = {i: loosely(str(cell)[:_LONGEST]) for i, cell in others.items()}
+        notes = [i for i, text in spelt.items() if _NOTES.fullmatch(text)]
+        outcome = next((i for i, text in spelt.items() if text == OUTCOME), None)
+        kept = {*notes, outcome}
+        others = {i: cell for i, cell in others.items() if i not in kept}
+        strangers = {spelt[i]: i for i in list(others)[:1000]}
+        for name in self.names:
+            if name not in names and (at := self._resembling(name, strangers)) is not None:
+                unit = f" Give its values in {self.units[name]}." if name in self.units else ""
+                raise ValueError(
+                    f"{place}, column {at + 1}: did you mean {name!r} by "
+                    f"{checks.show(header[at])}? Rename it, or add a column {name!r}.{unit}"
+                )
+        return Layout(dict(sorted(names.items(), key=lambda item: item[1])), notes, outcome, others)
+
+    def _is_exact(self, cell: Any) -> bool:
+        return loosely(str(cell)) in self._exact
+
+    def _meanings(self, cell: Any) -> list[str]:
+        """The names that a heading may stand for. Case matters only between such as t and T."""
+        text = str(cell)
+        if len(text) > _LONGEST:
+            return []
+        text = visible(text).removeprefix("'")
+        names = self._exact.get(loosely(text)) or self._stems.get(loosely(text))
+        if not names:  # the unit may be set off in another way, as in "Feed, kg/h"
+            cuts = list(re.finditer(r"\s*[(\[,/]\s*|\s+in\s+|[\s_]+", text))[:8]
+            names = [
+                name
+                for cut in cuts
+                for name in self._stems.get(loosely(text[: cut.start()]), ())
+                if same_unit(text[cut.end() :], self.units[name])
+            ]
+        names = list(dict.fromkeys(names))
+        cased = [name for name in names if text.startswith(visible(_parts(name)[0]))]
+        return [name for name in names if visible(name) == text] or cased or names
+
+    def _resembling(self, name: str, strangers: Mapping[str, int]) -> int | None:
+        """The column whose heading is the name mistyped, or the name with another unit."""
+        stem = loosely(_parts(name)[0])
+        near = [text for text in strangers if re.match(rf"{re.escape(stem)}[(\[/,%]", text)]
+        for spelling in (loosely(name), stem):
+            near += difflib.get_close_matches(spelling, strangers, 1, 0.75)
+        return strangers[near[0]] if near else None
+
+
+def _parts(name: str) -> tuple[str, str | None]:
+    """A name without the unit at its end, and that unit."""
+    match = _WITH_UNIT.fullmatch(name)
+    if match is None:
+        return name, None
+    stem, unit = filter(None, match.groups())
+    return stem, unit

@@ -1,0 +1,1 @@
+"""What has happened in a campaign, and how that is stored."""
