@@ -102,8 +102,8 @@ def _resumed(path: Path, settings: dict[str, Any], answer: Answer) -> list[Any]:
     if not path.exists():
         return []
     saved = _FORMAT.read(path)
-    for name, now in settings.items():
-        if (was := saved["settings"][name]) != now:
+    for name in settings | saved["settings"]:
+        if (was := saved["settings"].get(name)) != (now := settings.get(name)):
             raise refuse(f"{name} was {was} and is now {now}")
     for row, was, _ in saved["calls"][:1]:
         now = answer(np.array(row))[0]

@@ -41,9 +41,29 @@ def make_surrogate(
     settings = {name: x.tolist() for name, x in box.items()}
     settings |= {"params": params, "ranges": dict(zip(params, ends, strict=True)), "seed": seed}
     rows = design(start, low, high, calls, seed)
+    if problem.steps is not None:
+        settings["steps"] = problem.steps.tolist()
+        rows = _on_steps(problem, rows)
+        if len(rows) < fewest:
+            raise ValueError(
+                f"the steps leave {len(rows)} different settings in {calls} calls, and a fit needs "
+                f"{fewest}; allow more calls, or study so small a problem without a surrogate"
+            )
     made = collect(_answer(problem, list(params)), rows, settings, checkpoint, progress)
     noise = np.append(problem.cost_noise, problem.constraint_noise)
     return Surrogate.of(made, list(params), low, high, noise)
+
+
+def _on_steps(problem: "Problem", rows: np.ndarray) -> np.ndarray:
+    """The rows with their inputs at the nearest steps, and each only once."""
+    assert problem.steps is not None
+    n, start = problem.n_inputs, problem.start
+    step = np.where(problem.steps > 0, problem.steps, 1)
+    ends = np.trunc((np.array([problem.lower, problem.upper]) - start) / step * (1 + 1e-9))
+    inputs = start + np.clip(np.round((rows[:, :n] - start) / step), *ends) * step
+    inputs = np.where(problem.steps > 0, np.clip(inputs, problem.lower, problem.upper), rows[:, :n])
+    rows = np.hstack([inputs, rows[:, n:]])
+    return rows[np.sort(np.unique(rows, axis=0, return_index=True)[1])]
 
 
 def _ranges(problem: "Problem", params: dict[str, float], ranges: Any) -> list[list[float]]:
