@@ -1,5 +1,6 @@
 """Find the readings and settings that are probably wrong, before anything is decided on them."""
 
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 
@@ -14,6 +15,9 @@ DEVIATIONS = 5.5
 
 BEND = 0.75
 """To that is added this part of the span of a cycle's readings, for a plant that bends sharply."""
+
+VAGUE = 3.0
+"""While the fit's standard error is above so many σ, it admits only the nearer half at a time."""
 
 GAP = 5.0
 """Without a fit, a doubted reading is so many times as far from the start's as any other."""
@@ -60,7 +64,7 @@ def confirm(record: Record, numbers: Sequence[int]) -> list[str]:
 def _described(settings: Settings, name: str, value: float, low: float, high: float) -> str:
     digits = 1 - math.floor(math.log10(max(high - low, 1e-300)))
     expected = f"{round(low, digits):.12g} to {settings.shown(name, round(high, digits))}"
-    return f"{name} = {settings.shown(name, value)}, where {expected} was expected"
+    return f"{name} = {settings.shown(name, value, 8)}, where {expected} was expected"
 
 
 def _odd_settings(settings: Settings, experiment: Experiment) -> Iterator[tuple[str, str]]:
@@ -101,14 +105,27 @@ def _far_from_the_fit(
         surface = Surface(settings, name, known, cycle)
         means, errors = surface.at([reading.experiment.point for reading in new])
         latest = [r.value for r in known if r.experiment.cycle >= old[-1].experiment.cycle]
-        room = DEVIATIONS * np.hypot(errors, surface.noise)
-        room = np.hypot(room, BEND * np.ptp(latest))
-        odd = np.abs([reading.value for reading in new] - means) > room
-        if odd.all():
+        room = np.hypot(DEVIATIONS * np.hypot(errors, surface.noise), BEND * np.ptp(latest))
+        misses = np.abs([reading.value for reading in new] - means)
+        admitted = misses <= room
+        if not admitted.any():
+            # The fit takes a slope that is lost in the noise for none, and so expects too little.
+            room = np.hypot(room, DEVIATIONS * surface.noise * _reach(settings, known, new))
+            admitted = (misses <= room) & (misses / room == np.min(misses / room))
+        elif np.max(errors) > VAGUE * surface.noise:
+            admitted &= misses <= np.median(misses[admitted])
+        if not admitted.any():
             yield from zip(new, (means - room).tolist(), (means + room).tolist(), strict=True)
             return
-        known += [reading for reading, out in zip(new, odd, strict=True) if not out]
-        new = [reading for reading, out in zip(new, odd, strict=True) if out]
+        known += itertools.compress(new, admitted)
+        new = list(itertools.compress(new, ~admitted))
+
+
+def _reach(settings: Settings, known: list[Reading], new: list[Reading]) -> np.ndarray:
+    """In σ: the standard error of a plane through the known readings, at each new one."""
+    old, points = (np.array([settings.scale(r.experiment.point) for r in x]) for x in (known, new))
+    middle = old.mean(axis=0)
+    return np.linalg.norm((points - middle) @ np.linalg.pinv(old - middle, rcond=1e-6), axis=1)
 
 
 def _far_from_the_start(settings: Settings, name: str, start: Reading, new: list[Reading]) -> Found:

@@ -1,5 +1,6 @@
 """What one cell of a sheet says."""
 
+import functools
 import numbers
 import re
 from typing import Any, Literal
@@ -21,32 +22,39 @@ _ENDINGS: dict[str, Ending] = {
     **dict.fromkeys(("tripped", "trip"), "tripped"),
 }
 _MARKS: dict[str, Mark] = {">": ">", "≥": ">", "<": "<", "≤": "<"}
+_PLAIN = re.compile(r"-?\d{1,15}(\.(?:\d{1,2}|\d{4,30}))?", re.ASCII)
 _DRESSED = re.compile(r"'?(?:([<>≤≥])=? ?)?([-+−–]?[\d.,][\d.,'’ ]*(?:[eE][-+]?\d+)?)(.*)")
+
+
+def plain(cell: Any) -> Any:
+    """A number that can't be misread as such, and any other cell as it is. Most cells are plain."""
+    match = _PLAIN.fullmatch(cell) if type(cell) is str else None
+    return cell if match is None else float(cell) if match[1] else int(cell)
 
 
 def word(cell: Any) -> str:
     """A cell's text as it is compared with words, or nothing if it has a digit or isn't text."""
-    if not isinstance(cell, str) or re.search(r"\d", cell):
-        return ""
-    return loosely(cell).replace("-", "").rstrip(".:!") or "-"
+    return _word(cell) if isinstance(cell, str) else ""
+
+
+@functools.lru_cache(1024)
+def _word(text: str) -> str:
+    return "" if re.search(r"\d", text) else loosely(text).replace("-", "").rstrip(".:!") or "-"
 
 
 def ending(cell: Any) -> Ending:
     """The way of ending that a cell names, if any."""
-    return _ENDINGS.get(word(cell))
+    return _ENDINGS.get(word(cell)) if isinstance(cell, str) else None
 
 
-def undressed(cell: Any, unit: str | None) -> tuple[Any, Mark]:
+def undressed(cell: str, unit: str | None) -> tuple[str, Mark]:
     """A cell without its column's unit after the number, and without a sign for a bound before it.
 
     >>> undressed("86.4%", "wt%"), undressed("> 1000 ppm", "ppm"), undressed("2 bar", "kPa")
     (('86.4', None), ('1000', '>'), ('2 bar', None))
     """
-    if not isinstance(cell, str) or numerals.readings(cell) or len(cell) > 400:
-        return cell, None
-    # Normalising would turn 10² into 102.
-    match = _DRESSED.fullmatch(" ".join(cell.split()))
-    if match is None:
+    match = _DRESSED.fullmatch(" ".join(cell.split())) if len(cell) < 400 else None
+    if match is None or not (match[1] or match[3]):
         return cell, None
     mark, number, rest = match.groups()
     is_percent = visible(rest) == "%" and "%" in (unit or "")
@@ -55,17 +63,17 @@ def undressed(cell: Any, unit: str | None) -> tuple[Any, Mark]:
     return number.strip(), _MARKS.get(mark)
 
 
-def is_text(cell: Any, unit: str | None) -> bool:
+def is_text(cell: Any) -> bool:
     """Whether a cell holds words or a unit, and no reading."""
-    return isinstance(cell, str) and not numerals.readings(undressed(cell, unit)[0])
+    return isinstance(cell, str) and not numerals.readings(cell)
 
 
 def number(cell: Any, habits: numerals.Habits, usual_mark: str) -> float:
     """A cell's value. The habits of its neighbours, or the usual mark, say what 1,234 means."""
-    value: Any = None
+    value = cell
     if isinstance(cell, str):
         value = numerals.read_number(cell, habits, usual_mark)
-    else:
+    elif type(cell) not in (int, float):
         cell = cell.item() if getattr(cell, "shape", None) == () else cell
         value = cell if isinstance(cell, numbers.Real) and not isinstance(cell, bool) else None
     if value is None or not abs(value) <= MAX_MAGNITUDE:
@@ -79,10 +87,9 @@ def number(cell: Any, habits: numerals.Habits, usual_mark: str) -> float:
 
 def experiment_number(cell: Any) -> int:
     """The number in such as 8, 8.0, #8 or Exp. 8."""
-    text = str(cell)
-    if text.isdecimal() and len(text) < 20:
-        return int(text)
-    text = re.sub(r"(?i)^\s*(exp(eriment)?|run|no)?\.?(?<!^\.)\s*#?", "", text[:400])
+    if type(cell) is int:
+        return cell
+    text = re.sub(r"(?i)^\s*(exp(eriment)?|run|no)?\.?(?<!^\.)\s*#?", "", str(cell)[:400])
     meanings = set(numerals.readings(text).values())
     if len(meanings) != 1 or not min(meanings).is_integer():
         found = "it is empty" if cell is None else f"not {checks.show(cell)}"

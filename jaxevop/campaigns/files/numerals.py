@@ -15,7 +15,6 @@ _FORMS = {
     )
     for mark, other in _OTHER.items()
 }
-_PLAIN = re.compile(r"-?\d{1,99}(\.(?:\d{1,2}|\d{4,99}))?", re.ASCII)  # most cells, read quickly
 
 
 class Habits(NamedTuple):
@@ -31,8 +30,6 @@ def readings(cell: str) -> dict[str, float]:
     >>> readings("1,5"), readings("1,500")
     ({',': 1.5}, {'.': 1500.0, ',': 1.5})
     """
-    if match := _PLAIN.fullmatch(cell):
-        return {".": float(cell)} if match[1] else dict.fromkeys(_OTHER, float(cell))
     # Normalising would turn 10² into 102.
     if len(cell) > 400 or any(sign.isdigit() and not sign.isdecimal() for sign in cell):
         return {}

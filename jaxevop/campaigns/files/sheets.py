@@ -1,7 +1,8 @@
 """Find the results in a sheet, or in rows given from Python."""
 
+import collections
 import itertools
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -25,6 +26,10 @@ class _Row(NamedTuple):
     place: str
     layout: Layout
     cells: Cells
+
+    @property
+    def outcome(self) -> Any:
+        return None if self.layout.outcome is None else self.cells.get(self.layout.outcome)
 
 
 class SheetReader:
@@ -144,15 +149,21 @@ class SheetReader:
 
     def _read(self, rows: Iterable[_Row], usual_mark: str) -> list[Result]:
         units, table = self._headings.units, []
-        columns: dict[str, set[str]] = {}
+        columns: dict[str, set[str]] = collections.defaultdict(set)
         for row in rows:
-            given = {name: row.cells[i] for name, i in row.layout.names.items() if i in row.cells}
+            given, marks = {}, {}
+            for name, i in row.layout.names.items():
+                if i not in row.cells:
+                    continue
+                given[name] = cell = cells.plain(row.cells[i])
+                if isinstance(cell, str):
+                    given[name], marks[name] = cells.undressed(cell, units.get(name))
+                elif type(cell) is float and cell is not row.cells[i]:
+                    columns[name].add("0.5")  # it shows a decimal point
             if self._is_a_run(row, given):
-                bare = {name: cells.undressed(x, units.get(name)) for name, x in given.items()}
-                table.append((row, bare))
-                for name, (cell, _) in bare.items():
-                    if isinstance(cell, str):
-                        columns.setdefault(name, set()).add(cell)
+                table.append((row, given, marks))
+                for name in marks:
+                    columns[name].add(given[name])
         habits = {name: numerals.habits(column) for name, column in columns.items()}
         overall = numerals.Habits(*(set().union(*(h[i] for h in habits.values())) for i in (0, 1)))
         habits = {name: found for name, found in habits.items() if found.decimal}
@@ -160,42 +171,48 @@ class SheetReader:
         def value(name: str, cell: Any) -> float:
             return cells.number(cell, habits.get(name, overall), usual_mark)
 
-        return [result for row, bare in table if (result := self._result(row, bare, value))]
+        return [result for entry in table if (result := self._result(*entry, value))]
 
-    def _result(self, row: _Row, bare: dict[str, Any], value: Any) -> Result | None:
-        result, responses = Result(row.place, 0), self._settings.responses
+    def _result(
+        self,
+        row: _Row,
+        given: dict[str, Any],
+        marks: dict[str, cells.Mark],
+        value: Callable[[str, Any], float],
+    ) -> Result | None:
+        result, responses = Result(row.place, 0, ending=cells.ending(row.outcome)), self._settings.responses
         result.notes = [cells.note(row.cells[i]) for i in row.layout.notes if i in row.cells]
-        outcome = row.cells.get(row.layout.outcome)  # type: ignore[arg-type]
-        result.ending = cells.ending(outcome)
-        is_idle = result.ending is None and responses.keys().isdisjoint(bare)
-        name, (number, _) = EXPERIMENT, bare.pop(EXPERIMENT, (None, None))
+        name, cell = EXPERIMENT, given.pop(EXPERIMENT, None)
         try:
-            result.number = 0 if self._earlier else cells.experiment_number(number)
-            for name, (cell, mark) in bare.items():
-                if name in responses and (ending := cells.ending(cell)):
+            result.number = 0 if self._earlier else cells.experiment_number(cell)
+            for name, cell in given.items():
+                if name not in responses:
+                    result.settings[name] = value(name, f"{marks[name]}{cell}" if marks.get(name) else cell)
+                elif ending := cells.ending(cell):
                     result.ending = max(result.ending, ending, key=ENDINGS.index)
-                elif name in responses:
-                    result.measured[name] = value(name, cell)
-                    result.beyond |= {name: mark} if mark else {}
                 else:
-                    result.settings[name] = value(name, f"{mark}{cell}" if mark else cell)
+                    result.measured[name] = value(name, cell)
+                    if mark := marks.get(name):
+                        result.beyond[name] = mark
         except ValueError as error:
+            is_idle = result.ending is None and responses.keys().isdisjoint(given)
             if not is_idle and not (self._earlier and cells.word(cell)):
                 raise ValueError(f"{result.cell(name)}: {error}") from None
-            self._ignore("ignored {}, for want of a number", result.cell(name))
+            self._ignore("ignored the rows without a number in {}", result.cell(name))
             return None
         return result
 
     def _is_a_run(self, row: _Row, given: Mapping[str, Any]) -> bool:
         """False for a row of units, limits or totals, and for a remark."""
-        words = {name: word for name, cell in given.items() if (word := cells.word(cell))}
-        outcome = row.cells.get(row.layout.outcome)  # type: ignore[arg-type]
-        is_numbered = EXPERIMENT in given and EXPERIMENT not in words
-        if not self._earlier and outcome == EARLIER_RUN:
-            label = outcome
-        elif is_numbered or any(map(cells.ending, [outcome, *words.values()])):
+        is_earlier = not self._earlier and row.outcome == EARLIER_RUN
+        if not is_earlier and EXPERIMENT in given and not cells.word(given[EXPERIMENT]):
             return True
-        elif all(cells.is_text(x, self._headings.units.get(k)) for k, x in given.items()):
+        words = {name: word for name, cell in given.items() if (word := cells.word(cell))}
+        if is_earlier:
+            label = row.outcome
+        elif any(map(cells.ending, [row.outcome, *words.values()])):
+            return True
+        elif all(name in words or cells.is_text(x) for name, x in given.items()):
             self._check_units(row, given)
             label = next(iter(row.cells.values()), None)
         else:
@@ -204,7 +221,8 @@ class SheetReader:
             if self._earlier:
                 named.pop(EXPERIMENT, None)
             labels = [x for x in named.values() if not cells.word(x).startswith(_DITTO)]
-            labels += [x for x in row.cells.values() if cells.word(x).rstrip("s") in _LABELS]
+            extra = (x for i, x in row.cells.items() if i in row.layout.others or i == 0)
+            labels += [x for x in extra if cells.word(x).rstrip("s") in _LABELS]
             if not labels:
                 return True
             label = labels[0]

@@ -1,0 +1,269 @@
+"""What a real campaign tells its operator, on simulated plants: python -m benchmarks.campaigns
+
+Name sections to run only those. Tables are printed as Markdown.
+"""
+
+import argparse
+import copy
+import functools
+import pathlib
+import tempfile
+import time
+import warnings
+
+import jax
+import numpy as np
+
+import jaxevop as je
+from benchmarks.algorithms import header, row, target
+from jaxevop.campaigns.analysis import doubts
+from jaxevop.campaigns.analysis.worksheet import Worksheet
+from jaxevop.campaigns.definition.parsing import parse
+from jaxevop.campaigns.history.record import Decision, Record
+
+SEED = 2025
+FIRST_PROBLEM = 100_000  # the thresholds were chosen on random problems with seeds below 1,000
+SHAPES = ((1, 1), (2, 2), (3, 2), (5, 3))
+CYCLES = 30
+
+
+def case_studies():
+    return je.problems.williams_otto(), je.problems.polystyrene(), je.problems.cstr()
+
+
+def families(count):
+    """(name, problems): the paper's plants, each so many times, and as many random ones a shape."""
+    yield from ((problem.name, [problem] * count) for problem in case_studies())
+    seeds = range(FIRST_PROBLEM, FIRST_PROBLEM + count)
+    yield "random", [je.problems.random_problem(i, inputs=n, constraints=m) for n, m in SHAPES for i in seeds]
+
+
+def settings_of(problem):
+    box = zip(problem.lower, problem.upper, problem.start, strict=True)
+    limits = {f"g{j}": {"max": 0, "noise": x} for j, x in enumerate(problem.constraint_noise)}
+    return {
+        "inputs": {f"u{i}": {"lower": a, "upper": b, "start": c} for i, (a, b, c) in enumerate(box)},
+        "responses": {"cost": {"goal": "minimize", "noise": problem.cost_noise}} | limits,
+    }
+
+
+@jax.jit
+def _truth(problem, points):
+    cost, constraints = problem.evaluate(points)
+    return jax.numpy.column_stack([cost, constraints])
+
+
+def truth(problem, points):
+    """The true responses at some named points, one at a time to share a compilation."""
+    rows = [[point[f"u{i}"] for i in range(problem.n_inputs)] for point in points]
+    return np.vstack([_truth(problem, np.array([x], float)) for x in rows])
+
+
+def records(problem, algorithm, seed):
+    """A simulated campaign as a record, after each cycle's results and before its decision."""
+    trace = jax.jit(je.run, static_argnames="cycles")(
+        problem, algorithm, jax.random.key(seed), cycles=CYCLES
+    )
+    trace = jax.tree.map(np.asarray, trace)
+    record = Record(parse(settings_of(problem)))
+    inputs, responses = record.settings.inputs, record.settings.responses
+    measured = np.column_stack([trace.measured_cost, trace.measured_constraints]).tolist()
+    for cycle in range(CYCLES + 1):
+        new = []
+        for i in np.flatnonzero(trace.made & (trace.cycle == cycle)):
+            new.append(record.add(cycle, 0, dict(zip(inputs, trace.points[i].tolist(), strict=True))))
+            new[-1].measured = dict(zip(responses, measured[i], strict=True))
+        yield record, new
+        reference = dict(zip(inputs, trace.reference[cycle].tolist(), strict=True))
+        record.decisions.append(Decision(cycle, "moved", reference, [], [], ""))
+
+
+def is_caught(record, new, slip):
+    """Whether the last experiment is named, and no other, when its readings slip."""
+    record, new = copy.deepcopy((record, new))
+    new[-1].measured |= slip(new[-1].measured)
+    doubts.screen(record, new, hold=False)
+    return [e for e in new if e.doubts] == new[-1:]
+
+
+def queries():
+    """Clean cycles that are queried, and slips that are caught in cycles 1, 2, 10 and 20."""
+    header("plant", "algorithm", "clean cycles", "queried", "50σ slips caught")
+    totals = np.zeros(2)
+    for name, problems in families(40):
+        for algorithm in (je.PooledEvop(), je.Evop(radius=0.05)):
+            queried, caught = [], []
+            for seed, problem in enumerate(problems, SEED):
+                error = 50 * problem.cost_noise * (-1) ** seed
+                for record, new in records(problem, algorithm, seed):
+                    if new and new[0].cycle in (1, 2, 10, 20):
+                        slip = lambda x, error=error: {"cost": x["cost"] + error}  # noqa: E731
+                        caught.append(is_caught(record, new, slip))
+                    doubts.screen(record, new, hold=False)
+                    queried += [any(e.doubts for e in new)] * bool(record.decisions)
+                    doubts.confirm(record, [e.number for e in new])
+            totals += sum(queried), len(queried)
+            kind = type(algorithm).__name__
+            row(name, kind, f"{len(queried):,}", sum(queried), f"{np.mean(caught):.0%}")
+    target("share of clean cycles queried", totals[0] / totals[1], 1 / 500)
+
+
+def worksheet():
+    """How often the truth is within the error limits, and what is left when cycles stop paying."""
+    header("plant", "predictions", "effects", "gain", "said to stop", "gain then forgone")
+    for name, problems in families(20):
+        hits, forgone = ([], [], []), []
+        for seed, problem in enumerate(problems, SEED):
+            stopped = None
+            for record, _ in records(problem, je.PooledEvop(), seed):
+                cycle = len(record.decisions) - 1
+                closed = copy.copy(record)
+                closed.experiments = [e for e in record.experiments if e.cycle <= cycle]
+                sheet = Worksheet(closed)
+                if stopped is None and sheet.pays is False:
+                    stopped = record.reference
+                if cycle in (3, 10, 25):
+                    for found, hit in zip(hits, _coverage(problem, closed, sheet), strict=True):
+                        found += hit
+            if stopped is not None:
+                ends = record.settings.start, stopped, record.reference
+                first, then, last = truth(problem, ends)[:, 0]
+                forgone.append((then - last) / (first - problem.optimal_cost))
+        left = f"{np.mean(forgone):.1%}, at most {max(forgone):.0%}" if forgone else ""
+        row(name, *(f"{np.mean(x):.0%}" for x in hits), f"{len(forgone) / len(problems):.0%}", left)
+
+
+def _coverage(problem, record, sheet):
+    here, start = truth(problem, [record.reference, record.settings.start])
+    effects = []
+    for name, (change, responses) in sheet.effects.items():
+        x = record.settings.inputs[name]
+        low = max(min(record.reference[name] - change / 2, x.upper - change), x.lower)
+        below, above = truth(problem, [record.reference | {name: u} for u in (low, low + change)])
+        effects += zip(responses.values(), above - below, strict=True)
+    groups = zip(sheet.predictions.values(), here, strict=True), effects
+    groups += ([(sheet.gain, start[0] - here[0])],)
+    return [[abs(value - true) <= error for (value, error), true in pairs] for pairs in groups]
+
+
+def steps():
+    """Violating campaigns of PooledEvop in 20,000 of 40 cycles, and the mean gap, by step."""
+    fractions = (0, 0.005, 0.0125, 0.025, 0.05)
+    header("plant", *(f"{x / 0.05:g} radii" for x in fractions))
+    for problem in case_studies():
+        cells = []
+        for fraction in fractions:
+            stepped = problem.replace(steps=fraction * (problem.upper - problem.lower))
+            result = je.study(stepped, je.PooledEvop(), 20_000, 40, seed=SEED, progress=False)
+            cells.append(f"{result.violating_campaigns:,}; {result.mean_gap.value:.2g}")
+        row(problem.name, *cells)
+
+
+def operate(campaign, problem, rng, cycles):
+    """Run some sheets. Returns the true responses of their experiments."""
+    found = []
+    for _ in range(cycles):
+        rows = campaign.ask()
+        found.append(truth(problem, rows))
+        campaign.tell(measured(problem, rows, found[-1], rng))
+    return np.vstack(found)
+
+
+def measured(problem, rows, values, rng):
+    names = list(settings_of(problem)["responses"])
+    seen = rng.normal(values, np.append(problem.cost_noise, problem.constraint_noise))
+    return [x | dict(zip(names, y, strict=True)) for x, y in zip(rows, seen, strict=True)]
+
+
+def amendments():
+    """After 20 cycles, the nearest limit is moved a third of the way to the start's value."""
+    header("plant", "campaigns", "retreats", "of them unwarned", "violating in 10 more cycles")
+    for name, problems in families(10):
+        counts = np.zeros(3, int)
+        for seed, problem in enumerate(problems, SEED):
+            campaign, rng = je.Campaign.new(settings_of(problem), None), np.random.default_rng(seed)
+            start = operate(campaign, problem, rng, 21)[0, 1:]
+            (here,) = truth(problem, [campaign.status().reference])[:, 1:]
+            j = np.argmax((here - start) / -start)
+            status = campaign.amend({"responses": {f"g{j}": {"max": start[j] / 3}}})
+            limits = np.where(np.arange(len(start)) == j, start / 3, 0)
+            broken, warned = here[j] > limits[j], any("retreat" in x for x in status.warnings)
+            violated = np.any(operate(campaign, problem, rng, 10)[:, 1:] > limits)
+            counts += broken, broken and not warned, violated
+        row(name, len(problems), *counts)
+
+
+def earlier():
+    """The gap left after 4 cycles, as a share of the start's, with 30 earlier runs or without.
+
+    They lie within three radii of the start, and every response was then 10σ lower.
+    """
+    header("plant", "campaigns", "without", "with", "violating in 10 cycles, with")
+    for name, problems in families(10):
+        gaps, violating = ([], []), 0
+        for seed, problem in enumerate(problems, SEED):
+            for found in gaps:
+                rng = np.random.default_rng(seed)
+                campaign = je.Campaign.new(settings_of(problem), None)
+                if found is gaps[1]:
+                    campaign.import_runs(_earlier_runs(problem, rng))
+                values = operate(campaign, problem, rng, 5)
+                left = truth(problem, [campaign.status().reference])[0, 0] - problem.optimal_cost
+                found.append(left / (values[0, 0] - problem.optimal_cost))
+            violating += np.any(np.vstack([values, operate(campaign, problem, rng, 6)])[:, 1:] > 0)
+        row(name, len(problems), *(f"{np.mean(x):.0%}" for x in gaps), violating)
+
+
+def _earlier_runs(problem, rng):
+    reach = 0.15 / np.sqrt(problem.n_inputs) * (problem.upper - problem.lower)
+    points = problem.start + rng.uniform(-1, 1, (30, problem.n_inputs)) * reach
+    rows = [
+        {f"u{i}": x for i, x in enumerate(point)}
+        for point in np.clip(points, problem.lower, problem.upper)
+    ]
+    shift = 10 * np.append(problem.cost_noise, problem.constraint_noise)
+    return measured(problem, rows, truth(problem, rows) - shift, rng)
+
+
+def sheets():
+    """Seconds for tell to take a CSV sheet of four columns."""
+    rng = np.random.default_rng(SEED)
+    lines = {
+        "copies of one row": lambda i: "1,86.4,287,5.47",
+        "replicates": lambda i: f"1,{rng.normal(86, 0.3):.2f},{rng.normal(287, 8):.0f},5.{i % 99}",
+        "rows without results": lambda i: f"{i},,,",
+        "rows of words": lambda i: f"n{'abcdefghij'[i % 10]},a,b,c",
+    }
+    limits = {name: {"max": 500, "noise": 8} for name in "wp"}
+    settings = {
+        "inputs": {"x": {"lower": 0, "upper": 1, "start": 0.5}},
+        "responses": {"y": {"goal": "maximize", "noise": 0.3}} | limits | {"z": limits["w"]},
+    }
+    sizes = (60_000, 120_000, 240_000)
+    header("sheet", *(f"{size:,} rows" for size in sizes))
+    for name, line in lines.items():
+        row(name, *map(functools.partial(_time_to_tell, settings, line), sizes))
+
+
+def _time_to_tell(settings, line, size):
+    with tempfile.TemporaryDirectory() as folder:
+        path = pathlib.Path(folder) / "sheet.csv"
+        path.write_text("\n".join(["experiment,y,w,p", *map(line, range(size))]))
+        campaign = je.Campaign.new(settings, folder)
+        began = time.perf_counter()
+        campaign.tell(path)
+        return f"{time.perf_counter() - began:.1f}"
+
+
+SECTIONS = {f.__name__: f for f in (queries, worksheet, steps, amendments, earlier, sheets)}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*", help=f"of {', '.join(SECTIONS)}; all by default")
+    chosen = parser.parse_args().sections or SECTIONS
+    if unknown := set(chosen) - set(SECTIONS):
+        parser.error(f"unknown section {unknown.pop()!r}; choose from {', '.join(SECTIONS)}")
+    warnings.simplefilter("ignore", UserWarning)
+    for section in chosen:
+        print(f"\n{section}: {SECTIONS[section].__doc__}\n", flush=True)
+        SECTIONS[section]()
