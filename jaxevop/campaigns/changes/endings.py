@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 
+from jaxevop.campaigns.decisions.known import KnownLimits
 from jaxevop.campaigns.files.results import Ending, Result
 from jaxevop.campaigns.history.record import Experiment, Record
 
@@ -96,18 +97,26 @@ class Endings:
             self._note(f"experiment {experiment.number} no longer counts as tripped")
 
     def _drop(self, experiment: Experiment, told: Result, ending: Ending) -> None:
-        if ending == "given up":
-            if experiment.cycle == 0:
-                raise ValueError(
-                    f"{told.place}: the start can't be given up; mark it failed to repeat it, or "
-                    "amend the settings with another start"
-                )
-            experiment.dropped, experiment.tripped = "given up", False
-            self._note(f"gave up experiment {experiment.number}: its cycle does without it")
+        experiment.tripped = False
+        is_barred = ending == "failed" and not self._may_repeat(experiment)
+        if experiment.cycle == 0 and (is_barred or ending == "given up"):
+            remedy = "correct its values" if is_barred else "mark it failed to repeat it"
+            raise ValueError(f"{told.place}: the campaign can't do without its start; {remedy}")
+        if is_barred or ending == "given up":
+            experiment.dropped = "given up"
+            why = "it may no longer be safe to repeat" if is_barred else "its cycle does without it"
+            self._note(f"gave up experiment {experiment.number}: {why}")
             return
-        experiment.dropped, experiment.tripped = "failed", False
+        experiment.dropped = "failed"
         repeat = self._record.add(experiment.cycle, experiment.probe, experiment.asked)
         self._note(f"experiment {experiment.number} failed, and is asked again as {repeat.number}")
+
+    def _may_repeat(self, experiment: Experiment) -> bool:
+        """False if the settings have been amended since it was asked, or a trip rules it out."""
+        record = self._record
+        if any(a.decides and a.cycle > experiment.cycle for a in record.amendments):
+            return False
+        return KnownLimits.of(record).permits(record.settings.scale(experiment.asked))
 
     def _repeat(self, experiment: Experiment) -> Experiment:
         slot = (experiment.cycle, experiment.probe)

@@ -135,6 +135,7 @@ def _keys(record: Record) -> Iterator[tuple[str, ...]]:
     settings = record.settings
     yield from (_key(settings, run.point, run.measured) for run in record.earlier_runs)
     for e in record.experiments:
+        yield _key(settings, e.point, e.measured)
         for values in zip(*map(e.readings, e.measured), strict=False):
             yield _key(settings, e.point, dict(zip(e.measured, values, strict=True)))
 
