@@ -21,7 +21,7 @@ from jaxevop.algorithms.protocol import (
     too_coarse,
 )
 from jaxevop.core import checks
-from jaxevop.core.numerics import tempering
+from jaxevop.core.numerics import exact_ratio, tempering
 from jaxevop.core.pytree import Numbers, static
 from jaxevop.core.task import Status, Task
 from jaxevop.theory import backoff, chebyshev_margin, fit_multipliers
@@ -218,6 +218,10 @@ class Evop(Algorithm):
     def state_after_restart(self, fresh: EvopState, old: EvopState) -> EvopState:
         """The count of cycles goes on, lest a shrinking radius grow again."""
         return fresh._replace(cycle=old.cycle)
+
+    def state_from(self, before: "Evop", state: EvopState) -> EvopState:
+        """The same reference, in steps of this radius."""
+        return state._replace(offset=state.offset * exact_ratio(before.radius, self.radius))
 
     def reported_gradients(self, report: EvopInfo) -> Array:
         """Step 4's slopes."""

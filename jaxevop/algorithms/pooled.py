@@ -16,6 +16,7 @@ from jaxevop.algorithms.pooled_state import (
     PooledState,
     safe_part,
     with_learnt_noise,
+    with_radius,
     with_units,
 )
 from jaxevop.algorithms.protocol import (
@@ -30,7 +31,14 @@ from jaxevop.algorithms.protocol import (
 from jaxevop.algorithms.rounding import Rounding
 from jaxevop.algorithms.steps import Aim, choose, constrained_step, cycle_status, permitted_fraction
 from jaxevop.core import checks
-from jaxevop.core.numerics import power_of_two, safe_divide, safe_max, safe_norm, safe_sqrt
+from jaxevop.core.numerics import (
+    exact_ratio,
+    power_of_two,
+    safe_divide,
+    safe_max,
+    safe_norm,
+    safe_sqrt,
+)
 from jaxevop.core.pytree import Numbers, static
 from jaxevop.core.task import Task
 
@@ -217,6 +225,11 @@ class PooledEvop(Algorithm):
         offsets = jnp.where(runs.made[:, None], runs.points - state.centre[None], 0) / self._reach
         ratio = self._reach / self.length_scale
         return earlier.with_runs(state, offsets, measured, runs.made, ratio, self.noise_margin)
+
+    def state_from(self, before: "PooledEvop", state: PooledState) -> PooledState:
+        """The same knowledge, in lengths of this radius."""
+        state = with_radius(state, exact_ratio(self._reach, before._reach))
+        return state._replace(spans=jnp.clip(state.spans, NEAREST, 1))
 
     def reported_gradients(self, report: PooledInfo) -> Array:
         """The model's slopes."""

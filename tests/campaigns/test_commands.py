@@ -46,7 +46,7 @@ def test_new_ask_tell_and_status(command, tmp_path):
         assert code == 0
     assert "cycle 6: moved to" in told
     code, shown, _ = command("status", "DIR", "--plot", "status.png")
-    assert all(word in shown for word in ("reference", "slack", "back-off", "25 done"))
+    assert all(word in shown for word in ("reference", "predicted", "limit 0.08", "25 done"))
     assert (tmp_path / "status.png").read_bytes().startswith(b"\x89PNG")
     assert "cycle 1 " not in shown
     assert "cycle 1 " in command("status", "DIR", "--all")[1]
@@ -122,11 +122,11 @@ def test_a_kill_after_any_file_operation_leaves_all_of_a_sheet_or_none(tmp_path)
 # Each writer dawdles between reading and writing, so without the lock one would undo the other.
 SLOW_WRITER = """
 import sys, time
-from jaxevop.campaigns import record
+from jaxevop.campaigns.history.store import Folder
 from jaxevop.cli import main
 
-save = record.save
-record.save = lambda *arguments: (time.sleep(1), save(*arguments))
+save = Folder.save
+Folder.save = lambda *arguments: (time.sleep(1), save(*arguments))
 print(flush=True)
 sys.stdin.read()
 main(["campaign", "tell", ".", sys.argv[1]])

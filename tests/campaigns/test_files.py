@@ -9,6 +9,7 @@ import openpyxl
 import pytest
 
 import jaxevop as je
+from jaxevop.campaigns.definition.parsing import parse
 from jaxevop.campaigns.files.sheets import SheetReader
 from tests.campaigns.reactor import EXAMPLE, record, settings
 
@@ -25,9 +26,11 @@ ROWS = [HEADER, [2, 3.65, 72, 1234.5, 0.071], [3, "3,35", 72, -12.125]]
 def read(path, content=None, inputs=("feed", "température"), responses=("net_profit", "waste")):
     if content is not None:
         path.write_bytes(content.encode() if isinstance(content, str) else content)
-    return [
-        (r.number, r.settings, r.measured) for r in SheetReader(inputs, responses).read_file(path)
-    ]
+    limits = {name: {"max": 1e9, "noise": 1} for name in responses}
+    limits[next(iter(responses))]["goal"] = "maximize"
+    ranges = dict.fromkeys(inputs or ["unused"], settings()["inputs"]["feed"])
+    reader = SheetReader(parse({"inputs": ranges, "responses": limits}))
+    return [(r.number, r.settings, r.measured) for r in reader.read_file(path)]
 
 
 def workbook(*sheets):

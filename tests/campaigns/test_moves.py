@@ -11,8 +11,9 @@ import pytest
 
 import jaxevop as je
 from jaxevop.algorithms import ALGORITHMS
-from jaxevop.campaigns import retelling
-from tests.campaigns.reactor import measure, operate, points, settings, started, tell, truth
+from jaxevop.campaigns.decisions import retelling
+from jaxevop.campaigns.definition.settings import Settings
+from tests.campaigns.reactor import in_probe_order, measure, operate, points, settings, started, tell, truth
 
 every_algorithm = pytest.mark.parametrize("algorithm", ALGORITHMS)
 SAMPLE = Path(__file__).parents[1] / "data" / "campaign-v1.json"
@@ -24,14 +25,15 @@ def plant(u):
 
 
 @every_algorithm
-def test_fed_the_same_measurements_it_moves_as_run_does(algorithm, tmp_path):
+def test_fed_the_same_measurements_it_moves_as_run_does(algorithm, tmp_path, monkeypatch):
+    monkeypatch.setattr(Settings, "resolution", 1e-9)  # ask for settings with all their digits
     with jax.enable_x64(True):
         problem = je.Problem(plant, [3, 70], [6, 100], [3.5, 72], 0.5, [0.0005])
         trace = je.run(problem, ALGORITHMS[algorithm](radius=0.05), jax.random.key(7), cycles=20)
         trace = jax.tree.map(np.asarray, trace)
     campaign = je.Campaign.new(settings(algorithm, seed=7), tmp_path)
     for cycle in range(21):
-        rows, (made,) = campaign.ask(), np.nonzero(trace.made & (trace.cycle == cycle))
+        rows, (made,) = in_probe_order(campaign), np.nonzero(trace.made & (trace.cycle == cycle))
         np.testing.assert_allclose(points(rows), trace.points[made], atol=1e-7, rtol=0)
         for row, i in zip(rows, made, strict=True):
             row.update(

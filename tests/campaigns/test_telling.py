@@ -179,7 +179,7 @@ def test_a_full_disk_leaves_the_old_record(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("damage", "message"),
     [
-        (lambda content: content.update(version=2), "version 2.*upgrade"),
+        (lambda content: content.update(version=3), "version 3.*upgrade"),
         (lambda content: content.pop("decisions"), "damaged.*'decisions' is missing"),
         (lambda content: content["experiments"].pop(1), "damaged.*experiment 2"),
         (lambda content: content["experiments"][0]["measured"].update(waste="x"), "damaged"),
