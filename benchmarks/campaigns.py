@@ -35,14 +35,19 @@ def families(count):
     """(name, problems): the paper's plants, each so many times, and as many random ones a shape."""
     yield from ((problem.name, [problem] * count) for problem in case_studies())
     seeds = range(FIRST_PROBLEM, FIRST_PROBLEM + count)
-    yield "random", [je.problems.random_problem(i, inputs=n, constraints=m) for n, m in SHAPES for i in seeds]
+    yield (
+        "random",
+        [je.problems.random_problem(i, inputs=n, constraints=m) for n, m in SHAPES for i in seeds],
+    )
 
 
 def settings_of(problem):
     box = zip(problem.lower, problem.upper, problem.start, strict=True)
     limits = {f"g{j}": {"max": 0, "noise": x} for j, x in enumerate(problem.constraint_noise)}
     return {
-        "inputs": {f"u{i}": {"lower": a, "upper": b, "start": c} for i, (a, b, c) in enumerate(box)},
+        "inputs": {
+            f"u{i}": {"lower": a, "upper": b, "start": c} for i, (a, b, c) in enumerate(box)
+        },
         "responses": {"cost": {"goal": "minimize", "noise": problem.cost_noise}} | limits,
     }
 
@@ -71,7 +76,9 @@ def records(problem, algorithm, seed):
     for cycle in range(CYCLES + 1):
         new = []
         for i in np.flatnonzero(trace.made & (trace.cycle == cycle)):
-            new.append(record.add(cycle, 0, dict(zip(inputs, trace.points[i].tolist(), strict=True))))
+            new.append(
+                record.add(cycle, 0, dict(zip(inputs, trace.points[i].tolist(), strict=True)))
+            )
             new[-1].measured = dict(zip(responses, measured[i], strict=True))
         yield record, new
         reference = dict(zip(inputs, trace.reference[cycle].tolist(), strict=True))

@@ -2,9 +2,11 @@
 
 import csv
 import io
+import re
 import signal
 import subprocess
 import sys
+import tomllib
 
 import matplotlib.figure
 import pytest
@@ -66,6 +68,69 @@ def test_warnings_and_refusals_are_single_lines_on_standard_error(command, tmp_p
     assert error.startswith("error: sheet.csv: row 2, column 'waste'")
     assert "from 0.5 to 0.05" in command("tell", "DIR", "sheet.csv", "--correct")[1]
     assert "holds no campaign" in command("status", "elsewhere")[2]
+
+
+def test_the_template_starts_a_campaign_that_holds_and_its_comments_are_settings_too(
+    command, tmp_path
+):
+    assert command("template", "-o", "s.toml")[0] == command("new", "s.toml", "DIR")[0] == 0
+    text = command("template")[1]
+    assert text == (tmp_path / "s.toml").read_text("utf-8")
+    assert tomllib.loads(text)["on_doubt"] == "hold"
+    assert command("ask", "DIR")[1].startswith("experiment,temperature (°C),feed (kg/h),yield (%),")
+    whole = re.sub(r"(?m)^# (?=\S.* = \{|\[)", "", text)
+    (row,) = je.Campaign.new(tomllib.loads(whole), None).ask()
+    assert (row["catalyst"], row["stirrer speed"]) == (0.2, 300)
+    assert "exists" in command("template", "-o", "s.toml")[2]
+
+
+def test_amend_import_and_export(command, tmp_path):
+    started(tmp_path / "DIR", sheets=3)
+    (tmp_path / "change.toml").write_text("[responses]\nwaste = { max = 0.07 }\n")
+    assert "max of waste from 0.08 to 0.07" in command("amend", "DIR", "change.toml")[1]
+    (tmp_path / "old.csv").write_text("feed,temperature,profit,waste,Notes\n4,75,190,0.055,May\n")
+    assert "imported 1 earlier run" in command("import", "DIR", "old.csv")[1]
+    rows = list(csv.DictReader(io.StringIO(command("export", "DIR")[1])))
+    assert [row["notes"] for row in rows if row["outcome"] == "earlier run"] == ["May"]
+    assert "0.08 to 0.07" in rows[-1]["decision"]
+
+
+def with_a_typo(tmp_path):
+    """Writes a sheet that completes a cycle, and returns the right value of its first profit."""
+    rows = measure(started(tmp_path / "DIR", sheets=3).ask())
+    lines = [f"{row['experiment']},{row['profit']},{row['waste']}" for row in rows]
+    lines[0] = f"10,{rows[0]['profit'] / 10},{rows[0]['waste']}"
+    (tmp_path / "sheet.csv").write_text("\n".join(["experiment,profit,waste", *lines]))
+    return rows[0]["profit"]
+
+
+def test_without_a_terminal_a_doubtful_value_is_warned_of_and_used(command, tmp_path):
+    with_a_typo(tmp_path)
+    code, told, error = command("tell", "DIR", "sheet.csv")
+    assert (code, "cycle 3:" in told) == (0, True)
+    assert error.startswith("warning: doubtful: experiment 10 has profit = 18.")
+    command("tell", "DIR", "--confirm", 10)
+    assert "doubtful" not in command("status", "DIR")[1]
+
+
+@pytest.mark.parametrize(
+    ("typed", "cycles", "share", "pending"),
+    [("k\n", 3, 0.1, 4), ("c\nabc\nc\n{}\n", 3, 1, 4), ("r\n", 2, 0.1, 1), ("\n", 2, 0.1, 0)],
+    ids=["keep", "correct", "repeat", "later"],
+)
+def test_at_a_terminal_it_asks_before_it_decides(
+    typed, cycles, share, pending, command, tmp_path, monkeypatch
+):
+    right = with_a_typo(tmp_path)
+    monkeypatch.setattr(sys, "stdin", io.StringIO(typed.format(right)))
+    for stream in (sys.stdin, sys.stdout):
+        monkeypatch.setattr(stream, "isatty", lambda: True, raising=False)
+    code, told, _ = command("tell", "DIR", "sheet.csv")
+    assert code == 0
+    assert "cycle 3:" not in told.partition("Experiment 10 has profit")[0]
+    status = je.Campaign(tmp_path / "DIR").status()
+    assert (status.cycles, len(status.pending)) == (cycles, pending)
+    assert status.experiments[9].measured["profit"] == pytest.approx(share * right)
 
 
 @pytest.mark.parametrize("sheets", [0, 2])

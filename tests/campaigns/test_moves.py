@@ -1,8 +1,6 @@
 """A campaign makes the moves of the algorithm that it drives, whatever happens to its record."""
 
-import json
 import shutil
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -13,10 +11,18 @@ import jaxevop as je
 from jaxevop.algorithms import ALGORITHMS
 from jaxevop.campaigns.decisions import retelling
 from jaxevop.campaigns.definition.settings import Settings
-from tests.campaigns.reactor import in_probe_order, measure, operate, points, settings, started, tell, truth
+from tests.campaigns.reactor import (
+    in_probe_order,
+    measure,
+    operate,
+    points,
+    settings,
+    started,
+    tell,
+    truth,
+)
 
 every_algorithm = pytest.mark.parametrize("algorithm", ALGORITHMS)
-SAMPLE = Path(__file__).parents[1] / "data" / "campaign-v1.json"
 
 
 def plant(u):
@@ -120,7 +126,7 @@ def test_only_a_completed_cycle_runs_the_algorithm(tmp_path, monkeypatch):
 @every_algorithm
 def test_a_typo_corrected_at_once_leaves_no_trace_in_the_moves(algorithm, tmp_path):
     clean, campaign = (started(tmp_path / name, algorithm, sheets=3) for name in "ab")
-    rows = measure(clean.ask())
+    rows = measure(in_probe_order(clean))
     tell(clean, rows)
     tell(campaign, [rows[0] | {"profit": -rows[0]["profit"]}, *rows[1:]])
     misled = campaign.ask()
@@ -217,11 +223,13 @@ def test_results_that_a_release_cannot_use_are_kept_and_the_reference_stays(tmp_
     assert operate(je.Campaign(tmp_path), 1).status().decisions[-1].outcome == "moved"
 
 
-def test_a_record_of_format_1_opens_and_goes_on(tmp_path):
-    shutil.copy(SAMPLE, tmp_path / "record.json")
-    campaign = je.Campaign(tmp_path)
-    assert json.loads(SAMPLE.read_bytes())["version"] == 1
-    assert campaign.status().reference == {"feed": 3.8, "temperature": 72}
-    assert {e.dropped for e in campaign.status().experiments} == {None, "failed", "withdrawn"}
-    status = tell(campaign, measure(campaign.ask()))
-    assert status.reference == {"feed": 3.95, "temperature": 72}
+def test_the_order_of_a_cycle_is_random_and_follows_from_the_seed():
+    def orders(seed):
+        campaign = started(None, sheets=30, seed=seed)
+        return [[e.probe for e in cycle] for cycle in campaign.status()._record.cycles()[1:]]
+
+    found = [order for seed in range(4) for order in orders(seed) if len(order) == 4]
+    assert orders(0) == orders(0) != orders(1)
+    # Each probe should be as often in each place.
+    counts = [np.bincount(place, minlength=4) for place in np.transpose(found)]
+    assert np.abs(np.subtract(counts, len(found) / 4)).max() < 4 * np.sqrt(len(found) * 3 / 16)

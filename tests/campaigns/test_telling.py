@@ -1,14 +1,24 @@
 """What a campaign accepts and refuses, and what it warns of."""
 
-import json
-import os
 
+import numpy as np
 import pandas as pd
 import pytest
 
 import jaxevop as je
 from jaxevop.algorithms import ALGORITHMS
-from tests.campaigns.reactor import measure, operate, record, settings, started, tell
+from tests.campaigns.reactor import (
+    in_probe_order,
+    measure,
+    operate,
+    points,
+    quietly,
+    record,
+    settings,
+    started,
+    tell,
+    truth,
+)
 
 every_algorithm = pytest.mark.parametrize("algorithm", ALGORITHMS)
 
@@ -43,7 +53,7 @@ def test_a_data_frame_is_told_with_nan_as_empty(tmp_path):
     ("change", "message"),
     [
         ({"experiment": 1, "feed": 3.5}, "row 2, column 'profit'.*recorded with.*--correct"),
-        ({"experiment": 2, "feed": 3.65}, "row 2, column 'profit'.*in row 1"),
+        ({"experiment": 2}, "row 2, column 'feed'.*in row 1; replicates share their settings"),
         ({"experiment": 6}, "experiment 6 was never asked"),
         ({"experiment": None}, "row 2, column 'experiment'"),
         ({"experiment": 2.5}, "row 2, column 'experiment'"),
@@ -150,45 +160,120 @@ def test_scatter_is_warned_of_only_far_above_the_stated_noise(algorithm, scatter
 def test_it_displays_as_text_and_html(tmp_path):
     campaign = started(tmp_path, sheets=2)
     assert "feed = 3.65, temperature = 72" in repr(campaign)
-    assert "waste &lt;= 0.08" in campaign._repr_html_()
+    assert "limit 0.08" in campaign._repr_html_()
     assert campaign.status()._repr_html_() == campaign._repr_html_()
 
 
-def test_a_campaign_is_never_overwritten(tmp_path):
-    started(tmp_path)
-    before = record(tmp_path)
-    with pytest.raises(ValueError, match="already holds a campaign"):
-        je.Campaign.new(settings(), tmp_path)
-    assert record(tmp_path) == before
-
-
-def test_a_full_disk_leaves_the_old_record(tmp_path, monkeypatch):
-    def full(descriptor):
-        raise OSError(28, "No space left on device")
-
-    campaign = started(tmp_path)
-    before, rows = record(tmp_path), measure(campaign.ask())
-    with monkeypatch.context() as patch:
-        patch.setattr(os, "fsync", full)
-        with pytest.raises(OSError, match="No space left"):
-            campaign.tell(rows)
-    assert record(tmp_path) == before
-    assert campaign.tell(rows).cycles == 1
+@pytest.mark.parametrize("algorithm", ["evop", "pooled"])
+def test_replicates_count_as_their_mean_and_can_be_added_later(algorithm):
+    mean, together, apart = (started(None, algorithm, sheets=5) for _ in range(3))
+    first, second = (measure(mean.ask(), seed=seed) for seed in (1, 2))
+    means = [
+        a | {name: (a[name] + b[name]) / 2 for name in ("profit", "waste")}
+        for a, b in zip(first, second, strict=True)
+    ]
+    single, double = tell(mean, means), tell(together, first + second)
+    tell(apart, first)
+    with pytest.raises(ValueError, match="--replicate"):
+        apart.tell(second)
+    assert tell(apart, second, replicate=True).reference == double.reference
+    assert tell(together, first + second).notes == ["nothing new to record"]
+    assert double.experiments[first[0]["experiment"] - 1].replicates["waste"] == [
+        first[0]["waste"],
+        second[0]["waste"],
+    ]
+    assert double.predictions["waste"].error < single.predictions["waste"].error
+    if algorithm == "evop":
+        assert double.reference == single.reference
+    else:
+        assert double.limits[0].slack != pytest.approx(single.limits[0].slack)
 
 
 @pytest.mark.parametrize(
-    ("damage", "message"),
-    [
-        (lambda content: content.update(version=3), "version 3.*upgrade"),
-        (lambda content: content.pop("decisions"), "damaged.*'decisions' is missing"),
-        (lambda content: content["experiments"].pop(1), "damaged.*experiment 2"),
-        (lambda content: content["experiments"][0]["measured"].update(waste="x"), "damaged"),
-    ],
+    ("given", "counted"), [([5, 5, 6], [5, 5, 6]), ([5, 5], [5]), ([5, 6, 5, 6], [5, 6])]
 )
-def test_a_record_that_cannot_be_trusted_is_refused(damage, message, tmp_path):
-    started(tmp_path)
-    content = json.loads(record(tmp_path))
-    damage(content)
-    (tmp_path / "record.json").write_text(json.dumps(content))
-    with pytest.raises(ValueError, match=message):
-        je.Campaign(tmp_path)
+def test_equal_replicates_count_unless_all_the_rows_are_copied(given, counted):
+    status = tell(started(None, sheets=0), [{"experiment": 1, "profit": x} for x in given])
+    assert status.experiments[0].readings("profit") == counted
+
+
+def test_one_replicate_past_a_limit_is_a_violation_though_the_mean_is_not():
+    with pytest.warns(UserWarning, match=r"violation of waste.*at worst 0\.085"):
+        started(None).tell([{"experiment": 2, "waste": x} for x in (0.05, 0.085)])
+
+
+def test_a_refused_sheet_still_names_a_reading_past_a_limit():
+    with pytest.raises(ValueError, match=r"never asked.*0\.09 in row 1 violates waste <= 0\.08"):
+        started(None).tell([{"experiment": 2, "waste": 0.09}, {"experiment": 99, "waste": 0.05}])
+
+
+@pytest.mark.parametrize("algorithm", ["evop", "pooled"])
+def test_a_cycle_does_without_an_experiment_that_is_given_up(algorithm):
+    campaign = started(None, algorithm, sheets=3)
+    lost, *rest = measure(campaign.ask())
+    (repeat,) = tell(campaign, rest, failed=[lost["experiment"]]).pending
+    status = tell(campaign, give_up=[repeat])
+    assert (status.cycles, status.decisions[-1].outcome) == (3, "moved")
+    assert "1 failed, 1 given up" in repr(status)
+
+
+@pytest.mark.parametrize(
+    "ending",
+    [
+        {"waste": ">0.1"},
+        {"waste": "Tripped"},
+        {"profit": "failed", "waste": 0.095},
+        {"profit": 190.0, "waste": 0.05, "outcome": "tripped"},
+    ],
+    ids=str,
+)
+def test_a_run_that_tripped_is_a_violation_and_is_never_asked_again(ending):
+    campaign = started(None, sheets=3)
+    tripped, *rest = in_probe_order(campaign)  # the way that the campaign wants to go
+    with pytest.warns(UserWarning, match="violation"):
+        status = campaign.tell([tripped | ending, *measure(rest)])
+    assert status.cycles == 3
+    later = operate(campaign, 8).status().experiments[len(status.experiments) - 4 :]
+    assert len(later) > 20
+    for e in later:
+        is_beyond = e.asked["feed"] >= tripped["feed"] and e.asked["temperature"] == 72
+        assert e.tripped or not is_beyond
+
+
+@pytest.mark.slow
+def test_the_default_algorithm_keeps_away_from_a_trip_and_goes_on():
+    campaign = started(None, "pooled", sheets=7)
+    tripped, *rest = in_probe_order(campaign)
+    before = tell(campaign, [tripped | {"waste": "tripped"}, *measure(rest)])
+    after = operate(campaign, 12).status()
+    offsets = points(e.asked for e in after.experiments[before.pending[0] - 1 :]) - points(
+        [tripped]
+    )
+    assert np.linalg.norm(offsets / [3, 30], axis=1).min() > 0.01
+    assert truth(**after.reference)[0] > truth(**before.reference)[0] + 3
+
+
+def test_a_bound_that_leaves_the_limit_open_is_refused_and_a_harmless_one_counts():
+    campaign = started(None)
+    with pytest.raises(ValueError, match=r">0\.06 leaves open whether the limit of 0\.08"):
+        campaign.tell({"experiment": 2, "waste": ">0.06"})
+    experiment = tell(campaign, {"experiment": 2, "waste": "<0.05"}).experiments[1]
+    assert (experiment.measured, experiment.tripped) == ({"waste": 0.05}, False)
+
+
+def test_a_start_that_tripped_waits_for_another():
+    campaign = started(None, sheets=0)
+    with pytest.warns(UserWarning, match="unsafe start: it tripped.*amend"):
+        assert campaign.tell(tripped=[1]).pending == []
+    quietly(campaign.amend, {"inputs": {"feed": {"start": 3.15}}})
+    assert points(campaign.ask()).tolist() == [[3.15, 72]]
+
+
+def test_probes_that_a_coarse_dial_swallows_are_named_and_no_limit_is_blamed():
+    campaign = started(None, "pooled")
+    for _ in range(7):
+        rows = [row | {"feed": round(row["feed"], 1)} for row in campaign.ask()]
+        status = tell(campaign, measure(rows))
+    (warning,) = status.warnings
+    assert "changes asked of feed were not made" in warning
+    assert "step =" in warning

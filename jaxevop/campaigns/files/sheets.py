@@ -180,14 +180,19 @@ class SheetReader:
         marks: dict[str, cells.Mark],
         value: Callable[[str, Any], float],
     ) -> Result | None:
-        result, responses = Result(row.place, 0, ending=cells.ending(row.outcome)), self._settings.responses
+        result, responses = (
+            Result(row.place, 0, ending=cells.ending(row.outcome)),
+            self._settings.responses,
+        )
         result.notes = [cells.note(row.cells[i]) for i in row.layout.notes if i in row.cells]
         name, cell = EXPERIMENT, given.pop(EXPERIMENT, None)
         try:
             result.number = 0 if self._earlier else cells.experiment_number(cell)
             for name, cell in given.items():
                 if name not in responses:
-                    result.settings[name] = value(name, f"{marks[name]}{cell}" if marks.get(name) else cell)
+                    result.settings[name] = value(
+                        name, f"{marks[name]}{cell}" if marks.get(name) else cell
+                    )
                 elif ending := cells.ending(cell):
                     result.ending = max(result.ending, ending, key=ENDINGS.index)
                 else:

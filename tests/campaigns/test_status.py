@@ -1,0 +1,53 @@
+"""What the status says, against the truth of a known plant."""
+
+import re
+
+import numpy as np
+
+from tests.campaigns.reactor import measure, operate, settings, started, tell, truth
+
+
+def test_predictions_effects_and_gain_hold_the_truth_within_their_error_limits():
+    hits, errors = [], []
+    for seed in range(25):
+        campaign = started(None, sheets=0)
+        for _ in range(7):
+            status = tell(campaign, measure(campaign.ask(), seed=seed))
+        here = np.array(truth(**status.reference))
+        pairs = [*zip(status.predictions.values(), here, strict=True)]
+        pairs.append((status.gain, here[0] - truth(3.5, 72)[0]))
+        for name, (change, responses) in status.effects.items():
+            low, high = (
+                status.reference | {name: status.reference[name] + x * change} for x in (-0.5, 0.5)
+            )
+            pairs += zip(responses.values(), np.subtract(truth(**high), truth(**low)), strict=True)
+        hits.append([abs(value - true) <= error for (value, error), true in pairs])
+        errors.append(status.predictions["profit"].error)
+    assert np.mean(hits) > 0.95 - 3 * np.sqrt(0.95 * 0.05 / np.size(hits))
+    assert np.mean(hits, axis=0).min() > 0.95 - 4 * np.sqrt(0.95 * 0.05 / len(hits))
+    assert max(errors) < 2 * 0.5  # narrower than those of a single reading
+
+
+def test_it_speaks_in_the_units_of_the_process():
+    responses = settings()["responses"]
+    responses["waste"] |= {"unit": "kg/kg"}
+    responses["profit"] |= {"min": 100}
+    text = repr(started(None, sheets=4, responses=responses))
+    assert re.search(r"waste +predicted 0\.05\d+ ± 0\.000\d\d kg/kg, limit 0\.08\n", text)
+    assert re.search(r"profit +predicted 1\d\d\.\d\d ± 0\.\d\d, lower limit 100\n", text)
+    assert re.search(r"feed \+0\.1 +\+1\.\d\d ± 0\.\d\d +\+0\.00\d+ ± ", text)
+    assert re.search(r"gain +\+\d\.\d+ ± \S+ since the start", text)
+    assert "slack" not in text
+
+
+def test_it_says_when_further_cycles_no_longer_pay():
+    campaign = started(None, "pooled", sheets=8)
+    assert campaign.status().pays is None
+    assert operate(campaign, 6).status().pays is True
+    while campaign.status().pays and campaign.status().cycles < 60:
+        operate(campaign, 1)
+    status = campaign.status()
+    assert "no longer pay" in repr(status)
+    # Along the limit, the best profit is at feed = 5.5 and temperature = 85.
+    start, best = truth(3.5, 72)[0], truth(5.5, 85)[0]
+    assert truth(**status.reference)[0] - start > 0.93 * (best - start)
