@@ -32,7 +32,7 @@ def with_error(value: float, error: float, unit: str = "", sign: str = "") -> st
     >>> with_error(400.26, 12.3, "ppm"), with_error(0.5, 0.0413, sign="+")
     ('400 ± 12 ppm', '+0.500 ± 0.041')
     """
-    digits = 1 - math.floor(math.log10(max(error, 1e-9 * abs(value)) or 1))
+    digits = 1 - math.floor(math.log10(float(f"{max(error, 1e-9 * abs(value)):.2g}") or 1))
     form = f".{max(digits, 0)}f" if -9 < digits < 9 else ".10g"
     value, error = round(value, digits) + 0.0, round(error, digits)
     return f"{value:{sign}{form}} ± {error:{form}} {unit}".rstrip()

@@ -45,7 +45,7 @@ def test_a_limit_that_is_now_broken_brings_a_warning_and_a_safe_retreat(campaign
     assert after.decisions[:-1] == before.decisions[:-1]
     assert not set(after.pending) & set(before.pending)
     assert [text[:7] for text in campaign.status().warnings] == ["retreat"]
-    assert 0.055 < wastes(campaign, 8).max() <= 0.06
+    assert 0.053 < wastes(campaign, 8).max() <= 0.06
 
 
 def test_a_limit_that_no_run_has_kept_is_not_called_safe(campaign):

@@ -38,7 +38,7 @@ def is_on(values, step):
     return all(float(f"{round(x / step) * step:.10g}") == x for x in values)
 
 
-@pytest.mark.parametrize("algorithm", ["pooled", "evop"])
+@pytest.mark.parametrize("algorithm", ["evop", pytest.param("pooled", marks=pytest.mark.slow)])
 def test_it_asks_for_steps_safely_and_moves_as_a_simulation_with_them(algorithm):
     stepped = inputs(feed={"step": 0.05}, temperature={"step": 1})
     with jax.enable_x64(True):

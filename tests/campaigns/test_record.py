@@ -212,7 +212,8 @@ def test_the_export_has_every_reading_and_note_and_can_be_read_back(suffix, tmp_
 
     tell(campaign, path)
     assert record(tmp_path) == before
-    imported = quietly(started(None, sheets=0).import_runs, path).earlier_runs
+    another = je.Campaign.new(json.loads(before)["settings"], None)
+    imported = quietly(another.import_runs, path).earlier_runs
     usable = [row for row in rows if row["outcome"] in ("done", "earlier run", "tripped")]
     assert [run.point["feed"] for run in imported] == [row["feed"] for row in usable]
     assert sum(run.tripped for run in imported) == 1

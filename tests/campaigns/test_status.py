@@ -33,7 +33,7 @@ def test_it_speaks_in_the_units_of_the_process():
     responses["waste"] |= {"unit": "kg/kg"}
     responses["profit"] |= {"min": 100}
     text = repr(started(None, sheets=4, responses=responses))
-    assert re.search(r"waste +predicted 0\.05\d+ ± 0\.000\d\d kg/kg, limit 0\.08\n", text)
+    assert re.search(r"waste +predicted 0\.05\d+ ± 0\.00\d+ kg/kg, limit 0\.08\n", text)
     assert re.search(r"profit +predicted 1\d\d\.\d\d ± 0\.\d\d, lower limit 100\n", text)
     assert re.search(r"feed \+0\.1 +\+1\.\d\d ± 0\.\d\d +\+0\.00\d+ ± ", text)
     assert re.search(r"gain +\+\d\.\d+ ± \S+ since the start", text)

@@ -43,9 +43,8 @@ def amend(
     if not record.decisions:
         return notes + _restart(record, old), []
     reference, cycle = record.reference, len(record.decisions) - 1
-    positions = retelling.through(record, cycle)
-    chosen, is_safe = retreat.best_cycle(record, positions)
-    if not retreat.is_permitted(KnownLimits.of(record), positions[chosen]):
+    chosen, is_safe = retreat.best_cycle(record, retelling.through(record, cycle))
+    if chosen is None:
         raise ValueError(
             "the campaign has never been inside these ranges and input limits, so it knows no safe "
             "way there; narrow them in stages as it moves, or begin a new campaign from a start "

@@ -25,17 +25,18 @@ def import_runs(record: Record, results: Sequence[Result]) -> tuple[list[str], l
     """Change the record in memory. Returns notes, and warnings."""
     settings = record.settings
     skipped: dict[str, list[str]] = {}
+    faults = [_fault(record, result) for result in results]
+    sound = [x for x, fault in zip(results, faults, strict=True) if not fault]
+    odd = _odd_readings(settings, [x for x in sound if not _has_tripped(settings, x)])
     usable, known = [], set(_keys(record))
-    for result in results:
-        fault = _fault(record, result)
+    for result, fault in zip(results, faults, strict=True):
         key = () if fault else _key(settings, result.settings, result.measured)
         if fault or key in known:
             skipped.setdefault(fault or "already in the record", []).append(result.place)
-        else:
+            odd.pop(result.place, None)
+        elif result.place not in odd:
             known.add(key)
             usable.append(result)
-    odd = _odd_readings(settings, [x for x in usable if not _has_tripped(settings, x)])
-    usable = [result for result in usable if result.place not in odd]
 
     cycle, count = len(record.decisions), len(record.earlier_runs)
     for x in usable:
@@ -152,7 +153,7 @@ def _summary(record: Record, added: Sequence[EarlierRun]) -> str:
         return "nothing new to import"
     count = f"imported {len(added):,} earlier run{'s' * (len(added) != 1)}"
     if not settings.takes_points_as_run:
-        return f"{count}; they are kept, but {settings.algorithm_name!r} can't learn from them"
+        return f"{count}, only for the record: {settings.algorithm_name!r} can't learn from any"
     offsets = np.array([settings.scale(run.point) for run in added]) - settings.scale(
         record.reference
     )

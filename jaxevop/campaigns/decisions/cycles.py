@@ -121,7 +121,8 @@ def _decide(record: Record, cycle: int, retelling: Retelling) -> tuple[Decision,
         )
     amended = any(a.decides and cycle <= a.cycle <= cycle + 1 for a in record.amendments)
     if amended or not retreat.is_permitted(known, position):
-        chosen, _ = retreat.best_cycle(record, positions)
+        best, _ = retreat.best_cycle(record, positions)
+        chosen = cycle if best is None else best
         position = positions[chosen]
 
     slack, backoff = _margins(record, position)

@@ -52,8 +52,8 @@ class KnownLimits:
     def permits(self, scaled: np.ndarray) -> bool:
         """Whether a scaled point keeps them all, and lies in the box."""
         lower, upper, _ = np.array(self.box)
-        inside = np.all(np.abs(scaled - 0.5) <= 0.5 + 1e-9)
-        return bool(inside and np.all(self._values(lower + scaled * (upper - lower), np) <= 0))
+        values = self._values(lower + scaled * (upper - lower), np)
+        return is_in_box(scaled) and bool(np.all(values <= 0))
 
     def settings_at(self, settings: Settings, scaled: np.ndarray) -> dict[str, float]:
         """A scaled point as it is asked for, with more digits if rounding would cross a limit."""
@@ -72,6 +72,11 @@ class KnownLimits:
         offsets = ((point - lower) / (upper - lower))[None] - zones[:, :-1]
         depths = zones[:, -1] - xp.sqrt(xp.sum(offsets**2, axis=1) + 1e-30)
         return xp.concatenate([sums[:, :-1] @ inputs + sums[:, -1], depths])
+
+
+def is_in_box(scaled: np.ndarray) -> bool:
+    """Whether a scaled point is within the ranges."""
+    return bool(np.all(np.abs(scaled - 0.5) <= 0.5 + 1e-9))
 
 
 def _sums(settings: Settings) -> Iterator[Numerals]:

@@ -7,7 +7,7 @@ the end of its latest cycle from which the next experiments are safe under the p
 import numpy as np
 
 from jaxevop.campaigns.analysis.surface import Reading, Surface, readings_of
-from jaxevop.campaigns.decisions.known import KnownLimits
+from jaxevop.campaigns.decisions.known import KnownLimits, is_in_box
 from jaxevop.campaigns.decisions.retelling import Position
 from jaxevop.campaigns.definition.quantities import Limit
 from jaxevop.campaigns.definition.settings import Point
@@ -23,22 +23,28 @@ def is_permitted(known: KnownLimits, position: Position) -> bool:
     return known.permits(position.centre) and known.permits(position.reference)
 
 
-def best_cycle(record: Record, positions: list[Position]) -> tuple[int, bool]:
+def best_cycle(record: Record, positions: list[Position]) -> tuple[int | None, bool]:
     """The cycle to go on from, and whether that is shown to be safe.
 
-    If none is, it is the one nearest to keeping the limits, or the last if none is permitted.
+    If none is, it is the one nearest to keeping the limits, or None if none is permitted.
     """
-    known, last = KnownLimits.of(record), len(positions) - 1
-    excesses = {}
+    settings, known, last = record.settings, KnownLimits.of(record), len(positions) - 1
+    excesses, safe_but_stalled = {}, []
     for cycle, position in reversed(list(enumerate(positions))):
-        if not is_permitted(known, position) or not position.asks():
+        # An algorithm whose runs were outside the ranges has only been clipped onto them.
+        was_inside = is_in_box(settings.scale(record.centre(cycle)))
+        if not (was_inside and is_permitted(known, position) and position.asks()):
             continue
-        points = [record.settings.unscale(point) for point in position.asks().values()]
+        points = [settings.unscale(point) for point in position.asks().values()]
         excesses[cycle] = _worst_excess(record, cycle, points, 0.0)
         if excesses[cycle] <= 0 and _is_sure(record, cycle, position, points):
-            return cycle, True
+            if cycle == last or not _is_stalled(position):
+                return cycle, True
+            safe_but_stalled.append(cycle)
+    if safe_but_stalled:
+        return safe_but_stalled[0], True
     least = min(excesses.values(), default=0.0)
-    return next((k for k, excess in excesses.items() if excess <= least + MARGIN), last), False
+    return next((k for k, excess in excesses.items() if excess <= least + MARGIN), None), False
 
 
 def broken_limits(record: Record, point: Point) -> list[tuple[Limit, float]]:
@@ -51,6 +57,10 @@ def broken_limits(record: Record, point: Point) -> list[tuple[Limit, float]]:
     return found
 
 
+def _is_stalled(position: Position) -> bool:
+    return position.info is not None and int(position.info.status) == Status.STALLED
+
+
 def _is_sure(
     record: Record, cycle: int, position: Position, points: list[dict[str, float]]
 ) -> bool:
@@ -61,7 +71,7 @@ def _is_sure(
     if info is None:
         return _worst_excess(record, cycle, points, MARGIN) <= 0
     # An algorithm that chooses each probe's length is safe even where it can't get on.
-    stuck = int(info.status) == Status.STALLED and not settings.takes_points_as_run
+    stuck = _is_stalled(position) and not settings.takes_points_as_run
     return not stuck and bool(np.all(np.asarray(info.upper_bound) <= 0))
 
 
