@@ -187,6 +187,24 @@ def test_a_guess_at_the_code_page_of_names_is_never_silent(tmp_path_factory):
     assert "подача" in created(folder("a"), russian.encode("cp1251"), encoding="cp1251").ask()[0]
 
 
+def test_nor_is_one_at_that_of_a_unit(tmp_path):
+    content = TOML.replace("start = 72", 'start = 72, unit = "°C"')
+    with pytest.raises(ValueError, match="--encoding"):
+        created(tmp_path, content.encode("gbk"))
+    with pytest.warns(UserWarning, match="Windows-1252.*°C"):
+        assert "72 °C" in repr(created(tmp_path, content.encode("cp1252")))
+
+
+@pytest.mark.parametrize(
+    "encoded", ["naïve débit".encode("cp1252"), "naïve d".encode() + b"\xe9bit"]
+)
+def test_notes_that_are_not_unicode_are_read_with_a_word(encoded, tmp_path):
+    (tmp_path / "s.csv").write_bytes(b"experiment,waste,notes\n1,0.05," + encoded)
+    status = je.Campaign.new(EXAMPLE, None).tell(tmp_path / "s.csv")
+    assert status.experiments[0].notes == ["naïve débit"]
+    assert "save as UTF-8" in status.notes[0]
+
+
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [

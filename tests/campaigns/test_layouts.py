@@ -51,6 +51,7 @@ LAYOUTS = {
     "no units": ("experiment,Feed,Yield,Impurity" + BODY, ""),
     "other brackets": ("experiment;Feed [kg/h];Yield %;Impurity, ppm" + BODY.replace(",", ";"), ""),
     "units below": ("experiment,Feed,Yield,Impurity\n,(kg/h),(%),ppm" + BODY, "row 2"),
+    "units spelt out": (HEADER + "\n-,kg/h,percent,-" + BODY, "row 2"),
     "groups above": ("experiment,Settings,Results,\n" + HEADER[10:] + BODY, ""),
     "units in cells": (HEADER + "\n8,960 kg/h,86.4%,287 ppm\n9,960,84.1 %,268\n", ""),
     "numbers in words": (HEADER + BODY.replace("\n8", "\n#8").replace("\n9", "\nExp. 9"), ""),

@@ -1,6 +1,5 @@
 """What a campaign accepts and refuses, and what it warns of."""
 
-
 import numpy as np
 import pandas as pd
 import pytest

@@ -63,6 +63,11 @@ def undressed(cell: str, unit: str | None) -> tuple[str, Mark]:
     return number.strip(), _MARKS.get(mark)
 
 
+def is_missing(cell: Any) -> bool:
+    """Whether a cell is what a logger or a spreadsheet writes for no value, as n/a or #DIV/0!."""
+    return bool(word(cell)) or str(cell).startswith("#") or cell != cell
+
+
 def is_text(cell: Any) -> bool:
     """Whether a cell holds words or a unit, and no reading."""
     return isinstance(cell, str) and not numerals.readings(cell)
@@ -100,4 +105,4 @@ def experiment_number(cell: Any) -> int:
 def note(cell: Any) -> str:
     """A remark on one line, without the apostrophe that guards it in an exported sheet."""
     text = " ".join(str(cell).split()).removeprefix("'")
-    return text if text.isprintable() else "".join(filter(str.isprintable, text))
+    return re.sub(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]", "", text)

@@ -25,20 +25,20 @@ def read_grids(path: Path, recognised: Callable[[Iterable[Any]], set[str]]) -> l
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError(f"this is an old (.xls) or password-protected workbook; {SAVE_AGAIN}")
 
-    def fit(reading: tuple[str, str]) -> int:
-        rows = _split(reading[0][:100_000], reading[1])[:450]
+    def fit(reading: tuple[str | None, str, str]) -> int:
+        rows = _split(reading[1][:100_000], reading[2])[:450]
         return len(recognised(cell for row in rows for cell in row[:1000]))
 
     source = text.decode(data)
-    sources = text.legacy_readings(data) if source is None else [source]
-    source, separator = max(((s, mark) for s in sources for mark in SEPARATORS), key=fit)
+    sources = text.legacy_readings(data) if source is None else [(None, source)]
+    guess, source, separator = max(((*x, mark) for x in sources for mark in SEPARATORS), key=fit)
     check_size(source.count(separator) + source.count("\n"))
     *rows, last = _split(f"{source}\n{_END}", separator)
     if last != [_END]:
         raise ValueError(f'row {len(rows) + 1} opens a quote (") that is never closed; remove it')
     cells = ({i: x for i, x in enumerate(row) if not is_empty(x)} for row in rows)
     filled = {number: row for number, row in enumerate(cells, 1) if row}
-    return [Grid(filled, separator, dict(enumerate(map(len, rows), 1)))]
+    return [Grid(filled, separator, dict(enumerate(map(len, rows), 1)), guess)]
 
 
 def write_grid(path: Path, rows: Sequence[Sequence[Any]]) -> None:

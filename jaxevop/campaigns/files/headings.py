@@ -26,12 +26,14 @@ class Layout(NamedTuple):
 
     Attributes:
         names: The position of the experiment's number, and of each input and response given.
+        bare: The names whose headings leave out their units.
         notes: Those of the operators' notes.
         outcome: That of the outcome, if any.
         others: The heading of each other column.
     """
 
     names: dict[str, int]
+    bare: set[str]
     notes: list[int]
     outcome: int | None
     others: Cells
@@ -122,7 +124,10 @@ class Headings:
                     f"{place}, column {at + 1}: did you mean {name!r} by "
                     f"{checks.show(header[at])}? Rename it, or add a column {name!r}.{unit}"
                 )
-        return Layout(dict(sorted(names.items(), key=lambda item: item[1])), notes, outcome, others)
+        bare = {name for name, i in names.items() if loosely(str(header[i])) in self._stems}
+        return Layout(
+            dict(sorted(names.items(), key=lambda item: item[1])), bare, notes, outcome, others
+        )
 
     def _is_exact(self, cell: Any) -> bool:
         return loosely(str(cell)) in self._exact

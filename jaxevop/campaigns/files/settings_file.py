@@ -21,13 +21,15 @@ def read_settings(path: Path, encoding: str | None = None) -> dict[str, Any]:
     source, foreign = text.western_reading(data)
     content = _load(source)
     tables = [table for table in content.values() if isinstance(table, dict)]
-    guessed = [name for table in tables for name in table if not name.isascii() and name in foreign]
+    entries = [entry for table in tables for entry in table.values() if isinstance(entry, dict)]
+    words = [*(name for table in tables for name in table), *(x.get("unit") for x in entries)]
+    guessed = [x for x in words if isinstance(x, str) and not x.isascii() and x in foreign]
     # Western words have an accent here and there. Other scripts, misread, have little else.
-    if guessed and re.search(r"[^\x00-\x7f]{3}|[\ufffd¦¨¤]", foreign):
+    if guessed and re.search(r"[^\x00-\x7f]{3}|[\ufffd¦¨¤¡]", foreign):
         raise ValueError(f"the encoding is unknown, so {guessed[0]!r} may be garbled; {_CHOOSE}")
     if guessed:
         warnings.warn(
-            f"{path} was read as Windows-1252, which gives the names {', '.join(guessed)}; "
+            f"{path} was read as Windows-1252, which gives {', '.join(guessed)}; "
             f"if they are wrong, {_CHOOSE}",
             stacklevel=4,
         )

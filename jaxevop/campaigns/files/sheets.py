@@ -62,11 +62,12 @@ class SheetReader:
                 f"no row has {self._needed}; use the headings {', '.join(names[self._earlier :])}, "
                 "as in the sheet from ask"
             )
-        return [
-            result
-            for grid in tables
-            for result in self._read(self._rows(grid), "," if grid.separator == ";" else ".")
-        ]
+        results = []
+        for grid in tables:
+            results += self._read(self._rows(grid), "," if grid.separator == ";" else ".")
+            if grid.code_page and not all(x.isascii() for row in results for x in row.notes):
+                self._ignore("read the notes as {}; save as UTF-8 to be sure", grid.code_page)
+        return results
 
     def read_rows(self, rows: Iterable[Any]) -> list[Result]:
         """The results in mappings from names to values."""
@@ -201,7 +202,7 @@ class SheetReader:
                         result.beyond[name] = mark
         except ValueError as error:
             is_idle = result.ending is None and responses.keys().isdisjoint(given)
-            if not is_idle and not (self._earlier and cells.word(cell)):
+            if not is_idle and not (self._earlier and cells.is_missing(cell)):
                 raise ValueError(f"{result.cell(name)}: {error}") from None
             self._ignore("ignored the rows without a number in {}", result.cell(name))
             return None
@@ -236,11 +237,12 @@ class SheetReader:
         return False
 
     def _check_units(self, row: _Row, given: Mapping[str, Any]) -> None:
-        """A row of units must not contradict the settings."""
+        """A row of units, under headings that have none, must not contradict the settings."""
         units = {name: unit for name, unit in self._headings.units.items() if name in given}
         wrong = [name for name, unit in units.items() if not same_unit(given[name], unit)]
         for name in wrong:
-            if len(wrong) < len(units) or given[name].strip().startswith(("(", "[")):
+            is_a_unit = len(wrong) < len(units) or given[name].strip().startswith(("(", "["))
+            if is_a_unit and name in row.layout.bare and cells.word(given[name]) != "-":
                 raise ValueError(
                     f"{Result(row.place, 0).cell(name)}: the unit is {checks.show(given[name])} "
                     f"here but {units[name]!r} in the settings; convert them, or mend the unit"

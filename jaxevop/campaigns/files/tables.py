@@ -16,6 +16,7 @@ class Grid(NamedTuple):
         rows: Each row that isn't empty, by its number in a spreadsheet.
         separator: What divides the cells of a text file.
         widths: The length of each of its rows, empty cells included.
+        code_page: The one that was guessed for it, if it isn't Unicode.
         name: A worksheet's name.
         is_hidden: Whether that is hidden.
         line: What its rows are called.
@@ -24,6 +25,7 @@ class Grid(NamedTuple):
     rows: dict[int, Cells]
     separator: str | None = None
     widths: dict[int, int] | None = None
+    code_page: str | None = None
     name: str | None = None
     is_hidden: bool = False
     line: str = "row"

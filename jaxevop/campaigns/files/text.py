@@ -15,6 +15,7 @@ _MARKS = (
 )
 _CODE_PAGES = (1252, 1250, 1251, 1253, 1254, 1255, 1256, 1257, 1258, 874, 932, 936, 949, 950)
 _OTHER_PAGES = ("cp850", "cp437", "cp852", "cp866", "mac_roman")
+_STRAY = re.compile("[\udc80-\udcff]")
 
 
 def read_bytes(path: Path) -> bytes:
@@ -53,10 +54,18 @@ def decode(data: bytes, encoding: str | None = None) -> str | None:
         ) from None
 
 
-def legacy_readings(data: bytes) -> Iterator[str]:
-    """The text under each code page, Western Windows first, and last as damaged UTF-8."""
+def legacy_readings(data: bytes) -> Iterator[tuple[str, str]]:
+    """Each code page and the text under it, Western Windows first.
+
+    Before those comes UTF-8 with stray bytes, if most of the letters outside ASCII are in UTF-8.
+    """
+    mixed = data.decode(errors="surrogateescape")
+    strays = len(_STRAY.findall(mixed))
+    if len(mixed) - len(mixed.encode("ascii", "ignore")) >= 2 * strays:
+        western = _STRAY.sub(lambda x: bytes([ord(x[0]) & 255]).decode("cp1252", "replace"), mixed)
+        yield "damaged UTF-8", _tidy(western)
     for encoding in (*(f"cp{page}" for page in _CODE_PAGES), *_OTHER_PAGES, "utf-8"):
-        yield _tidy(data.decode(encoding, "replace"))
+        yield encoding, _tidy(data.decode(encoding, "replace"))
 
 
 def western_reading(data: bytes) -> tuple[str, str]:
