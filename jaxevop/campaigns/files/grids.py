@@ -25,7 +25,7 @@ def read_grids(path: Path, recognised: Callable[[Iterable[Any]], set[str]]) -> l
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError(f"this is an old (.xls) or password-protected workbook; {SAVE_AGAIN}")
 
-    def fit(reading: tuple[str | None, str, str]) -> int:
+    def fit(reading: tuple[Any, ...]) -> int:
         rows = _split(reading[1][:100_000], reading[2])[:450]
         return len(recognised(cell for row in rows for cell in row[:1000]))
 

@@ -22,10 +22,13 @@ def read_settings(path: Path, encoding: str | None = None) -> dict[str, Any]:
     content = _load(source)
     tables = [table for table in content.values() if isinstance(table, dict)]
     entries = [entry for table in tables for entry in table.values() if isinstance(entry, dict)]
-    words = [*(name for table in tables for name in table), *(x.get("unit") for x in entries)]
-    guessed = [x for x in words if isinstance(x, str) and not x.isascii() and x in foreign]
+    names, units = (
+        [x for x in words if isinstance(x, str) and not x.isascii() and x in foreign]
+        for words in ([x for table in tables for x in table], [x.get("unit") for x in entries])
+    )
+    guessed = names + units
     # Western words have an accent here and there. Other scripts, misread, have little else.
-    if guessed and re.search(r"[^\x00-\x7f]{3}|[\ufffd¦¨¤¡]", foreign):
+    if re.search(r"[^\x00-\x7f]{3}|[\ufffd¦¨¤¡]", foreign if names else " ".join(units)):
         raise ValueError(f"the encoding is unknown, so {guessed[0]!r} may be garbled; {_CHOOSE}")
     if guessed:
         warnings.warn(
