@@ -2,6 +2,7 @@
 
 from dataclasses import KW_ONLY
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -295,7 +296,7 @@ class PooledEvop(Algorithm):
             step = move + remainder - state.remainder
 
         # A real campaign's past may lie outside a box that has since been narrowed.
-        box = jnp.minimum(state.centre, 0), jnp.maximum(state.centre, 1)
+        box = jax.lax.stop_gradient((jnp.minimum(state.centre, 0), jnp.maximum(state.centre, 1)))
         cosine = safe_divide(jnp.sum(step * state.step), safe_norm(step) * safe_norm(state.step))
         moved = state._replace(
             centre=jnp.clip(state.centre + move * self._reach, *box),

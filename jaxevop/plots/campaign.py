@@ -62,7 +62,7 @@ def _new_axes(panels: int) -> np.ndarray:
 
 
 def _draw_response(ax: "Axes", status: CampaignStatus, name: str) -> None:
-    settings = status._record.settings
+    record, settings = status._record, status._record.settings
     told = [(e, value) for e in status.experiments if e.is_valid for value in e.readings(name)]
     cycles = np.array([e.cycle for e, _ in told])
     values = np.array([value for _, value in told])
@@ -75,8 +75,11 @@ def _draw_response(ax: "Axes", status: CampaignStatus, name: str) -> None:
     for limit in settings.limits:
         if limit.response == name:
             style, side = ("--", "max") if limit.sign > 0 else (":", "min")
-            ax.axhline(limit.value, color="black", linestyle=style, label=f"{side} {limit.value:g}")
-            past |= limit.sign * (values - limit.value) > 0
+            edges = np.arange(status.cycles + 3)
+            bounds = np.array([record.bound(limit, cycle) for cycle in edges], float)
+            label = f"{side} {limit.value:g}"
+            ax.step(edges - 0.5, bounds, style, where="post", color="black", label=label)
+            past |= np.array([record.violates(limit, e.cycle, x) for e, x in told], bool)
     if past.any():
         ax.plot(cycles[past], values[past], "X", color=VERMILION, markersize=8, label="violation")
 

@@ -53,6 +53,7 @@ LAYOUTS = {
     "units below": ("experiment,Feed,Yield,Impurity\n,(kg/h),(%),ppm" + BODY, "row 2"),
     "units spelt out": (HEADER + "\n-,kg/h,percent,-" + BODY, "row 2"),
     "groups above": ("experiment,Settings,Results,\n" + HEADER[10:] + BODY, ""),
+    "one group above": ("experiment,Settings,Yield,Impurity\n,Feed,," + BODY, ""),
     "units in cells": (HEADER + "\n8,960 kg/h,86.4%,287 ppm\n9,960,84.1 %,268\n", ""),
     "numbers in words": (HEADER + BODY.replace("\n8", "\n#8").replace("\n9", "\nExp. 9"), ""),
     "transposed": ("experiment,8,9\nFeed,960,960\nYield,86.4,84.1\nImpurity,287,268\n", ""),

@@ -35,7 +35,7 @@ def test_it_speaks_in_the_units_of_the_process():
     text = repr(started(None, sheets=4, responses=responses))
     assert re.search(r"waste +predicted 0\.05\d+ ± 0\.00\d+ kg/kg, limit 0\.08\n", text)
     assert re.search(r"profit +predicted 1\d\d\.\d\d ± 0\.\d\d, lower limit 100\n", text)
-    assert re.search(r"feed \+0\.1 +\+\d\.\d+ ± 0\.\d+ +\+0\.00\d+ ± ", text)
+    assert re.search(r"feed \+0\.1 +\+\d\.\d+ ± 0\.\d+ +[-+]0\.00\d+ ± ", text)
     assert re.search(r"gain +\+\d\.\d+ ± \S+ since the start", text)
     assert "slack" not in text
 

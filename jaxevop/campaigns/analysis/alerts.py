@@ -88,10 +88,7 @@ def _violations(record: Record) -> Iterator[Alert]:
     for limit in settings.limits:
         worst = {e.number: x for e in runs if (x := _worst(limit, e)) is not None}
         past = [
-            e
-            for e in runs
-            if limit.excess(worst.get(e.number, limit.value)) > 0
-            and _was_past(record, limit, e.cycle, worst[e.number])
+            e for e in runs if record.violates(limit, e.cycle, worst.get(e.number, limit.value))
         ]
         if not past:
             continue
@@ -113,15 +110,6 @@ def _violations(record: Record) -> Iterator[Alert]:
             f"violation of {limit} measured in {numbered(past[::-1])} "
             f"(at worst {settings.shown(limit.response, value, 6)}); {remedy}",
         )
-
-
-def _was_past(record: Record, limit: Limit, cycle: int, value: float) -> bool:
-    """Whether a reading was also past the limit of its own time, if that has been amended."""
-    later = next((a for a in record.amendments if a.cycle > cycle), None)
-    if later is None:
-        return True
-    bound = later.before["responses"][limit.response].get("max" if limit.sign > 0 else "min")
-    return bound is not None and limit.sign * (value - bound) > 0
 
 
 def _trips(record: Record) -> Iterator[Alert]:

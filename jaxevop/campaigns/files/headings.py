@@ -155,8 +155,8 @@ class Headings:
         """The column whose heading is the name mistyped, or the name with another unit."""
         stem = loosely(_parts(name)[0])
         near = [text for text in strangers if re.match(rf"{re.escape(stem)}[(\[/,%]", text)]
-        for spelling in (loosely(name), stem):
-            near += difflib.get_close_matches(spelling, strangers, 1, 0.75)
+        for spelling, likeness in ((loosely(name), 0.75), (stem, 0.85)):
+            near += difflib.get_close_matches(spelling, strangers, 1, likeness)
         return strangers[near[0]] if near else None
 
 

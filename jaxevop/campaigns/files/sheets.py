@@ -99,18 +99,19 @@ class SheetReader:
         slips.check_quotes(grid, min(len(self._settings.responses), 3))
         for turn in (lambda: grid, grid.transposed):
             table = turn()
-            for (upper, top), (lower, bottom) in itertools.pairwise([(0, {}), *table.rows.items()]):
-                own = self._headings.found(bottom.values())
-                if own and not self._is_header(top):
+            for (upper, top), (lower, bottom) in itertools.pairwise([*table.rows.items(), (0, {})]):
+                above = self._headings.found(top.values())
+                below = self._headings.found(bottom.values()) if above else above
+                if above - below and below - above:
                     # A heading that was merged over both rows is left in the upper one.
-                    joined = {i: x for i, x in top.items() if i not in bottom}
-                    if top and self._headings.found(joined.values()) - own:
-                        bottom = dict(sorted((joined | bottom).items()))
-                    if self._is_header(bottom):
-                        rows = table.rows | {lower: bottom}
-                        if bottom is not table.rows[lower]:
-                            del rows[upper]
-                        return table._replace(rows=rows)
+                    kept = {i: x for i, x in top.items() if self._headings.meanings(x)}
+                    if self._is_header(joined := dict(sorted((top | bottom | kept).items()))):
+                        rows = {
+                            number: row for number, row in table.rows.items() if number != upper
+                        }
+                        return table._replace(rows=rows | {lower: joined})
+                if above and self._is_header(top):
+                    return table
         return None
 
     def _layout(self, place: str, header: Cells) -> Layout:
@@ -181,19 +182,16 @@ class SheetReader:
         marks: dict[str, cells.Mark],
         value: Callable[[str, Any], float],
     ) -> Result | None:
-        result, responses = (
-            Result(row.place, 0, ending=cells.ending(row.outcome)),
-            self._settings.responses,
-        )
+        responses = self._settings.responses
+        result = Result(row.place, 0, ending=cells.ending(row.outcome))
         result.notes = [cells.note(row.cells[i]) for i in row.layout.notes if i in row.cells]
         name, cell = EXPERIMENT, given.pop(EXPERIMENT, None)
         try:
             result.number = 0 if self._earlier else cells.experiment_number(cell)
             for name, cell in given.items():
                 if name not in responses:
-                    result.settings[name] = value(
-                        name, f"{marks[name]}{cell}" if marks.get(name) else cell
-                    )
+                    typed = f"{marks[name]}{cell}" if marks.get(name) else cell  # no bound will do
+                    result.settings[name] = value(name, typed)
                 elif ending := cells.ending(cell):
                     result.ending = max(result.ending, ending, key=ENDINGS.index)
                 else:

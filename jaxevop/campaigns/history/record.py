@@ -5,6 +5,7 @@ import datetime
 import statistics
 from typing import Any, Literal
 
+from jaxevop.campaigns.definition.quantities import Limit
 from jaxevop.campaigns.definition.settings import Settings
 
 MOST_GROUPS = 8
@@ -168,6 +169,19 @@ class Record:
             if not experiment.dropped or (withdrawn and experiment.is_valid):
                 cycles[experiment.cycle].append(experiment)
         return cycles
+
+    def bound(self, limit: Limit, cycle: int) -> float | None:
+        """The value that a limit had at the end of a cycle, or None if it was added later."""
+        later = next((a for a in self.amendments if a.cycle > cycle), None)
+        if later is None:
+            return limit.value
+        return later.before["responses"][limit.response].get("max" if limit.sign > 0 else "min")
+
+    def violates(self, limit: Limit, cycle: int, reading: float) -> bool:
+        """Whether a reading is past a limit, and was so in its own cycle."""
+        if limit.excess(reading) <= 0 or (bound := self.bound(limit, cycle)) is None:
+            return False
+        return limit.sign * (reading - bound) > 0
 
     def is_complete(self, experiment: Experiment) -> bool:
         """Whether every response of an experiment was told."""
