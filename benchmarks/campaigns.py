@@ -183,7 +183,7 @@ def measured(problem, rows, values, rng):
 
 
 def amendments():
-    """After 20 cycles, the nearest limit is moved a third of the way to the start's value."""
+    """After 20 cycles, the nearest limit is tightened by a third of the start's slack."""
     header("plant", "campaigns", "retreats", "of them unwarned", "violating in 10 more cycles")
     for name, problems in families(10):
         counts = np.zeros(3, int)

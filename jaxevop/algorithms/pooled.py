@@ -2,7 +2,6 @@
 
 from dataclasses import KW_ONLY
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -295,11 +294,9 @@ class PooledEvop(Algorithm):
             assert state.remainder is not None
             step = move + remainder - state.remainder
 
-        # A real campaign's past may lie outside a box that has since been narrowed.
-        box = jax.lax.stop_gradient((jnp.minimum(state.centre, 0), jnp.maximum(state.centre, 1)))
         cosine = safe_divide(jnp.sum(step * state.step), safe_norm(step) * safe_norm(state.step))
         moved = state._replace(
-            centre=jnp.clip(state.centre + move * self._reach, *box),
+            centre=jnp.clip(state.centre + move * self._reach, 0, 1),
             model=model.moved(move, state.caution.has_footing(model)),
             multipliers=jnp.stack([aim.multipliers, state.multipliers[1]]),
             remainder=remainder,

@@ -14,6 +14,12 @@ from jaxevop.core.display import Displayable, Table
 
 RECENT_DECISIONS = 5
 
+_VERDICTS = {
+    True: "further cycles still pay",
+    False: "further cycles no longer pay; you can stop at the reference",
+    None: "it isn't clear yet whether further cycles pay",
+}
+
 
 class LimitStatus(NamedTuple):
     """One limit at the reference, in its response's units. What isn't known yet is None.
@@ -78,7 +84,7 @@ class CampaignStatus(Displayable):
 
     @property
     def pays(self) -> bool | None:
-        """Whether further cycles still pay, to judge by the last; None if it is too early."""
+        """Whether further cycles still pay, to judge by the last; None if it isn't clear."""
         return self._worksheet.pays
 
     def _table(self, decisions: int = RECENT_DECISIONS) -> Table:
@@ -114,9 +120,8 @@ class CampaignStatus(Displayable):
         if self.gain is not None:
             yield ["gain", f"{self._shown(goal, self.gain, '+')} since the start"]
         if recent is not None:
-            verdict = "still pay" if self.pays else "no longer pay; you can stop at the reference"
             gained = f"{self._shown(goal, recent, '+')} in the last {RECENT_CYCLES} cycles"
-            yield ["", f"{gained}, so further cycles {verdict}"]
+            yield ["", f"{gained}, so {_VERDICTS[self.pays]}"]
 
     def _effects(self) -> Iterator[list[str]]:
         settings = self._record.settings

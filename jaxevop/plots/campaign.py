@@ -76,7 +76,7 @@ def _draw_response(ax: "Axes", status: CampaignStatus, name: str) -> None:
         if limit.response == name:
             style, side = ("--", "max") if limit.sign > 0 else (":", "min")
             edges = np.arange(status.cycles + 3)
-            bounds = np.array([record.bound(limit, cycle) for cycle in edges], float)
+            bounds = np.array([record.bound(limit, cycle) for cycle in edges.tolist()], float)
             label = f"{side} {limit.value:g}"
             ax.step(edges - 0.5, bounds, style, where="post", color="black", label=label)
             past |= np.array([record.violates(limit, e.cycle, x) for e, x in told], bool)

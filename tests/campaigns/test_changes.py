@@ -76,6 +76,14 @@ def test_a_narrower_range_is_kept_from_then_on(campaign):
         operate(campaign, 1)
 
 
+def test_a_range_that_leaves_out_the_start_costs_no_safety_and_no_step_back(campaign):
+    before = campaign.status().reference
+    status = campaign.amend({"inputs": {"feed": {"lower": 4}}})
+    assert status.reference == pytest.approx(before, abs=1.6)
+    assert status.reference["feed"] > before["feed"] - 0.3
+    assert wastes(campaign, 8).max() <= 0.08
+
+
 def test_a_whole_file_is_amended_too_and_a_unit_changes_no_experiment(tmp_path):
     campaign = started(tmp_path, sheets=4)
     asked, whole = campaign.ask(), settings()

@@ -44,10 +44,20 @@ def test_it_says_when_further_cycles_no_longer_pay():
     campaign = started(None, "pooled", sheets=8)
     assert campaign.status().pays is None
     assert operate(campaign, 6).status().pays is True
-    while campaign.status().pays and campaign.status().cycles < 60:
+    while campaign.status().pays is not False and campaign.status().cycles < 60:
         operate(campaign, 1)
     status = campaign.status()
     assert "no longer pay" in repr(status)
     # Along the limit, the best profit is at feed = 5.5 and temperature = 85.
     start, best = truth(3.5, 72)[0], truth(5.5, 85)[0]
     assert truth(**status.reference)[0] - start > 0.93 * (best - start)
+
+
+def test_a_start_at_the_best_does_not_pay_but_a_slow_start_is_not_given_up():
+    best = {name: x | {"start": x["upper"]} for name, x in settings()["inputs"].items()}
+    loose, tight = (
+        settings()["responses"] | {"waste": {"max": limit, "noise": 0.0005}}
+        for limit in (1, 0.0478)
+    )
+    assert started(None, "pooled", 15, inputs=best, responses=loose).status().pays is False
+    assert started(None, "pooled", 15, responses=tight).status().pays is not False

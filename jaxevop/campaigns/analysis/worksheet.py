@@ -14,8 +14,8 @@ ERROR_LIMIT = 2.0
 RECENT_CYCLES = 8
 """Whether cycles still pay is judged on the gain of so many."""
 
-SMALL_GAIN = 0.03
-"""A recent gain of less than this part of the whole gain doesn't pay."""
+SMALL_GAIN = (0.03, 0.15)
+"""As parts of the whole gain: a recent one that doesn't pay, and the most that it may truly be."""
 
 
 class Prediction(NamedTuple):
@@ -80,11 +80,20 @@ class Worksheet:
 
     @property
     def pays(self) -> bool | None:
-        """Whether the recent cycles gained something that is sure and not small."""
+        """Whether the recent cycles gained more than a little; None if that isn't clear."""
         if self.recent_gain is None or self.gain is None:
             return None
         value, error = self.recent_gain
-        return value > max(error / ERROR_LIMIT, SMALL_GAIN * self.gain.value)
+        if value > max(error / ERROR_LIMIT, SMALL_GAIN[0] * self.gain.value):
+            return True
+        if value + error < SMALL_GAIN[1] * self.gain.value:
+            return False
+        # With next to no gain at all, it has either begun at the best or not yet got under way.
+        settings, centre = self._settings, self._record.centre(self._cycles)
+        lengths = [settings.distance(e.point, centre) for e in self._record.cycles()[self._cycles]]
+        is_under_way = max(lengths, default=0) > settings.radius / 2
+        is_slight = value + error < settings.responses[settings.goal].noise
+        return False if is_under_way and is_slight else None
 
     @functools.cached_property
     def _fits(self) -> dict[str, Surface]:

@@ -129,7 +129,7 @@ class _Teller:
 
     def advance(self, position: Position, lesson: Lesson) -> Position:
         """The algorithm after one more cycle."""
-        if np.max(np.abs(position.centre - self._settings.scale(lesson.centre))) > _SAME:
+        if np.max(np.abs(position.centre - self._in_box(lesson.centre))) > _SAME:
             position = self._brought_to(position, lesson.centre)
         latest = (self._nearest(position, lesson.centre), *lesson.runs)
         position = self._with_earlier_runs(position)._replace(latest=latest)
@@ -170,13 +170,16 @@ class _Teller:
         return min(position.latest, key=lambda run: self._settings.distance(run.asked, centre))
 
     def _brought_to(self, position: Position, centre: Point) -> Position:
-        scaled = self._settings.scale(centre)
-        state = _state_at(self._algorithm, position.task, position.state, scaled)
+        state = _state_at(self._algorithm, position.task, position.state, self._in_box(centre))
         if state is not None:
             return self._with_state(position, state)
         fresh = self._afresh(self._nearest(position, centre), centre, position.waiting)
         state = self._algorithm.state_after_restart(fresh.state, position.state)
         return self._with_state(fresh, state)
+
+    def _in_box(self, centre: Point) -> np.ndarray:
+        """A scaled centre. One outside a range that was narrowed since is put at its edge."""
+        return np.clip(self._settings.scale(centre), 0, 1)
 
     def _settable(self, point: Point) -> Point:
         inputs = self._settings.inputs
