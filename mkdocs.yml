@@ -45,6 +45,9 @@ nav:
       - your-plant.md
       - surrogates.md
       - campaigns.md
+      - campaign-settings.md
+      - campaign-files.md
+      - gest.md
       - tuning.md
       - gradients.md
       - policies.md
