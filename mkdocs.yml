@@ -68,6 +68,7 @@ nav:
       - reference/noise.md
       - reference/theory.md
       - reference/plots.md
+      - reference/gest.md
       - reference/commands.md
   - The project:
       - upgrading.md

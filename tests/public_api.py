@@ -9,11 +9,13 @@ from pathlib import Path
 import click
 
 import jaxevop
+import jaxevop.gest
 from jaxevop.cli import cli
 
 PINS = Path(__file__).parent / "data" / "public-api.txt"
 MODULES = {"jaxevop": jaxevop} | {
-    f"jaxevop.{name}": getattr(jaxevop, name) for name in ("problems", "noise", "theory", "plots")
+    f"jaxevop.{name}": getattr(jaxevop, name)
+    for name in ("problems", "noise", "theory", "plots", "gest")
 }
 RETURNED = {
     "Comparison",

@@ -47,6 +47,9 @@ def run_command(line, capsys):
     assert ended.value.code == 0, (line, output.err)
     if target:
         Path(target.strip()).write_text(output.out, encoding="utf-8")
+    if sheet := re.match(r"jaxevop campaign ask .* -o (\S+)", line):  # the operator's part
+        asked = Path(sheet[1]).read_text(encoding="utf-8")
+        Path(sheet[1]).write_text(re.sub(r",(?=,|$)", ",86", asked, flags=re.M), encoding="utf-8")
 
 
 @pytest.mark.parametrize(

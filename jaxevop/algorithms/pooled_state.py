@@ -111,6 +111,7 @@ def with_radius(state: PooledState, ratio: Array) -> PooledState:
         caution=state.caution.scaled(ratio),
         step=state.step / ratio,
         spans=state.spans / ratio,
+        remainder=None if state.remainder is None else state.remainder / ratio,
     )
 
 

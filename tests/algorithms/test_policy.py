@@ -44,7 +44,7 @@ def test_a_schedule_is_evops_own_and_it_sees_measurements_alone():
 
 
 def test_pooled_evop_keeps_what_it_knows_when_the_radius_changes():
-    problem, old, new = ramp(), je.PooledEvop(0.05), je.PooledEvop(0.02)
+    problem, old, new = ramp().replace(steps=[0.002]), je.PooledEvop(0.05), je.PooledEvop(0.02)
     task, measured = problem.task, jnp.array([-0.5, -0.06])
 
     @jax.jit
@@ -53,10 +53,11 @@ def test_pooled_evop_keeps_what_it_knows_when_the_radius_changes():
         for _ in range(2):
             probes = old.ask(task, state)
             state, _ = old.tell(task, state, probes, measured + probes.points**2 - 0.25)
+        state = state._replace(remainder=jnp.array([0.01]))
         carried = new.state_from(old, state)
         return [
-            (x.model.axial_bounds(jnp.array([0.03 / radius]), 3.0), x.step * radius)
-            for x, radius in ((state, 0.05), (carried, 0.02))
+            (x.model.axial_bounds(jnp.array([0.03 / r]), 3.0), x.step * r, x.remainder * r)
+            for x, r in ((state, 0.05), (carried, 0.02))
         ]
 
     for before, after in zip(*bounds(), strict=True):
