@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 PYTEST_FLAGS ?= -n auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test test-all lint docs notebooks benchmarks
+.PHONY: demo test test-slow lint docs notebooks benchmarks
 .PRECIOUS: $(VENV)/has-%
 
 demo: $(VENV)/has-jaxevop
@@ -13,8 +13,8 @@ demo: $(VENV)/has-jaxevop
 test: $(VENV)/has-test
 	$(BIN)/python -m pytest -q -m 'not slow' $(PYTEST_FLAGS)
 
-test-all: $(VENV)/has-test
-	$(BIN)/python -m pytest -q $(PYTEST_FLAGS)
+test-slow: $(VENV)/has-test
+	$(BIN)/python -m pytest -q -m slow $(PYTEST_FLAGS)
 
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check .

@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 import signal
@@ -13,6 +14,16 @@ settings.load_profile("seeded")
 
 
 def pytest_configure(config):
+    gc.set_threshold(100_000, 20, 50)  # tracing makes many objects, and little garbage
+    share_compilations(config)
+    if config.option.markexpr == "not slow" and jax.__version_info__[:2] == (0, 10):
+        # XLA's older code generator compiles in half the time. The slow tests, which hold the
+        # reference results, and all tests on a later JAX use the one that users get.
+        flags = os.environ.get("XLA_FLAGS", "")
+        os.environ["XLA_FLAGS"] = f"--xla_cpu_use_fusion_emitters=false {flags}".strip()
+
+
+def share_compilations(config):
     """Let all workers and the processes that tests start share what they compile."""
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp("-jaxevop-tests")

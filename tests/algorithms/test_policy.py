@@ -92,6 +92,7 @@ def test_the_score_gradient_is_that_of_the_mean_under_exploration():
     assert (found.smoothing.params["first"], found.smoothing.algorithm.slope_margin) == (0, 0.12)
 
 
+@pytest.mark.slow
 def test_the_score_gradients_errors_are_its_spread():
     risk, keys = je.expectation(ramp(), lambda t: t.violated, 2, 3000), jax.random.split(KEY, 60)
     found = jax.lax.map(lambda key: risk.with_errors(steady(), key), keys)

@@ -186,6 +186,7 @@ def test_understated_noise_shows_as_surprise():
 
 
 @pytest.mark.parametrize("guess", [0.25, 1, 4])
+@pytest.mark.slow
 def test_it_estimates_noise_from_a_rough_guess(guess):
     trace = campaigns(wall(noise=guess, true_noise=1 / guess), je.PooledEvop(estimate_noise=True))
     ratios = trace.info.noise[:, -1] / [0.005, 0.01, 0.01]

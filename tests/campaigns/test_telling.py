@@ -196,6 +196,7 @@ def test_equal_replicates_count_unless_all_the_rows_are_copied(given, counted):
     assert status.experiments[0].readings("profit") == counted
 
 
+@pytest.mark.filterwarnings("ignore:scatter")
 def test_one_replicate_past_a_limit_is_a_violation_though_the_mean_is_not():
     with pytest.warns(UserWarning, match=r"violation of waste.*at worst 0\.085"):
         started(None).tell([{"experiment": 2, "waste": x} for x in (0.05, 0.085)])

@@ -66,6 +66,7 @@ def generated(u, p):
     stride=st.sampled_from([None, 1.0, 0.4, 3.0]),
 )
 @pytest.mark.filterwarnings("ignore:float32 can't resolve", "error:the fast path")
+@pytest.mark.slow
 def test_study_is_run_on_generated_plants_boxes_and_subclasses(seed, offset, radius, stride):
     rng = np.random.default_rng(seed)
     lower, width = offset + rng.normal(size=2), rng.uniform(20, 100, 2)

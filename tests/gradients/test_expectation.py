@@ -60,6 +60,7 @@ class Leap(je.Algorithm):
 LINE = je.Problem(lambda u: (1000 + u[0], [u[0] - 0.5]), [0], [1], [0.1], 0.01, [0.01])
 
 
+@pytest.mark.slow
 def test_the_value_is_the_mean_over_its_keys():
     family = ramp().uncertain(params={"c": np.array([6.0, 7.0, 8.0])})
     keys = jax.vmap(jax.random.fold_in, (None, 0))(KEY, np.arange(2500))
@@ -94,6 +95,7 @@ def test_the_exact_case_has_the_stated_smoothing():
 
 
 @pytest.mark.parametrize("size", [3, 40])
+@pytest.mark.slow
 def test_a_jump_is_smoothed_by_the_parabolic_kernel(size):
     """Along any direction, that kernel in k dimensions is a beta distribution."""
     leap = Leap(jnp.full(size, 0.5 - 0.01 / size**0.5))

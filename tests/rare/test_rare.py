@@ -139,6 +139,7 @@ def test_float64_reaches_far_below_the_range_of_float32(float64):
     assert_finds(rare(cliffs(1, 9), Walker(20.0, 16.0), 2), special.ndtr(-16), 0.15)
 
 
+@pytest.mark.slow
 def test_errors_that_add_up_over_cycles_under_correlated_noise():
     problem = cliffs(1, 1, noise_model=je.noise.Gaussian(autocorrelation=0.5))
     spread = math.sqrt(np.sum(0.5 ** np.abs(np.subtract.outer(np.arange(10), np.arange(10)))))
@@ -155,6 +156,7 @@ def test_degenerate_weights_give_no_value_and_a_true_interval():
     assert "degenerated" in estimate.message
 
 
+@pytest.mark.slow
 def test_a_drawn_plant_is_kept_by_copies_and_widens_the_interval():
     def draw(key):
         return jnp.array([9.0, jnp.where(jax.random.bernoulli(key, 0.5), 2, 9)])
@@ -165,6 +167,7 @@ def test_a_drawn_plant_is_kept_by_copies_and_widens_the_interval():
     assert "plant's draw" in estimate.message
 
 
+@pytest.mark.slow
 def test_a_drifting_plant_is_met_in_the_right_cycle():
     problem = cliffs(9, 9, drift=lambda edges, cycle: jnp.where(cycle == 3, 1, edges))
     estimate = rare(problem, Walker(5.0, 20.0), 3)
@@ -173,6 +176,7 @@ def test_a_drifting_plant_is_met_in_the_right_cycle():
     assert not rare(problem, Walker(5.0, 20.0), 2).reliable
 
 
+@pytest.mark.slow
 def test_a_python_plant_is_asked_once_for_each_site():
     problem = je.Problem.from_python(lambda u: (0, [np.sign(u[0] - 0.52)]), [0], [1], [0.5], 1, [1])
     assert_finds(rare(problem, LatticeWalker(6.0, 20.0), 2), special.ndtr(-6))

@@ -53,6 +53,7 @@ def test_few_keys_of_the_old_kind(count):
     assert je.run_many(BOWL, je.Evop(), keys, 2).final_cost.shape == (count,)
 
 
+@pytest.mark.slow
 def test_derivatives_are_those_of_vmap_even_in_what_the_plant_closes_over(float64):
     def slopes(many):
         def cost(radius, centre):

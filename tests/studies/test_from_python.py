@@ -19,6 +19,7 @@ def wrapped(simulator, like):
     return je.Problem.from_python(recorded, like.lower, like.upper, like.start, *noise), asked
 
 
+@pytest.mark.slow
 def test_a_scipy_model_gives_the_built_in_figures_from_a_few_calls():
     built_in = je.problems.williams_otto()
     problem, asked = wrapped(scipy_plants.williams_otto, built_in)
@@ -66,6 +67,7 @@ def test_a_simulator_that_fails_is_reported_with_the_point():
         wrapped(fragile, LINE.replace(start=[0.5]))
 
 
+@pytest.mark.slow
 def test_off_the_lattice_it_says_how_slow_and_still_works():
     problem, _ = wrapped(lambda u: (float(jnp.sum((u - 0.9) ** 2)), u - 0.52), LINE)
     with pytest.warns(UserWarning, match="called 380 times, which would take about 0:0"):

@@ -65,6 +65,7 @@ def test_the_result_as_a_table_and_as_data(tuned):
     assert f"{tuned.algorithm.radius}  (was 0.05)" in str(tuned)
 
 
+@pytest.mark.slow
 def test_the_risk_is_measured_over_three_times_the_cycles_and_can_be_limited_there(tuned):
     longer = tune(make(), safe_cycles=3 * CYCLES)
     assert (tuned.longer_cycles, longer.longer_cycles) == (3 * CYCLES, 9 * CYCLES)
@@ -115,6 +116,7 @@ def test_any_optimiser_descends(optimizer):
     assert history[-1].mean_cost < history[0].mean_cost - 0.015
 
 
+@pytest.mark.slow
 def test_a_schedule_on_an_uncertain_family():
     family = make().uncertain(params={"limit": np.linspace(0.55, 0.65, 5)})
     given = je.Evop(0.02, schedule=[1, 1, 1])
