@@ -14,7 +14,8 @@ test: $(VENV)/has-test
 	$(BIN)/python -m pytest -q -m 'not slow' $(PYTEST_FLAGS)
 
 test-slow: $(VENV)/has-test
-	$(BIN)/python -m pytest -q -m slow $(PYTEST_FLAGS)
+	$(BIN)/python -m pytest -q -m 'slow and not compiler' $(PYTEST_FLAGS)
+	$(BIN)/python -m pytest -q -m compiler $(PYTEST_FLAGS)
 
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check .

@@ -16,9 +16,8 @@ settings.load_profile("seeded")
 def pytest_configure(config):
     gc.set_threshold(100_000, 20, 50)  # tracing makes many objects, and little garbage
     share_compilations(config)
-    if config.option.markexpr == "not slow" and jax.__version_info__[:2] == (0, 10):
-        # XLA's older code generator compiles in half the time. The slow tests, which hold the
-        # reference results, and all tests on a later JAX use the one that users get.
+    if config.option.markexpr != "compiler" and jax.__version_info__[:2] == (0, 10):
+        # XLA's older code generator compiles in half the time. Later versions have only the new one.
         flags = os.environ.get("XLA_FLAGS", "")
         os.environ["XLA_FLAGS"] = f"--xla_cpu_use_fusion_emitters=false {flags}".strip()
 

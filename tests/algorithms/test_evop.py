@@ -116,6 +116,7 @@ def tell(cost, constraints, reference=(0.0, -1.0), start=0.5):
     return algorithm.tell(task, state, algorithm.ask(task, state), measured)
 
 
+@pytest.mark.slow
 def test_the_reference_keeps_the_measurement_it_was_chosen_with():
     state, info = tell([-1.0, 1.0], [-0.96875, -1.0])
     assert info.status == je.Status.MOVED

@@ -77,6 +77,7 @@ def test_sensitivity():
     assert abs(found.value + stats.norm.pdf(0)) < found.high - found.low < 0.1
 
 
+@pytest.mark.slow
 def test_tuning():
     tuned = je.tune(PROBLEM, Climber(0.1, 2), 1, 0.05, campaigns=20_000)
     assert risk(tuned.algorithm.stop_margin) < 0.05 < risk(2)

@@ -25,6 +25,7 @@ def steady(first=3.0, **options):
     return je.Policy(je.Evop(), margins, {"first": first, "later": 3.0}, **options)
 
 
+@pytest.mark.slow
 def test_a_schedule_is_evops_own_and_it_sees_measurements_alone():
     problem = je.problems.cstr()
     trace = jax.device_get(je.run(problem, je.Policy(je.Evop(), scheduled, SCHEDULE), KEY, 6))
@@ -43,6 +44,7 @@ def test_a_schedule_is_evops_own_and_it_sees_measurements_alone():
     assert np.abs(seen.features).max() < 4
 
 
+@pytest.mark.slow
 def test_pooled_evop_keeps_what_it_knows_when_the_radius_changes():
     problem, old, new = ramp().replace(steps=[0.002]), je.PooledEvop(0.05), je.PooledEvop(0.02)
     task, measured = problem.task, jnp.array([-0.5, -0.06])

@@ -57,6 +57,7 @@ def test_on_the_cstr_it_is_safe_and_four_times_nearer_than_algorithm_1():
 
 @pytest.mark.parametrize("rate", [4.0, 15.0])
 @pytest.mark.parametrize("noise", [0, 0.1, 1, 3])
+@pytest.mark.slow
 def test_it_closes_in_on_an_exponential_limit_without_crossing(noise, rate):
     trace = campaigns(wall(noise=noise, rate=rate))
     assert not trace.violated.any()
@@ -221,6 +222,7 @@ def test_a_start_in_a_corner_stays_in_the_box_and_improves(algorithm, noise):
 
 
 @BOTH
+@pytest.mark.slow
 def test_known_constraints_are_never_crossed(algorithm, float64):
     problem = je.Problem(
         lambda u: -u[0] - 2 * u[1] - 2 * u[2],

@@ -60,6 +60,7 @@ def test_it_asks_for_steps_safely_and_moves_as_a_simulation_with_them(algorithm)
     assert 0.07 < truth(feed, temperature)[1].max() <= 0.08
 
 
+@pytest.mark.slow
 def test_steps_can_be_given_midway():
     campaign = started(None, "pooled", sheets=14)
     count = len(campaign.status().experiments)

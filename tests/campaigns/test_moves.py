@@ -223,6 +223,7 @@ def test_results_that_a_release_cannot_use_are_kept_and_the_reference_stays(tmp_
     assert operate(je.Campaign(tmp_path), 1).status().decisions[-1].outcome == "moved"
 
 
+@pytest.mark.slow
 def test_the_order_of_a_cycle_is_random_and_follows_from_the_seed():
     def orders(seed):
         campaign = started(None, sheets=30, seed=seed)

@@ -71,6 +71,7 @@ def compiled(monkeypatch):
     return programs
 
 
+@pytest.mark.slow
 def test_changing_numbers_does_not_compile_again(compiled):
     je.study(ramp(), je.Evop(0.05), 100, cycles=3)
     compiled.clear()
@@ -84,6 +85,7 @@ def test_changing_numbers_does_not_compile_again(compiled):
     assert len(compiled) == 1
 
 
+@pytest.mark.slow
 def test_worker_threads_inherit_the_matmul_precision(compiled):
     wide = np.random.default_rng(0).normal(size=(200, 200)).astype(np.float32)
 

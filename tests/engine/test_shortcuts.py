@@ -13,6 +13,7 @@ from jaxevop.core.lanes import rules
 from jaxevop.simulation import lattice
 from tests import plants
 
+pytestmark = pytest.mark.compiler
 CAMPAIGNS, CYCLES = 128, 12
 
 
@@ -119,6 +120,7 @@ def test_a_solver_that_raises_where_no_campaign_goes(tmp_path, caplog):
         je.study(problem.replace(start=[0.79]), je.Evop(), CAMPAIGNS, CYCLES)
 
 
+@pytest.mark.slow
 def test_a_wrong_table_is_caught(monkeypatch, tmp_path):
     columns = lattice._columns
     monkeypatch.setattr(lattice, "_columns", lambda *a: (columns(*a)[0], columns(*a)[1] - 1))

@@ -110,6 +110,7 @@ def test_a_jump_is_smoothed_by_the_parabolic_kernel(size):
         assert np.linalg.norm(errors) < 0.06 * np.linalg.norm(expected)
 
 
+@pytest.mark.slow
 def test_grad_gives_that_estimate_and_its_errors_are_its_spread():
     risk, keys = je.expectation(ramp(), violated, 2, 6000, smoothing=0.2), jax.random.split(KEY, 60)
     found = jax.lax.map(lambda key: risk.with_errors(je.Evop(), key), keys)
@@ -143,6 +144,7 @@ def test_a_failure_never_counts_as_safe():
     assert unsafe(je.Evop(), KEY) == risk(je.Evop(), KEY) > 0
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_campaigns():
     def memory(campaigns):
         slopes = jax.jit(jax.grad(je.expectation(LINE, violated, 1, campaigns)))

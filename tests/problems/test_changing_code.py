@@ -105,6 +105,7 @@ def test_in_every_entry_point():
         assert list(map(bool, found)) == [limit < 0.5] * 6
 
 
+@pytest.mark.slow
 def test_an_old_problem_keeps_its_plant_and_an_unchanged_one_its_kernels():
     knob, annealed = Knob(), je.Evop(anneal=True)
     old = problem(knob.method)

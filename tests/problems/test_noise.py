@@ -40,6 +40,7 @@ def test_distributions(model, expected):
     assert np.abs(ranks).max() < 4.5 / np.sqrt(CAMPAIGNS)
 
 
+@pytest.mark.slow
 def test_correlation_between_outputs_and_between_the_experiments_that_were_made():
     model = je.noise.Gaussian(correlation=-0.6, autocorrelation=0.8, scale=[1, 3])
     drawn = errors(model, start=0.0) / [1, 3]  # on the bound, every other probe is left out

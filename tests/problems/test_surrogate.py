@@ -73,6 +73,7 @@ def test_the_stated_error_is_the_true_one():
 
 
 @pytest.mark.slow
+@pytest.mark.compiler
 def test_a_long_polynomial_is_numpys_in_pieces():
     series = np.random.default_rng(1).normal(size=(6, 6, 6))
     degrees, none = np.array(list(np.ndindex(series.shape))), np.empty((0, 3))
@@ -201,6 +202,7 @@ def test_bad_arguments_are_refused(make, message):
         make()
 
 
+@pytest.mark.slow
 def test_a_python_simulator_gets_its_params_on_a_lattice():
     grid = je.sweep(wrapped(), je.Evop(), {"k": [2.0, 3.0]}, 64, 2)
     starts = [result.mean_cost_by_cycle[0] for result in grid]

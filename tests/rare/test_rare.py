@@ -129,12 +129,14 @@ def test_the_cstr_agrees_with_the_reference():
 
 
 @pytest.mark.parametrize("settings", [(1, 4, 3.05, 7.0), (2, 6, 2.5, 5.2)])
+@pytest.mark.slow
 def test_one_large_error_and_a_run_of_small_ones_both_count(settings):
     routes = falls(*settings, cycles=8)
     assert routes.min() > routes.sum() / 4
     assert_finds(rare(cliffs(*settings[:2]), Walker(*settings[2:]), 8), routes.sum(), 0.15)
 
 
+@pytest.mark.slow
 def test_float64_reaches_far_below_the_range_of_float32(float64):
     assert_finds(rare(cliffs(1, 9), Walker(20.0, 16.0), 2), special.ndtr(-16), 0.15)
 
@@ -148,6 +150,7 @@ def test_errors_that_add_up_over_cycles_under_correlated_noise():
     assert "noise model's own draws" in estimate.message
 
 
+@pytest.mark.slow
 def test_degenerate_weights_give_no_value_and_a_true_interval():
     estimate = rare(cliffs(1, 1), Averager(9 * math.sqrt(10), sign=-1.0), 6)
     assert not estimate.reliable

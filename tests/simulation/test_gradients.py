@@ -41,6 +41,7 @@ def multiplier_fit(x):
 
 
 @pytest.mark.parametrize("constraints", [2, 4])
+@pytest.mark.slow
 def test_multiplier_fit_has_the_derivatives_of_its_solution(float64, constraints):
     rng, fit = np.random.default_rng(constraints), jit(multiplier_fit)
     for _ in range(10):

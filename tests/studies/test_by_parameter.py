@@ -52,6 +52,7 @@ def test_parameters_are_ranked_by_their_sobol_indices():
     assert top.lines[0].get_ydata().tolist() == expected
 
 
+@pytest.mark.slow
 def test_the_plants_of_a_list_are_the_sample():
     family = BASE.uncertain(
         params=draw, plants=40, optimal_cost=lambda p: 2 * p["rent"] + p["wage"] - 1

@@ -70,6 +70,7 @@ def test_no_violation_still_gives_an_upper_bound():
     assert [text[:35] for text in result.warnings] == ["most campaigns never left the start"]
 
 
+@pytest.mark.slow
 def test_a_lattice_that_is_too_large_falls_back_with_the_same_result(float64, monkeypatch):
     problem = je.problems.quadratic(3, optimum="corner")
     tabulated = je.study(problem, je.Evop(0.1), 500, 12)

@@ -46,6 +46,7 @@ def draw_c(key):
     return {"c": jax.random.uniform(key, minval=5, maxval=6.5)}
 
 
+@pytest.mark.slow
 def test_a_plant_drawn_for_each_campaign():
     result = je.study(ramp().uncertain(params=draw_c), je.Evop(), 200_000, 2, confidence=0.9999)
     expected = integrate.fixed_quad(np.vectorize(exact), 5, 6.5)[0] / 1.5
@@ -54,6 +55,7 @@ def test_a_plant_drawn_for_each_campaign():
     assert result.replay(result.first_violating[0]).violated
 
 
+@pytest.mark.slow
 def test_a_list_drawn_once_with_starts():
     problem = ramp().uncertain(params=draw_c, start=lambda key: jax.random.uniform(key), plants=300)
     starts = problem.uncertainty.listed["start"][:, 0]

@@ -125,6 +125,7 @@ def runaway(u, limit):
 
 
 @pytest.mark.parametrize("listed", [False, True])
+@pytest.mark.slow
 def test_a_campaign_that_violates_and_then_fails_counts_everywhere(listed):
     case = je.Problem(runaway, [0], [1], [0.3], 0.01, 0.03, params=0.62)
     case = case.uncertain(params=np.full(50, 0.62)) if listed else case

@@ -108,6 +108,7 @@ def test_a_limit_that_cannot_be_met(changes):
 
 
 @pytest.mark.parametrize("optimizer", [optax.sgd(0.1), optax.lbfgs()], ids=["sgd", "lbfgs"])
+@pytest.mark.slow
 def test_any_optimiser_descends(optimizer):
     space = Space(make(), je.Evop(0.03), ["noise_margin", "slope_margin"])
     trials = trials_on(make())
