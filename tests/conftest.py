@@ -17,7 +17,7 @@ def pytest_configure(config):
     gc.set_threshold(100_000, 20, 50)  # tracing makes many objects, and little garbage
     share_compilations(config)
     if config.option.markexpr != "compiler" and jax.__version_info__[:2] == (0, 10):
-        # XLA's older code generator compiles in half the time. Later versions have only the new one.
+        # XLA's older code generator compiles in half the time. Later versions lack it.
         flags = os.environ.get("XLA_FLAGS", "")
         os.environ["XLA_FLAGS"] = f"--xla_cpu_use_fusion_emitters=false {flags}".strip()
 

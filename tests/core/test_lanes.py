@@ -9,6 +9,7 @@ from jax import lax
 from jaxevop.core import lanes
 
 pytestmark = pytest.mark.compiler
+
 TABLE = np.linspace(0, 1, 2000, dtype=np.float32)
 
 

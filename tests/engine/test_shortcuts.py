@@ -14,6 +14,7 @@ from jaxevop.simulation import lattice
 from tests import plants
 
 pytestmark = pytest.mark.compiler
+
 CAMPAIGNS, CYCLES = 128, 12
 
 

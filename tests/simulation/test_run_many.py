@@ -6,6 +6,7 @@ import pytest
 import jaxevop as je
 
 pytestmark = pytest.mark.compiler
+
 KEYS = jax.random.split(jax.random.key(3), 300)
 
 

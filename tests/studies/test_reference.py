@@ -9,6 +9,7 @@ import pytest
 import jaxevop as je
 
 pytestmark = pytest.mark.compiler
+
 with (Path(__file__).parents[1] / "data" / "studies.csv").open() as file:
     ROWS = list(csv.DictReader(file))
 VARIANTS = {"paper": {}, "no-backoff": {"backoff": False}, "anneal": {"anneal": True}}

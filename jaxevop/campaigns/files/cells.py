@@ -103,6 +103,10 @@ def experiment_number(cell: Any) -> int:
 
 
 def note(cell: Any) -> str:
-    """A remark on one line, without the apostrophe that guards it in an exported sheet."""
+    r"""A remark on one line, without colour codes or the apostrophe that guards it in an export.
+
+    >>> note("'\x1b[32mvalve\nstuck\x1b[0m")
+    'valve stuck'
+    """
     text = " ".join(str(cell).split()).removeprefix("'")
-    return re.sub(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]", "", text)
+    return re.sub(r"\x1b\[[\d;]*m|[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]", "", text)
