@@ -5,7 +5,6 @@ the compiler planned. Those figures are not speeds. They need JAX_PLATFORMS=cpu,
 jax-cuda12-plugin and jax-cuda12-pjrt at JAX's version, with nvidia-cuda-nvcc-cu12.
 """
 
-import argparse
 import math
 import re
 import sys
@@ -17,6 +16,7 @@ from jax.experimental import topologies
 from jax.sharding import Mesh, NamedSharding
 
 import jaxevop as je
+from benchmarks import sections
 from benchmarks.baselines import simd
 from benchmarks.engine import CYCLES, enough, race, violating
 from jaxevop.core import lanes
@@ -146,13 +146,7 @@ def speed():
         print(f"{label(name, size)}speed {figure:.2f}", flush=True)
 
 
-SECTIONS = {section.__name__: section for section in (speed, layouts, memory)}
-
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("sections", nargs="*", help=f"of {', '.join(SECTIONS)}")
-    usual = ["speed"] if jax.default_backend() == "gpu" else ["layouts", "memory"]
-    print(f"JAX {jax.__version__}, on {jax.devices()[0].device_kind}")
-    for section in parser.parse_args().sections or usual:
-        print(f"\n{section}: {SECTIONS[section].__doc__}", flush=True)
-        SECTIONS[section]()
+    usual = [speed] if jax.default_backend() == "gpu" else [layouts, memory]
+    print(f"On {jax.devices()[0].device_kind}")
+    sections.run(__doc__, [speed, layouts, memory], usual)

@@ -3,17 +3,16 @@
 Every campaign has 40 cycles of at most 2n experiments. Tables are printed as Markdown.
 """
 
-import argparse
 import functools
-import os
 import pathlib
-import sys
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import jaxevop as je
+from benchmarks import sections
+from benchmarks.sections import header, row, target
 from jaxevop.plots import style
 from jaxevop.problems import noise
 from jaxevop.statistics.estimate import binomial
@@ -27,19 +26,6 @@ PLOT = pathlib.Path(__file__).parents[1] / "docs" / "images" / "algorithms.png"
 
 def case_studies():
     return je.problems.williams_otto(), je.problems.polystyrene(), je.problems.cstr()
-
-
-def row(*cells):
-    print("|", " | ".join(map(str, cells)), "|", flush=True)
-
-
-def header(*names):
-    row(*names)
-    print("|---" * len(names) + "|")
-
-
-def target(name, value, limit):
-    print(f"{name}: {value:.3g}, target {limit:.3g}: {'met' if value <= limit else 'MISSED'}")
 
 
 @jax.jit
@@ -319,16 +305,7 @@ def estimates():
             row(problem.name, guess, *cells(guessed, algorithm), f"{low:.2f} to {high:.2f}")
 
 
-_ALL = (cases, risk, radii, literature, family, starts, restarts, stress, estimates)
-SECTIONS = {f.__name__: f for f in _ALL}
-
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("sections", nargs="*", help=f"of {', '.join(SECTIONS)}; all by default")
-    chosen = parser.parse_args().sections or SECTIONS
-    if unknown := set(chosen) - set(SECTIONS):
-        parser.error(f"unknown section {unknown.pop()!r}; choose from {', '.join(SECTIONS)}")
-    print(f"JAX {jax.__version__}, Python {sys.version.split()[0]}, {os.cpu_count()} cores")
-    for section in chosen:
-        print(f"\n{section}: {SECTIONS[section].__doc__}\n", flush=True)
-        SECTIONS[section]()
+    sections.run(
+        __doc__, [cases, risk, radii, literature, family, starts, restarts, stress, estimates]
+    )

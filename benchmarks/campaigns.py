@@ -3,7 +3,6 @@
 Name sections to run only those. Tables are printed as Markdown.
 """
 
-import argparse
 import copy
 import functools
 import pathlib
@@ -15,7 +14,8 @@ import jax
 import numpy as np
 
 import jaxevop as je
-from benchmarks.algorithms import header, row, target
+from benchmarks import sections
+from benchmarks.sections import header, row, target
 from jaxevop.campaigns.analysis import doubts
 from jaxevop.campaigns.analysis.worksheet import Worksheet
 from jaxevop.campaigns.definition.parsing import parse
@@ -262,15 +262,6 @@ def _time_to_tell(settings, line, size):
         return f"{time.perf_counter() - began:.1f}"
 
 
-SECTIONS = {f.__name__: f for f in (queries, worksheet, steps, amendments, earlier, sheets)}
-
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("sections", nargs="*", help=f"of {', '.join(SECTIONS)}; all by default")
-    chosen = parser.parse_args().sections or SECTIONS
-    if unknown := set(chosen) - set(SECTIONS):
-        parser.error(f"unknown section {unknown.pop()!r}; choose from {', '.join(SECTIONS)}")
     warnings.simplefilter("ignore", UserWarning)
-    for section in chosen:
-        print(f"\n{section}: {SECTIONS[section].__doc__}\n", flush=True)
-        SECTIONS[section]()
+    sections.run(__doc__, [queries, worksheet, steps, amendments, earlier, sheets])

@@ -4,7 +4,6 @@ Speeds are in million campaign-cycles a second, after warm-up, through the publi
 Run nothing else meanwhile.
 """
 
-import argparse
 import functools
 import os
 import statistics
@@ -18,6 +17,7 @@ import jax
 import numpy as np
 
 import jaxevop as je
+from benchmarks import sections
 from benchmarks.baselines import simd
 from jaxevop.simulation import lattice
 from tests import scipy_plants
@@ -262,14 +262,8 @@ def python():
         print(f"  calls {calls}  violating {result.violating_campaigns}  gap {gap:.3f}")
 
 
-_ALL = (python, limit, sizes, pooled, many, baselines, plants, cycles, sweep, waiting, memory)
-SECTIONS = {section.__name__: section for section in _ALL}
-
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("sections", nargs="*", help=f"of {', '.join(SECTIONS)}; all by default")
-    chosen = parser.parse_args().sections or SECTIONS
-    print(f"JAX {jax.__version__}, Python {sys.version.split()[0]}, {os.cpu_count()} cores")
-    for section in chosen:
-        print(f"\n{section}: {SECTIONS[section].__doc__}", flush=True)
-        SECTIONS[section]()
+    sections.run(
+        __doc__,
+        [python, limit, sizes, pooled, many, baselines, plants, cycles, sweep, waiting, memory],
+    )

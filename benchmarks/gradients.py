@@ -1,6 +1,5 @@
 """Gradients against their targets: python -m benchmarks.gradients [SECTION ...]"""
 
-import argparse
 import time
 
 import jax
@@ -8,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxevop as je
+from benchmarks import sections
 from benchmarks.policy import BASE, network, untrained
 from benchmarks.questions import fastest
 from jaxevop.simulation.settings import assign, read
@@ -168,12 +168,5 @@ def memory():
         print(f"{type(algorithm).__name__}: {size / 1e3:.0f} kB, ∂/∂radius {slope:.3g}")
 
 
-SECTIONS = {f.__name__: f for f in (agreement, cost, through_run, relaxed, memory)}
-
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("sections", nargs="*", help=f"of {', '.join(SECTIONS)}; all by default")
-    print(f"JAX {jax.__version__}")
-    for section in parser.parse_args().sections or SECTIONS:
-        print(f"\n{section}: {SECTIONS[section].__doc__}", flush=True)
-        SECTIONS[section]()
+    sections.run(__doc__, [agreement, cost, through_run, relaxed, memory])

@@ -1,14 +1,13 @@
 """Own statistics and surrogates: ``python -m benchmarks.questions [SECTION ...]``."""
 
-import argparse
 import time
 import warnings
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 import jaxevop as je
+from benchmarks import sections
 from tests.scipy_plants import williams_otto
 
 STATISTICS = {
@@ -95,12 +94,5 @@ def limits():
             )
 
 
-SECTIONS = {section.__name__: section for section in (statistics, surrogate, limits)}
-
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("sections", nargs="*", help=f"of {', '.join(SECTIONS)}; all by default")
-    print(f"JAX {jax.__version__}")
-    for section in parser.parse_args().sections or SECTIONS:
-        print(f"\n{section}: {SECTIONS[section].__doc__}", flush=True)
-        SECTIONS[section]()
+    sections.run(__doc__, [statistics, surrogate, limits])

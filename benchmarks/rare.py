@@ -3,16 +3,13 @@
 Run nothing else during the section ``gain``.
 """
 
-import argparse
 import functools
-import os
-import sys
 import time
 
-import jax
 import numpy as np
 
 import jaxevop as je
+from benchmarks import sections
 from tests.plants import ramp
 
 BUDGET = 1_000_000
@@ -106,18 +103,9 @@ def pooled(options):
     )
 
 
-SECTIONS = {f.__name__: f for f in (accuracy, gain, williams_otto, coverage, pooled)}
-
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("sections", nargs="*", help=f"of {', '.join(SECTIONS)}; all by default")
-    parser.add_argument("--seeds", type=int, default=100, help="for coverage")
-    parser.add_argument("--campaigns", type=int, default=100_000, help="for each of those seeds")
-    arguments = parser.parse_args()
-    if unknown := set(arguments.sections) - set(SECTIONS):
-        parser.error(f"unknown sections {sorted(unknown)}")
-    print(f"JAX {jax.__version__}, Python {sys.version.split()[0]}, {os.cpu_count()} cores")
-    sys.stdout.reconfigure(line_buffering=True)
-    for section in arguments.sections or SECTIONS:
-        print(f"\n{section}: {SECTIONS[section].__doc__}")
-        SECTIONS[section](arguments)
+    options = {
+        "--seeds": {"type": int, "default": 100, "help": "for coverage"},
+        "--campaigns": {"type": int, "default": 100_000, "help": "for each of those seeds"},
+    }
+    sections.run(__doc__, [accuracy, gain, williams_otto, coverage, pooled], options=options)

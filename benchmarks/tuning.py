@@ -1,14 +1,11 @@
 """Tuning against its targets: python -m benchmarks.tuning [SECTION ...]"""
 
-import argparse
 import functools
-import os
-import sys
 
-import jax
 import numpy as np
 
 import jaxevop as je
+from benchmarks import sections
 from jaxevop.engine import Engine
 from jaxevop.tuning import search
 from jaxevop.tuning.confirm import confirm
@@ -38,11 +35,11 @@ def worst_between(problem, algorithm, radii=16, campaigns=20_000):
     return max(je.study(problem, a, campaigns).violation_probability.value for a in others)
 
 
-def targets(names, seeds):
+def targets(arguments):
     """Evop at 40 cycles and 1e-3. Gaps are over that at the paper's settings."""
-    for name in names:
+    for name in arguments.problems:
         problem = je.problems.BUILT_IN[name]()
-        for seed in seeds:
+        for seed in arguments.seeds:
             result = tuned(name, seed)
             gaps = np.array([result.mean_cost.value, result.worst_mean_cost]) - problem.optimal_cost
             ratio, worst = gaps / gap_at_defaults(name)
@@ -57,10 +54,10 @@ def targets(names, seeds):
             )
 
 
-def longer(names, seeds):
+def longer(arguments):
     """The same with the limit over 120 cycles, and the gap after 40."""
-    for name in names:
-        for seed in seeds:
+    for name in arguments.problems:
+        for seed in arguments.seeds:
             problem = je.problems.BUILT_IN[name]()
             result = je.tune(problem, je.Evop(), CYCLES, LIMIT, seed, safe_cycles=3 * CYCLES)
             ratio = result.mean_gap.value / gap_at_defaults(name)
@@ -89,21 +86,21 @@ def report(name, seed, outcomes):
     print(f"{name} seed {seed}:  " + "  ".join(cells), flush=True)
 
 
-def random(names, seeds):
+def random(arguments):
     """The confirmed gap against random search's, with 3 settings."""
-    for name in names:
-        for seed in seeds:
+    for name in arguments.problems:
+        for seed in arguments.seeds:
             result = tuned(name, seed)
             blind = random_search(je.problems.BUILT_IN[name](), je.Evop(), MARGINS, seed, False)
             report(name, seed, {"tune": (result.mean_gap.value, result.campaigns), "random": blind})
 
 
-def schedule(names, seeds):
+def schedule(arguments):
     """The same with 13 settings: 10 factors on the radius too, drawn singly or as ramps."""
     algorithm, settings = je.Evop(schedule=[1] * 10), [*MARGINS, "schedule"]
-    for name in names:
+    for name in arguments.problems:
         problem = je.problems.BUILT_IN[name]()
-        for seed in seeds:
+        for seed in arguments.seeds:
             result = je.tune(problem, algorithm, CYCLES, LIMIT, seed, settings=settings)
             outcomes = {
                 "tune": (result.mean_gap.value, result.campaigns),
@@ -113,27 +110,19 @@ def schedule(names, seeds):
             report(name, seed, outcomes)
 
 
-def pooled(names, seeds):
+def pooled(arguments):
     """PooledEvop, tuned and as it comes."""
-    for name in names:
+    for name in arguments.problems:
         problem = je.problems.BUILT_IN[name]()
         given = je.study(problem, je.PooledEvop(), 8192)
         print(f"{name} as it comes: gap {given.mean_gap}, risk {given.violation_probability}")
-        for seed in seeds:
+        for seed in arguments.seeds:
             print(je.tune(problem, je.PooledEvop(), CYCLES, LIMIT, seed), flush=True)
 
 
-SECTIONS = {f.__name__: f for f in (targets, longer, random, schedule, pooled)}
-
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("sections", nargs="*", help=f"of {', '.join(SECTIONS)}; all by default")
-    parser.add_argument("--problems", nargs="+", choices=TARGETS, default=list(TARGETS))
-    parser.add_argument("--seeds", nargs="+", type=int, default=[0])
-    arguments = parser.parse_args()
-    if unknown := set(arguments.sections) - set(SECTIONS):
-        parser.error(f"unknown sections {sorted(unknown)}")
-    print(f"JAX {jax.__version__}, Python {sys.version.split()[0]}, {os.cpu_count()} cores")
-    for section in arguments.sections or SECTIONS:
-        print(f"\n{section}: {SECTIONS[section].__doc__}", flush=True)
-        SECTIONS[section](arguments.problems, arguments.seeds)
+    options = {
+        "--problems": {"nargs": "+", "choices": TARGETS, "default": list(TARGETS)},
+        "--seeds": {"nargs": "+", "type": int, "default": [0]},
+    }
+    sections.run(__doc__, [targets, longer, random, schedule, pooled], options=options)
