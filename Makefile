@@ -11,7 +11,7 @@ demo: $(VENV)/has-jaxevop
 	$(BIN)/jaxevop study cstr --campaigns 1000000 --cycles 40
 
 test: $(VENV)/has-test
-	$(BIN)/python -m pytest -q -m 'not slow' $(PYTEST_FLAGS)
+	$(BIN)/python -m pytest -q -m 'not slow and not compiler' $(PYTEST_FLAGS)
 
 test-slow: $(VENV)/has-test
 	$(BIN)/python -m pytest -q -m 'slow and not compiler' $(PYTEST_FLAGS)

@@ -15,6 +15,7 @@ settings.load_profile("seeded")
 
 def pytest_configure(config):
     gc.set_threshold(100_000, 20, 50)  # tracing makes many objects, and little garbage
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads would spin
     share_compilations(config)
     if config.option.markexpr != "compiler" and jax.__version_info__[:2] == (0, 10):
         # XLA's older code generator compiles in half the time. Later versions lack it.

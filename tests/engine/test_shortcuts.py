@@ -68,7 +68,6 @@ def generated(u, p):
     stride=st.sampled_from([None, 1.0, 0.4, 3.0]),
 )
 @pytest.mark.filterwarnings("ignore:float32 can't resolve", "error:the fast path")
-@pytest.mark.slow
 def test_study_is_run_on_generated_plants_boxes_and_subclasses(seed, offset, radius, stride):
     rng = np.random.default_rng(seed)
     lower, width = offset + rng.normal(size=2), rng.uniform(20, 100, 2)
@@ -83,7 +82,6 @@ def test_study_is_run_on_generated_plants_boxes_and_subclasses(seed, offset, rad
 
 
 @pytest.mark.parametrize("stride", [1.0, 0.4])
-@pytest.mark.slow
 def test_a_subclass_on_a_python_plant(stride):
     def line(u):
         return -u[0], [u[0] - 0.51]
@@ -96,7 +94,6 @@ def test_a_subclass_on_a_python_plant(stride):
 
 
 @pytest.mark.filterwarnings("ignore:float32 can't resolve")
-@pytest.mark.slow
 def test_a_site_that_only_float32_puts_in_the_box():
     def pressure(u):
         return -(u[0] - 101300) / 50, [(u[0] > 101348) - 0.5]
@@ -105,7 +102,6 @@ def test_a_site_that_only_float32_puts_in_the_box():
     assert assert_as_run(problem, je.Evop(0.04998)).violating_campaigns == CAMPAIGNS
 
 
-@pytest.mark.slow
 def test_a_solver_that_raises_where_no_campaign_goes(tmp_path, caplog):
     def plant(u):
         u = eqx.error_if(u, u[0] > 0.8, "no root")
@@ -121,7 +117,6 @@ def test_a_solver_that_raises_where_no_campaign_goes(tmp_path, caplog):
         je.study(problem.replace(start=[0.79]), je.Evop(), CAMPAIGNS, CYCLES)
 
 
-@pytest.mark.slow
 def test_a_wrong_table_is_caught(monkeypatch, tmp_path):
     columns = lattice._columns
     monkeypatch.setattr(lattice, "_columns", lambda *a: (columns(*a)[0], columns(*a)[1] - 1))
@@ -133,7 +128,6 @@ def test_a_wrong_table_is_caught(monkeypatch, tmp_path):
     assert "the fast path disagreed" in str(je.load(tmp_path / "r.json"))
 
 
-@pytest.mark.slow
 def test_a_wrong_rewriting_rule_is_caught(monkeypatch):
     monkeypatch.setitem(rules._RULES, "cbrt", lambda graph, equation, x: x)
 

@@ -35,11 +35,10 @@ BOWL = bowl()
     ("problem", "algorithm"),
     [
         (je.problems.cstr(), je.Evop()),
-        pytest.param(je.problems.cstr(), je.PooledEvop(), marks=pytest.mark.slow),
-        pytest.param(
+        (je.problems.cstr(), je.PooledEvop()),
+        (
             je.problems.cstr().uncertain(start=lambda key: 14 + jax.random.uniform(key, (2,))),
             je.LogBarrier(),
-            marks=pytest.mark.slow,
         ),
     ],
 )
@@ -55,7 +54,6 @@ def test_few_keys_of_the_old_kind(count):
     assert je.run_many(BOWL, je.Evop(), keys, 2).final_cost.shape == (count,)
 
 
-@pytest.mark.slow
 def test_derivatives_are_those_of_vmap_even_in_what_the_plant_closes_over(float64):
     def slopes(many):
         def cost(radius, centre):
@@ -68,7 +66,6 @@ def test_derivatives_are_those_of_vmap_even_in_what_the_plant_closes_over(float6
     assert_same((value, gradient), slopes(by_vmap))
 
 
-@pytest.mark.slow
 def test_it_can_be_vmapped_itself(float64):
     def costs(many):
         one = jax.vmap(lambda radius: many(BOWL, je.Evop(radius), KEYS, 3).final_cost)

@@ -19,16 +19,7 @@ def standard_error(estimate):
     return (estimate.high - estimate.value) / 1.96
 
 
-def case(row, precision):
-    quick = precision == "float32" and (row["variant"] != "anneal" or row["problem"] == "cstr")
-    name = f"{precision}-{row['problem']}-{row['variant']}"
-    return pytest.param(row, precision, id=name, marks=[] if quick else [pytest.mark.slow])
-
-
-CASES = [case(row, precision) for precision in ("float32", "float64") for row in ROWS]
-
-
-@pytest.mark.parametrize(("row", "precision"), CASES, indirect=["precision"])
+@pytest.mark.parametrize("row", ROWS, ids=lambda row: f"{row['problem']}-{row['variant']}")
 def test_reference_row(precision, row):
     slow = row["variant"] == "anneal" and row["problem"] == "polystyrene"
     theirs, ours = int(row["campaigns"]), 2048 if slow else int(row["campaigns"]) // 2
