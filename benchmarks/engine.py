@@ -160,8 +160,8 @@ def cycles():
 def enough(run, seconds=0.6):
     """About as many campaigns as take so long, in whole vectors. It warms up."""
     run(campaigns := 1024)
-    while (taken := timed(functools.partial(run, campaigns))[1]) < seconds / 4:
-        campaigns *= 4
+    while (taken := timed(functools.partial(run, campaigns))[1]) < seconds / 2:
+        campaigns *= 2  # a short study is mostly its fixed cost, so it says little of a long one
     return max(int(campaigns * seconds / taken) // 1024, 1) * 1024
 
 
