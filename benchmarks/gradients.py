@@ -80,6 +80,20 @@ def agreement():
         show("mean_cost in radius", *slope, "nothing")
 
 
+def radius():
+    """PooledEvop's slope in the radius alone, so that every pair of campaigns goes to it."""
+    objective = je.expectation(CSTR, lambda trace: trace.final_cost, 40, 10_000)
+    slope = jax.jit(jax.grad(lambda radius, key: objective(je.PooledEvop(radius), key)))
+    first, *keys = jax.random.split(KEY, 26)
+    slope(0.05, first).block_until_ready()
+    began = time.perf_counter()
+    slopes = np.array([slope(0.05, key) for key in keys])
+    print(f"250,000 campaigns: ran in {time.perf_counter() - began:.1f} s")
+    other, error = differenced(je.PooledEvop(), "radius", 500_000, 0.02)["mean_cost"]
+    found = slopes.mean(), slopes.std(ddof=1) / len(keys) ** 0.5
+    show("mean_cost in radius", *found, f"{other:.4g} ± {error:.2g}")
+
+
 def cost():
     """The time of a value with its gradient over that of the value. The target is 4."""
     objective = je.expectation(
@@ -169,4 +183,4 @@ def memory():
 
 
 if __name__ == "__main__":
-    sections.run(__doc__, [agreement, cost, through_run, relaxed, memory])
+    sections.run(__doc__, [agreement, radius, cost, through_run, relaxed, memory])
