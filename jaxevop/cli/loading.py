@@ -11,7 +11,6 @@ import click
 
 from jaxevop.algorithms import ALGORITHMS, Algorithm
 from jaxevop.core import checks
-from jaxevop.engine import disk_cache
 from jaxevop.problems import BUILT_IN
 from jaxevop.problems.problem import Problem
 
@@ -78,7 +77,6 @@ def _names(file: str) -> dict[str, Any]:
         spec = importlib.util.spec_from_file_location(f"jaxevop_user_file_{len(done)}", file)
         if spec is None or spec.loader is None:
             raise ValueError(f"{file} isn't a Python file; give file.py:name")
-        disk_cache.expect_foreign_code()
         done[path] = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
         sys.path.insert(0, str(path.parent))  # as when Python runs it
         with _running(file):

@@ -13,6 +13,7 @@ import jax
 from jaxevop.algorithms import ALGORITHMS, Algorithm
 from jaxevop.cli.loading import load_problem
 from jaxevop.core import checks
+from jaxevop.kernel import PATHS
 from jaxevop.problems.problem import Problem
 from jaxevop.simulation import settings
 
@@ -63,6 +64,12 @@ setup_options = options(
 run_options = options(
     click.option("--cycles", type=Count(), default=40, help="The length of a campaign."),
     click.option("--seed", type=Count(), default=0, help="Decides all noise."),
+    click.option(
+        "--path",
+        type=click.Choice(PATHS),
+        default="auto",
+        help="Insist on the fused kernel, or on plain jit(vmap(...)).",
+    ),
     click.option("--json", "as_json", is_flag=True, help="Print one JSON object, not a table."),
 )
 

@@ -76,6 +76,12 @@ _shared = options(
     click.option("--confidence", type=float, default=0.95, help="The level of the intervals."),
     click.option("--chunk-size", type=Count(), help="Campaigns that a device runs at once."),
     click.option(
+        "--cross-check/--no-cross-check",
+        default=None,
+        show_default="where that adds under a tenth",
+        help="Run some whole campaigns on both paths first, and compare them.",
+    ),
+    click.option(
         "--distributed",
         is_flag=True,
         is_eager=True,
@@ -100,7 +106,8 @@ _statistics = click.option(
 
 def _set_up(arguments: dict[str, Any], *names: str) -> tuple[Problem, Algorithm, dict[str, Any]]:
     """The problem, the algorithm, and the options that every study function takes, with these."""
-    shared = ("campaigns", "cycles", "seed", "confidence", "chunk_size", "statistics")
+    shared: tuple[str, ...] = ("campaigns", "cycles", "seed", "confidence", "chunk_size", "statistics")
+    shared += ("path", "cross_check")
     run = {name: arguments[name] for name in (*shared, *names)}
     pair = set_up(**{name: value for name, value in arguments.items() if name not in run})
     return *pair, run | {"statistics": load_statistics(run["statistics"]) or None}
@@ -143,7 +150,8 @@ def study(
     if rare:
         files = {"save": save, "plot": plot, "csv": csv, "by_parameter": by_parameter}
         given: dict[str, Any] = {name: x for name, x in (run | files).items() if x is not None}
-        if unfit := sorted(given.keys() - {"campaigns", "cycles", "seed", "confidence"}):
+        fit = {"campaigns", "cycles", "seed", "confidence", "path", "cross_check"}
+        if unfit := sorted(given.keys() - fit):
             flag = unfit[0].replace("_", "-").replace("statistics", "statistic")
             raise ValueError(f"--rare doesn't go with --{flag}; leave one out")
         return emit(rare_violation_probability(problem, algorithm, **given), as_json)

@@ -1,6 +1,7 @@
 """The command ``suite``."""
 
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -34,7 +35,7 @@ def suite(
     problems: tuple[str, ...],
     as_json: bool,
     plot: Path | None,
-    **run: int,
+    **run: Any,
 ) -> int:
     """Compare algorithms on the case studies and the problems from the literature."""
     chosen = {name: load_algorithm(name) for name in algorithms}

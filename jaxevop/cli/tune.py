@@ -45,6 +45,7 @@ def tune(
     confidence: float,
     cycles: int,
     seed: int,
+    path: Any,
     as_json: bool,
     **setup: Any,
 ) -> int:
@@ -62,5 +63,6 @@ def tune(
         campaigns=campaigns,
         confidence=confidence,
         safe_cycles=safe_cycles,
+        path=path,
     )
     return options.emit(result, as_json) or int(not result.success)

@@ -11,6 +11,7 @@ _SETTINGS: tuple[Any, ...] = (
     jax.default_matmul_precision,
     jax.default_prng_impl,
     jax.threefry_partitionable,
+    jax.default_device,
 )
 
 

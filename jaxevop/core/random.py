@@ -1,11 +1,11 @@
 """Counter-based random numbers: each draw is a function of (campaign key, cycle, position).
 
-The bits are Threefry-2x32 with 20 rounds, the generator of ``jax.random``. It is written out in
-``jax.numpy`` because the stock CPU version is a loop that XLA can't fuse.
+The bits are Threefry-2x32 with 20 rounds, the generator of ``jax.random``.
 """
 
 import enum
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,6 @@ import numpy as np
 from jax import Array
 
 from jaxevop.core import checks
-from jaxevop.core.lanes import together
 from jaxevop.core.pytree import Numbers
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
@@ -29,17 +28,22 @@ class Stream(enum.IntEnum):
 
 def threefry(key: Array, high: Numbers, low: Numbers) -> tuple[Array, Array]:
     """Two random 32-bit words for each counter ``(high, low)``, under a key of two words."""
-    words = (key[0], key[1], key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
+    return threefry_rounds(key[0], key[1], high, low)
+
+
+def threefry_rounds(first: Any, second: Any, high: Any, low: Any) -> tuple[Any, Any]:
+    """The same in operators alone, so that it serves the kernel's values as well as arrays.
+
+    It is written out because JAX's own version for CPUs is a loop that XLA can't fuse.
+    """
+    words = (first, second, first ^ second ^ np.uint32(0x1BD11BDA))
     x, y = high + words[0], low + words[1]
     for block in range(5):
         for bits in _ROTATIONS[block % 2]:
             x = x + y
             y = ((y << bits) | (y >> (32 - bits))) ^ x
         x = x + words[(block + 1) % 3]
-        y = y + words[(block + 2) % 3] + np.uint32(block + 1)
-        # A processor overlaps the lanes of a short loop, but not those of a long one.
-        if block == 4 or (block % 2 and x.ndim):
-            x, y = together(x, y)
+        y = y + (words[(block + 2) % 3] + np.uint32(block + 1))
     return x, y
 
 
@@ -101,13 +105,12 @@ def _box_muller(first: Array, second: Array) -> tuple[Array, ...]:
     """Two normals from two words: 40 bits of length, 22 of angle and 2 of quadrant."""
     fraction = ((second & 0xFF).astype(jnp.int32).astype(float) + 0.5) * 2.0**-8
     length = jnp.sqrt(-2 * jnp.log((first.astype(float) + fraction) * 2.0**-32))
-    (length,) = together(length)
     length = jnp.where(second & 0x100 != 0, length, -length)
     angle = ((second >> 10).astype(jnp.int32).astype(float) - (2**21 - 0.5)) * (math.pi * 2.0**-23)
     sine, cosine = angle * _series(angle * angle, 1), _series(angle * angle, 0)
     turn = second & 0x200 != 0
     x, y = jnp.where(turn, sine, cosine), jnp.where(turn, cosine, sine)
-    return together(length * x, length * y)
+    return length * x, length * y
 
 
 def _series(square: Array, power: int) -> Array:

@@ -1,20 +1,17 @@
-"""Keep compiled kernels between runs, in JAX's compilation cache.
+"""Keep XLA's programs between commands, in JAX's compilation cache.
 
-JAX neither checks nor replaces a damaged entry, and its own size limit stops working when one of
-its files is lost. So each entry gets a checksum here, and one that fails it is dropped before JAX
-can load it as machine code.
+An entry is machine code, so the folder must be one that only its user can write to. JAX neither
+checks nor replaces a damaged entry, and its own size limit stops working when one of its files is
+lost. So each entry gets a checksum here, and one that fails it is dropped before JAX can load it.
 
-JAX finds an entry by its program, which takes a second to trace. While only this package's own code
-runs, a kernel is also kept under a description of what it was compiled for, and needs no tracing.
+The fused kernel isn't kept: it compiles in about the time that finding it again would take.
 """
 
 import contextlib
-import hashlib
-import io
 import os
-import pickle
 import platform
 import re
+import stat
 import warnings
 import zlib
 from collections.abc import Iterator
@@ -22,14 +19,12 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import jaxlib
 import platformdirs
-from jax.experimental import serialize_executable
 from jax.experimental.compilation_cache import compilation_cache
 
 MAX_BYTES = 2**26
 
-_described: list[Path] = []  # the folder, while kernels may be found by their description
+_OTHERS_WRITE = stat.S_IWGRP | stat.S_IWOTH
 
 
 @contextlib.contextmanager
@@ -40,67 +35,17 @@ def in_use() -> Iterator[None]:
     if given or (folder := _checked_folder()) is None:
         yield
         return
-    _described.append(folder)
     ours = {"compilation_cache_dir": str(folder), "persistent_cache_min_compile_time_secs": 0}
     try:
         with _configured(**ours), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation")
             yield
     finally:
-        _described.clear()
         with contextlib.suppress(OSError):
             _prune(folder.parent)
             for entry in folder.glob("*-cache"):
                 if not _seal(entry).exists():
                     _seal(entry).write_bytes(_checksum(entry))
-
-
-def expect_foreign_code() -> None:
-    """Call this before a user's code runs. It might change what a description stands for."""
-    _described.clear()
-
-
-def entry_for(description: Any) -> Path | None:
-    """Where a CPU kernel of this description is kept, if it can be."""
-    if not _described or jax.default_backend() != "cpu" or jax.process_count() > 1:
-        return None
-    sources = [file.read_bytes() for file in sorted(Path(__file__).parents[1].rglob("*.py"))]
-    settings = (
-        repr(jax.config.values),
-        os.environ.get("XLA_FLAGS"),
-        jax.__version__,
-        jaxlib.__version__,
-    )
-    pickler = _Pickler(stream := io.BytesIO())
-    try:
-        pickler.dump((description, sources, settings))
-    except (pickle.PicklingError, AttributeError, TypeError):  # such as a function with no name
-        return None
-    return _described[0] / f"{hashlib.sha256(stream.getvalue()).hexdigest()}-cache"
-
-
-def load(entry: Path | None) -> Any:
-    """The kernel that is kept there, or None."""
-    with contextlib.suppress(Exception):
-        return entry and serialize_executable.deserialize_and_load(
-            *pickle.loads(entry.read_bytes())
-        )
-
-
-def compile_into(entry: Path | None, lowered: Any) -> Any:
-    """The compiled kernel. It is kept there too, if that can be done."""
-    if entry is None:
-        return lowered.compile()
-    with _configured(compilation_cache_dir=None):  # what JAX has loaded, it stores without its code
-        kernel = lowered.compile()
-    with contextlib.suppress(Exception):
-        entry.write_bytes(pickle.dumps(serialize_executable.serialize(kernel)))
-    return kernel
-
-
-class _Pickler(pickle.Pickler):
-    def persistent_id(self, thing: Any) -> str | None:
-        return repr(thing) if isinstance(thing, jax.Device) else None
 
 
 @contextlib.contextmanager
@@ -123,10 +68,14 @@ def _checked_folder() -> Path | None:
     try:
         root = platformdirs.user_cache_path("jaxevop", appauthor=False)
         root.mkdir(0o700, parents=True, exist_ok=True)
+        if not _is_private(root := root.resolve()):
+            return None
         folder = root / f"kernels-{zlib.crc32(_processor().encode()):08x}"
-        folder.mkdir(exist_ok=True)
+        folder.mkdir(0o700, exist_ok=True)
+        if not _is_own(folder, _OTHERS_WRITE):
+            return None
         for entry in folder.glob("*-cache"):
-            if not _seal(entry).exists() or _seal(entry).read_bytes() != _checksum(entry):
+            if not _is_own(entry, stat.S_IWOTH) or not _seal(entry).exists() or _seal(entry).read_bytes() != _checksum(entry):
                 _drop(entry)
         for seal in folder.glob("*.crc"):
             if not seal.with_suffix("").exists():
@@ -134,6 +83,26 @@ def _checked_folder() -> Path | None:
     except (OSError, RuntimeError):  # the second where there is no home folder
         return None
     return folder
+
+
+def _is_private(folder: Path) -> bool:
+    """Whether no other user can write to a folder, or put another in its place."""
+
+    def is_fixed(parent: Path) -> bool:
+        """In a sticky folder, such as /tmp, only its owner can rename an entry."""
+        status = parent.stat()
+        closed = status.st_mode & stat.S_ISVTX or not status.st_mode & _OTHERS_WRITE
+        return bool(closed) and status.st_uid in (0, os.geteuid())
+
+    return os.name != "posix" or (
+        _is_own(folder, _OTHERS_WRITE) and all(map(is_fixed, folder.parents))
+    )
+
+
+def _is_own(path: Path, forbidden: int) -> bool:
+    """Windows has no such modes, and keeps the cache in the user's own profile."""
+    status = path.lstat()
+    return os.name != "posix" or (status.st_uid == os.geteuid() and not status.st_mode & forbidden)
 
 
 def _processor() -> str:

@@ -1,14 +1,13 @@
 """Where campaigns run, and in what portions."""
 
-import os
 from collections.abc import Sequence
 from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh
 
-from jaxevop.core import checks, lanes
+from jaxevop.core import batches, checks, threads
 
 AXIS = "devices"
 MAX_CHUNK = 2**22
@@ -19,33 +18,34 @@ class Hardware:
 
     Attributes:
         mesh: The devices; only the first if the plant isn't ``portable``.
-        everywhere: Where to put what all of them need.
         chunk_size: How many campaigns one device runs at once.
-        depth: How many chunks one call may run in turn, so that a CPU's short ones share its cost.
-        threads: How many host threads feed them. A CPU needs one for each core, and spares keep
-            the cores busy while others prepare a case or add up their results.
+        threads: How many host threads there are. A CPU needs one for each core, and a spare keeps
+            the cores busy while another waits for Python's lock.
     """
 
     def __init__(
         self, footprint: int, devices: Sequence[Any] | None, chunk_size: int | None, portable: bool
     ) -> None:
-        chosen = tuple(jax.local_devices() if devices is None else np.ravel(devices))
+        chosen = tuple(_usual_devices() if devices is None else np.ravel(devices))
         if not chosen or not all(isinstance(x, jax.Device) and _is_local(x) for x in chosen):
             raise ValueError(f"devices must come from jax.local_devices(), not {devices!r}")
         chosen = chosen if portable else chosen[:1]
         self.mesh, self.platform = Mesh(chosen, (AXIS,)), chosen[0].platform
-        self.everywhere = NamedSharding(self.mesh, PartitionSpec()) if chosen[1:] else chosen[0]
         if chunk_size is None:
-            chunk_size = lanes.width(self.platform, footprint)
+            chunk_size = batches.width(self.platform, footprint)
         self.chunk_size = checks.integer("chunk_size", chunk_size, 1, MAX_CHUNK)
-        self.depth = 32 if self.platform == "cpu" and self.chunk_size <= 2**12 else 1
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        self.threads = 1 + 2 * ((cores or 1) // len(chosen) or 1) if self.platform == "cpu" else 2
+        self.threads = 1 + (threads.cores() if self.platform == "cpu" else 1)
 
     @property
     def stride(self) -> int:
         """How many campaigns all devices run at once."""
         return self.chunk_size * self.mesh.size
+
+
+def _usual_devices() -> Sequence[Any]:
+    """All local ones, unless ``jax.default_device`` names a device or a platform."""
+    chosen = jax.default_device.value  # type: ignore[attr-defined]
+    return [chosen] if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)
 
 
 def _is_local(device: Any) -> bool:

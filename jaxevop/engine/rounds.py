@@ -4,21 +4,22 @@ Each round ends with totals that cover an unbroken run of campaigns from 0. That
 may stop, save itself or be interrupted.
 """
 
-import contextlib
 import functools
 import itertools
+import math
 import time
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple, Protocol, Self, TypeVar
 
 import jax
 
-from jaxevop.core import ambient
+from jaxevop.core import threads
 from jaxevop.engine import processes
 from jaxevop.engine.hardware import Hardware
 
 _ROUND_SECONDS = 0.7
+_FIRST_ROUND_SECONDS = 0.2  # short, since its size rests on a guess
+_JOB_SECONDS = 0.02  # the least for a job, beside which its fixed cost of about 1 ms is small
 _CAMPAIGNS_A_JOB = 2**16  # enough that the host's work on them is mostly in NumPy
 
 
@@ -43,13 +44,23 @@ class _Span(NamedTuple):
 
 
 class Rounds:
-    """``abandon(wait)`` is called when a round is given up, and may wait for its threads."""
+    """Sizes each round from the last one's time.
 
-    def __init__(self, hardware: Hardware, abandon: Callable[[Callable[[], None]], None]) -> None:
-        self._threads, self._abandon, self._spans_a_worker = hardware.threads, abandon, 1
-        shared = processes.gather([hardware.stride, hardware.threads])
-        self._stride = max(stride for stride, _ in shared)
-        self._workers = sum(threads for _, threads in shared)
+    Args:
+        abandon: ``abandon(wait)`` is called when a round is given up, and may wait for its threads.
+        seconds: About how long a campaign takes on one core, or more.
+    """
+
+    def __init__(
+        self, hardware: Hardware, abandon: Callable[[Callable[[], None]], None], seconds: float
+    ) -> None:
+        self._threads, self._abandon = hardware.threads, abandon
+        strides, counts, times = zip(
+            *processes.gather([hardware.stride, hardware.threads, seconds]), strict=True
+        )
+        self._stride, self._workers = max(strides), sum(counts)
+        self._spans_a_worker = max(1, int(_FIRST_ROUND_SECONDS / (max(times) * self._stride)))
+        self._shortest = math.ceil(_JOB_SECONDS / (max(times) * self._stride))
 
     def run(
         self, prepare: Prepare[Total], totals: list[Total], done: Sequence[int], campaigns: int
@@ -95,31 +106,15 @@ class Rounds:
 
         jobs = list(self._jobs(spans))
         totals: dict[int, Total] = {}
-        with self.mapped(work, jobs) as parts:
+        with threads.mapped(work, jobs, self._threads, self._abandon) as parts:
             for job, part in zip(jobs, parts, strict=True):
                 totals[job.case] = totals[job.case] + part if job.case in totals else part
         return list(totals.items())
 
-    @contextlib.contextmanager
-    def mapped(self, work: Callable[[Any], Any], jobs: Sequence[Any]) -> Iterator[Iterator[Any]]:
-        """Each job's result, from other threads, so that this one can hear Ctrl-C."""
-        settings, pool = ambient.current(), ThreadPoolExecutor(self._threads, "jaxevop")
-
-        def in_thread(job: Any) -> Any:
-            with ambient.adopted(settings):
-                return work(job)
-
-        try:
-            yield pool.map(in_thread, jobs)
-        except BaseException:
-            pool.shutdown(wait=False, cancel_futures=True)
-            self._abandon(pool.shutdown)
-            raise
-        pool.shutdown(wait=False)
-
     def _jobs(self, spans: list[_Span]) -> Iterator[_Span]:
         """Jobs shorten towards the end of the round, so that the threads finish together."""
-        position, shortest = 0, len(spans) // (5 * self._threads)
+        even = -(-len(spans) // (self._threads - 1))  # a part for each core
+        position, shortest = 0, max(len(spans) // (5 * self._threads), min(self._shortest, even))
         while position < len(spans):
             fair = max((len(spans) - position) // self._threads, shortest)
             length = max(1, min(fair, _CAMPAIGNS_A_JOB // self._stride))

@@ -1,135 +1,85 @@
-"""Run a function of one campaign on consecutive campaigns, a chunk on each device at a time."""
+"""Run a function of one campaign on consecutive campaigns of a study."""
 
 import dataclasses
-import math
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Protocol
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.sharding import PartitionSpec
 
-from jaxevop.core import lanes, random
-from jaxevop.core.pytree import Pytree, static
-from jaxevop.engine import kernels
-from jaxevop.engine.hardware import AXIS
-from jaxevop.engine.tables import Tabulated
+from jaxevop.core import random
+from jaxevop.engine.paths import Paths
 from jaxevop.simulation.simulator import Simulator
 
-CampaignFunction = Callable[..., tuple[Any, Any]]
-"""``f(key, counted, cycles, *simulators) -> (own, sums)``, both pytrees.
 
-``own`` is the campaign's result, and in NumPy arrays its ``completed`` says which didn't fail.
-``sums`` comes from ``psum`` over the lanes, and must leave out those that aren't ``counted``.
-"""
+class CampaignFunction(Protocol):
+    """What a question wants of each campaign. It is hashable, since it is a key of a cache."""
+
+    @property
+    def any_length(self) -> bool:
+        """Whether it only scans over the cycles, so that one kernel serves any number of them."""
+
+    def __call__(self, key: Array, watched: Array, cycles: Array, *simulators: Any) -> Any:
+        """The campaign's own result, and terms to sum over the campaigns, as in ``paths``.
+
+        ``cycles`` holds their numbers from 1. In the cycle ``watched``, it may note what it sees.
+        """
+
+
+class _Row(NamedTuple):
+    """A campaign: the two words of its index, its place in a list of plants, a cycle to watch."""
+
+    high: Any
+    low: Any
+    plant: Any
+    watched: Any
 
 
 @dataclasses.dataclass(frozen=True)
-class Chunks:
-    """The compiled function: on each device, up to ``depth`` chunks of ``size`` campaigns in turn.
-
-    It takes the simulators and a row of five ``uint32`` for each device: the seed, the upper and
-    the lower word of the first campaign's index, the number of campaigns, and the first one's
-    plant. Its results have an axis for the devices and one for the chunks in front.
-    """
+class Campaign:
+    """A campaign function, with its key and its plant settled."""
 
     function: CampaignFunction
-    cycles: int
-    size: int
-    depth: int
-    mesh: Any
-    platform: str
 
-    def __call__(self, simulators: list[Simulator], rows: Array) -> "Packed":
-        if self.mesh.size == 1:
-            return self._on_device(simulators, rows)
-        specs = PartitionSpec(), PartitionSpec(AXIS)
-        options = {"mesh": self.mesh, "in_specs": specs, "out_specs": specs[1], "check_vma": False}
-        return jax.shard_map(self._on_device, **options)(simulators, rows)
-
-    def _on_device(self, simulators: list[Simulator], rows: Array) -> "Packed":
-        options: Any = {"platform": self.platform, "plain": simulators[0].plain}
-        batched = lanes.vmap(self._one, (None, None, 0), (-1, None), **options)
-
-        @jax.jit
-        def chunk(number: Array) -> Packed:
-            places = number * self.size + jnp.arange(self.size, dtype=jnp.uint32)
-            return Packed.of(batched(simulators, rows[0], places))
-
-        def add(number: Array, results: Packed) -> Packed:
-            return jax.tree.map(lambda x, y: x.at[0, number].set(y), results, chunk(number))
-
-        zero = np.uint32(0)
-        shapes = chunk.eval_shape(zero)
-        empty = jax.tree.map(lambda x: jnp.zeros((1, self.depth, *x.shape), x.dtype), shapes)
-        return jax.lax.fori_loop(zero, (rows[0, 3] + (self.size - 1)) // self.size, add, empty)
-
-    def _one(self, simulators: list[Simulator], row: Array, place: Array) -> tuple[Any, Any]:
-        seed, high, low, count, plant = row
-        counted, place = place < count, jnp.minimum(place, count - 1)  # spare lanes repeat the last
-        carry = (low + place < place).astype(jnp.uint32)
-        key = random.campaign_words(seed, high + carry, low + place)
-        own = (simulator.for_campaign(key, plant + place) for simulator in simulators)
-        return self.function(key, counted, self.cycles, *own)
+    def __call__(self, shared: Any, row: _Row) -> tuple[Any, Any]:
+        cycles, seed, simulators = shared
+        key = random.campaign_words(seed, row.high, row.low)
+        own = (simulator.for_campaign(key, row.plant) for simulator in simulators)
+        return self.function(key, row.watched, cycles, *own)
 
 
-class Packed(Pytree):
-    """A pytree as one flat array for each type, since each array costs time to fetch."""
-
-    arrays: dict[str, Any]
-    structure: Any = static()
-    leaves: tuple[tuple[str, tuple[int, ...]], ...] = static()
-
-    @classmethod
-    def of(cls, tree: Any) -> "Packed":
-        leaves, structure = jax.tree.flatten(tree)
-        kinds = tuple((x.dtype.name, x.shape) for x in leaves)
-        flat = {k: [x.ravel() for x in leaves if x.dtype.name == k] for k, _ in kinds}
-        return cls({kind: jnp.concatenate(x) for kind, x in flat.items()}, structure, kinds)
-
-    def unpacked(self) -> Any:
-        """The tree, from arrays with one more axis in front."""
-        rest, leaves = dict(self.arrays), []
-        for kind, shape in self.leaves:
-            own, rest[kind] = np.split(rest[kind], [math.prod(shape)], axis=1)
-            leaves.append(own.reshape(len(own), *shape))
-        return jax.tree.unflatten(self.structure, leaves)
+def arguments(
+    simulators: Sequence[Simulator], cycles: int, seed: int, indices: np.ndarray, watched: Any = 0
+) -> tuple[Any, _Row]:
+    """What ``Campaign`` takes: what is shared, and a row for each index."""
+    shared = np.arange(1, cycles + 1, dtype=np.int32), np.uint32(seed), list(simulators)
+    plants = simulators[0].problem.n_plants
+    words = indices >> 32, indices, indices % plants if plants else np.zeros_like(indices)
+    watched = np.broadcast_to(np.asarray(watched, np.int32), indices.shape)
+    return shared, _Row(*(x.astype(np.uint32) for x in words), watched)  # type: ignore[call-arg]
 
 
-@dataclasses.dataclass(frozen=True)
 class Runner:
     """A campaign function with its simulators. ``Engine.runner`` makes it; threads may share it."""
 
-    chunks: Chunks
-    cases: Sequence[Tabulated]
-    seed: int
-    plants: int
-    notice: kernels.Notice
+    def __init__(
+        self,
+        paths: Paths,
+        function: CampaignFunction,
+        simulators: Sequence[Simulator],
+        cycles: int,
+        seed: int,
+    ) -> None:
+        self.simulators, self._given = simulators, (simulators, cycles, seed)
+        like, size = arguments(*self._given, np.arange(0)), paths.hardware.chunk_size
+        self.batch = paths.batch(Campaign(function), *like, size, function.any_length)
 
     def run(self, first: int, count: int) -> tuple[Any, Any]:
-        """In NumPy: the campaigns' own results along the last axis, and the sums of each chunk."""
-        most = self.chunks.size * self.chunks.depth * self.chunks.mesh.size
-        parts = [self._call(first + i, min(most, count - i)) for i in range(0, count, most)]
-        own, sums = jax.tree.map(lambda *x: np.concatenate(x), *parts)
-        return jax.tree.map(lambda x: np.concatenate(x, -1)[..., :count], own), sums
+        """In NumPy: the campaigns' own results along the last axis, and the sums over them."""
+        return self.watch(np.arange(first, first + count), 0)
 
-    def _call(self, first: int, count: int) -> tuple[Any, Any]:
-        """A table with gaps is first tried without asking: then no thread need wait for another."""
-        size, devices = self.chunks.size, self.chunks.mesh.size
-        chunks = -(-count // (size * devices))
-        starts = range(first, first + devices * chunks * size, chunks * size)
-        counts = [min(max(first + count - start, 0), chunks * size) for start in starts]
-        rows = [
-            [self.seed, *divmod(i, 2**32), n, i % self.plants]
-            for i, n in zip(starts, counts, strict=True)
-        ]
-        for asking in (False, True) if any(case.has_gaps for case in self.cases) else (True,):
-            arguments = [case.simulator(asking) for case in self.cases], np.array(rows, np.uint32)
-            packed = kernels.call(self.chunks, arguments, self.chunks.platform, self.notice, asking)
-            used = jax.tree.map(lambda x: np.concatenate(np.asarray(x)[:, :chunks]), packed)
-            own, sums = jax.tree.map(lambda x: x[: -(-count // size)], used).unpacked()
-            if asking or own.completed.all():
-                break
-        return own, sums
+    def watch(self, indices: np.ndarray, cycles: Any) -> tuple[Any, Any]:
+        """The same for any campaigns, each with a cycle to watch."""
+        own, sums = self.batch.run(arguments(*self._given, indices, cycles)[1])
+        return jax.tree.map(lambda x: x.transpose(*range(1, x.ndim), 0), own), sums

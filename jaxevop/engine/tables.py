@@ -1,48 +1,97 @@
-"""A simulator on the devices, with a table of its plant that is kept up to date."""
+"""Decide whether a plant gets a table on its lattice, and fill it."""
 
+import dataclasses
 import functools
-from typing import Any
+from typing import Any, cast
 
 import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
 
-from jaxevop.core.pytree import Frozen
-from jaxevop.engine.kernels import ONE_AT_A_TIME
-from jaxevop.simulation.lattice import Lattice, tabulate
-from jaxevop.simulation.simulator import Simulator
+from jaxevop import kernel
+from jaxevop.algorithms import Algorithm
+from jaxevop.core import ambient
+from jaxevop.core.pytree import Frozen, as_arrays, unchecked
+from jaxevop.core.snapshot import is_ours
+from jaxevop.engine import compiled
+from jaxevop.engine.paths import Paths
+from jaxevop.problems.plant import may_raise, traits
+from jaxevop.problems.problem import Problem, unlabelled
+from jaxevop.problems.python_plant import PythonPlant
+from jaxevop.simulation.lattice import Lattice, LazyLattice, fixed_spacing
+from jaxevop.simulation.sites import Block, Visited
 
+MAX_VALUES = 2**20
+"""The largest table. A larger lattice falls back on evaluating the plant for each experiment."""
 
-class Tabulated:
-    """A problem and an algorithm made ready to run.
-
-    Attributes:
-        has_gaps: Whether the table may lack sites. Campaigns that meet one fail, unless they ask.
-    """
-
-    def __init__(self, simulator: Simulator, cycles: int, sharding: Any) -> None:
-        pair = simulator.problem, simulator.algorithm
-        with ONE_AT_A_TIME:  # it evaluates the plant
-            lattice = None if simulator.plain else tabulate(*pair, cycles)
-        self.has_gaps = lattice is not None and lattice.has_gaps
-        self._simulator = simulator.normalised()
-        self._sharding = sharding
-        self._last = lattice, self._placed(lattice)
-
-    def simulator(self, asking: bool = True) -> Simulator:
-        """With all that the plant has answered. ``asking`` lets it call the plant for the rest."""
-        lattice, simulator = self._last
-        if lattice is not None and (renewed := lattice.renewed(asking)) is not lattice:
-            self._last = _, simulator = renewed, self._placed(renewed)
-        return simulator
-
-    def _placed(self, lattice: Lattice | None) -> Simulator:
-        def place(leaf: Any) -> jax.Array:
-            if leaf.size <= 64:  # the points of a sweep have most small leaves in common
-                return _constant(Frozen.of(leaf), self._sharding)
-            return jax.device_put(leaf, self._sharding)
-
-        return jax.tree.map(place, self._simulator.on_lattice(lattice))
+_LOOK_UP = 15  # fetching an output for each lane takes as long as so many operations
+_BATCH = 2048
 
 
-@functools.lru_cache(maxsize=1024)
-def _constant(leaf: Frozen, sharding: Any) -> jax.Array:
-    return jax.device_put(leaf.array, sharding)
+def tabulate(problem: Problem, algorithm: Algorithm, cycles: int, paths: Paths) -> Lattice | None:
+    """The table for campaigns of this length; None where there can't be one, or it wouldn't pay."""
+    spacing = fixed_spacing(problem, algorithm)
+    if spacing is None:
+        return None
+    block = Block.within_reach(problem, spacing, cycles)
+    outputs = 1 + problem.n_constraints
+    # The size is the same for every lattice, so that another needs no compiling. Memory that is
+    # never written takes no room.
+    size = MAX_VALUES // outputs, max(outputs, kernel.ROW)
+    fits = block.sites <= size[0]
+    strides = block.strides if fits else np.zeros(problem.n_inputs)
+    frame = as_arrays((np.array(block.start), block.corner, spacing, strides.astype(float)))
+    # A user's class may inherit a lattice that it doesn't keep to.
+    shape = None if is_ours(algorithm) else as_arrays(np.array(block.shape, float))
+
+    if traits(problem.plant).in_python:
+        visited = Visited.of(cast(PythonPlant, problem.plant), block, problem.params)
+        table = visited.table(size, frame[0].dtype) if fits else None
+        return LazyLattice(*frame, table, shape, outputs, np.int32(visited.number))
+    if not fits:
+        return None
+    quiet = unchecked(problem, cost_noise=0.0, constraint_noise=np.zeros(0), noise_model=None)
+    leaves, structure = jax.tree.flatten(as_arrays(unlabelled(quiet)))
+    plant = _Plant(structure, tuple(map(Frozen.of, leaves)), ambient.current(), paths)
+    table = _table(plant, block, size)
+    return None if table is None else Lattice(*frame, table, shape, outputs)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Plant:
+    """A problem by value, as the key of a cache, and what evaluates it."""
+
+    structure: Any
+    leaves: tuple[Frozen, ...]
+    settings: Any
+    paths: Paths = dataclasses.field(compare=False)
+
+
+@functools.lru_cache(maxsize=16)  # a sweep over noise or margins needs the same table again
+def _table(plant: _Plant, block: Block, shape: tuple[int, int]) -> np.ndarray | None:
+    """None if the plant raises an error, perhaps at a site that no campaign will visit."""
+    problem = jax.tree.unflatten(plant.structure, [leaf.array for leaf in plant.leaves])
+    shared, paths = (problem, as_arrays(block.spacing)), plant.paths
+    row, key = as_arrays(np.zeros(len(block.shape))), (_operations, compiled.signature(shared))
+    if compiled.once(key, lambda: _operations(shared, row), paths.notice) < _LOOK_UP * shape[1]:
+        return None
+    steps = np.column_stack(np.unravel_index(np.arange(block.sites), block.shape, order="F"))
+    offsets = (steps - block.below).astype(row.dtype)
+    table = np.zeros(shape, row.dtype)
+    with may_raise():
+        values, _ = paths.batch(_site, shared, offsets, _BATCH).run(offsets)
+        table[: block.sites, : values.shape[1]] = values
+        return table
+    return None
+
+
+def _operations(shared: Any, offset: np.ndarray) -> float:
+    return kernel.operations(jax.make_jaxpr(_site)(shared, offset))
+
+
+def _site(shared: tuple[Problem, Array], offset: Array) -> tuple[Array, None]:
+    problem, spacing = shared
+    task = problem.task
+    cost, constraints = problem.evaluate(task.unscale(jnp.clip(task.start + offset * spacing, 0, 1)))
+    return jnp.concatenate([cost[None], constraints]), None

@@ -1,4 +1,4 @@
-"""Check the fast path against plain evaluation, at the points that one campaign visited."""
+"""Check the kernel and the table against plain JAX: the plant's values, and whole campaigns."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,26 +8,32 @@ import numpy as np
 from jax import Array
 
 from jaxevop.core import random
-from jaxevop.core.pytree import as_arrays, unchecked, widened
+from jaxevop.core.pytree import as_arrays, named_leaves, unchecked, widened
+from jaxevop.engine import compiled
 from jaxevop.problems.plant import may_raise, traits
 from jaxevop.problems.problem import Problem, unlabelled
 from jaxevop.simulation.precision import Rounding
 from jaxevop.simulation.simulator import Simulator
 
-_POINTS = 32
+POINTS = 32
+"""At so many of campaign 0's experiments, the plant is checked."""
+
+WITNESSES = 256
+"""So many whole campaigns are compared."""
+
+_NUDGE = 1e-4  # of σ: more than rounding moves a measurement, and little enough to tip few decisions
 
 
-def verify(
+def check_plant(
     simulator: Simulator, seed: int, visits: np.ndarray, call: Callable[..., Any]
 ) -> tuple[bool, Rounding]:
-    """Whether the two agree on campaign 0's ``CycleSums.visits``, and how much is rounded.
+    """Whether plain evaluation agrees with some ``Summary.visit``, and how much is rounded.
 
     Values that agree with float64 need no more, so usually the plant is compiled only for that.
     """
-    problem = unlabelled(simulator.problem)
-    made = np.flatnonzero(visits[:, 0])
-    cycles = made[np.linspace(0, len(made) - 1, _POINTS).round().astype(int)].astype(np.int32)
-    points, fast = np.split(visits[cycles, 1:], [problem.n_inputs], axis=1)
+    problem, visits = unlabelled(simulator.problem), visits[np.argsort(visits[:, 0])]
+    cycles = visits[:, 0].astype(np.int32)
+    points, fast = np.split(visits[:, 1:], [problem.n_inputs], axis=1)
     fast = fast.astype(np.float64)
     if traits(problem.plant).in_python:  # its answers are the table, and each costs a call
         return True, Rounding.of(fast, fast)
@@ -49,6 +55,60 @@ def verify(
     plain = np.asarray(call(_outputs, *as_arrays((problem, points)), cycles), np.float64)
     seen = Rounding.of(plain, plain if exact is None else exact)
     return agrees(plain, 4 * seen.measured), seen
+
+
+def prepare_check(simulator: Simulator, notice: compiled.Notice) -> None:
+    """Compile what ``check_plant`` needs. XLA can do that while the kernel is being made."""
+    problem = unchecked(unlabelled(simulator.problem), uncertainty=None)
+    if not traits(problem.plant).in_python:
+        points, cycles = np.zeros((POINTS, problem.n_inputs)), np.zeros(POINTS, np.int32)
+        with may_raise(), jax.enable_x64(True):
+            compiled.by_xla(_outputs, (*widened(as_arrays((problem, points))), cycles), notice)
+
+
+def nudged(simulator: Simulator) -> Simulator:
+    """With very slightly more noise. It shows how far rounding alone may move a result."""
+    noise = simulator.problem.noise_model
+    noise = unchecked(noise, scale=as_arrays(np.asarray(noise.scale * (1 + _NUDGE))))
+    return unchecked(simulator, problem=unchecked(simulator.problem, noise_model=noise))
+
+
+def unexplained(ours: np.ndarray, theirs: Any, again: np.ndarray) -> np.ndarray:
+    """Which campaigns differ by more than rounding explains; none if only a few do.
+
+    The arrays have the campaigns along their last axis, and ``again`` is ``ours`` after a nudge.
+    Rounding may tip a close decision, and an algorithm that learns may amplify it in every
+    campaign. The nudge does both more strongly.
+    """
+    ours, theirs, again = (np.array(x, np.float64, ndmin=2) for x in (ours, theirs, again))
+    with np.errstate(invalid="ignore"):
+        size = np.nan_to_num(np.abs(ours), posinf=0).mean(axis=-1, keepdims=True)
+        moved = np.quantile(np.nan_to_num(np.abs(again - ours), posinf=0), 0.9, -1, keepdims=True)
+
+    def differs(other: np.ndarray) -> np.ndarray:
+        close = np.isclose(ours, other, 1e-5, 1e-5 * size + 10 * moved, equal_nan=True)
+        return ~close.reshape(-1, ours.shape[-1]).all(axis=0)
+
+    found = differs(theirs)
+    return found & (found.sum() > 3 + 3 * differs(again).sum())
+
+
+def disagreement(fast: Any, plain: Any, again: Any) -> str | None:
+    """The first result in which two runs of ``Runner.run`` differ, if any does."""
+    (own, sums), others = fast, [named_leaves(run[0]) for run in (plain, again)]
+    tipped = np.zeros(WITNESSES, bool)
+    for name, ours in named_leaves(own).items():
+        if unexplained(ours, others[0][name], others[1][name]).any():
+            return name
+        tipped |= (~np.isclose(ours, others[0][name], 1e-3, 0, True)).reshape(-1, WITNESSES).any(0)
+    # Each campaign that went another way may move a sum by a few times a campaign's usual part.
+    share = 1e-3 + 5 * tipped.mean()
+    for (name, ours), theirs in zip(named_leaves(sums).items(), jax.tree.leaves(plain[1]), strict=True):
+        most = np.abs(theirs).max()
+        whole = tipped.sum() if ours.dtype.kind == "i" else 0
+        if not np.allclose(ours, theirs, 0, share * most + 5 * whole, equal_nan=True):
+            return f"{name.split('.')[0]} by cycle"
+    return None
 
 
 def _first_params(simulator: Simulator, seed: Array) -> Any:

@@ -14,8 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxevop import kernel
 from jaxevop.algorithms import Algorithm
-from jaxevop.core import lanes, random
+from jaxevop.core import batches, random
 from jaxevop.core.pytree import unchecked
 from jaxevop.core.snapshot import Program
 from jaxevop.core.task import Status
@@ -24,6 +25,7 @@ from jaxevop.simulation.run import simulate, trace_shapes
 from jaxevop.simulation.simulator import Simulator
 from jaxevop.simulation.statistic import Statistic
 
+_FEWEST_LANES = 256  # in a block, whose fixed cost then matters little
 _FEWEST_PAIRS = 2  # for each group, since one has no standard error
 _BATCHES = 16  # a block's parts, from whose spread the score gradient gets its standard error
 
@@ -145,9 +147,9 @@ class _Blocks:
 
         quarters = _quarters(bool(self._scored), [self.leaves[i].size for i in self._paired])
         platform = jax.default_backend()
-        most = min(lanes.width(platform, held), lanes.room(platform, int(stored)))
-        self.count = -(-question.campaigns * int(quarters.sum()) // (4 * max(most, lanes.FEWEST)))
-        quarter = max(question.campaigns / (4 * self.count), lanes.FEWEST / quarters.sum())
+        most = min(batches.width(platform, held), batches.room(platform, int(stored)))
+        self.count = -(-question.campaigns * int(quarters.sum()) // (4 * max(most, _FEWEST_LANES)))
+        quarter = max(question.campaigns / (4 * self.count), _FEWEST_LANES / quarters.sum())
         unit = 16 // np.gcd.reduce(quarters)  # whole vectors
         self._sizes = (quarters * unit * int(np.ceil(quarter / unit))).tolist()
         self.count = -(-question.campaigns // self._sizes[0])
@@ -178,10 +180,9 @@ class _Blocks:
 
         on = np.repeat([False, True, False, False], self._sizes) if exploring else None
         every = jnp.concatenate([indices[:size] for size in self._sizes])
-        campaigns = lanes.vmap(self._campaign, (None, None, -1, -1, -1), with_options=False)
-        values, failed, report = campaigns(
-            self.leaves, key, {i: in_lanes(i) for i in drawn}, on, every
-        )
+        rows = {i: jnp.moveaxis(in_lanes(i), -1, 0) for i in drawn}, on, every
+        found = kernel.vmap(lambda row: self._campaign(self.leaves, key, *row), rows)
+        values, failed, report = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), found)
         ends = np.cumsum(self._sizes[:-1])
         own, explored, above, below = jnp.split(values, ends, axis=1)
         failures = jnp.split(failed, ends)

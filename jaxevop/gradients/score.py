@@ -8,6 +8,7 @@ violation probability stops before the cycle that decides it.
 """
 
 import dataclasses
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -89,7 +90,7 @@ def score_slopes(
     campaigns: int,
 ) -> list[Slope]:
     """The derivatives in several plant parameters, from one set of campaigns."""
-    runner = engine.runner(_campaign, *((each, algorithm) for each in (problem, *derivatives)))
+    runner = engine.runner(_Scorer(), *((each, algorithm) for each in (problem, *derivatives)))
 
     def tally(first: int, count: int) -> Tally:
         own, _ = runner.run(first, count)
@@ -129,9 +130,15 @@ class _Scored(NamedTuple):
     direct: Array
 
 
-def _campaign(
-    key: Array, counted: Array, cycles: int, simulator: Simulator, *derivatives: Simulator
-) -> tuple[_Scored, None]:
+@dataclasses.dataclass(frozen=True)
+class _Scorer:
+    any_length = False
+
+    def __call__(self, key: Array, watched: Array, cycles: Array, *simulators: Any) -> Any:
+        return _campaign(key, cycles, *simulators), None
+
+
+def _campaign(key: Array, cycles: Array, simulator: Simulator, *derivatives: Simulator) -> _Scored:
     def score(outcome: Outcome, cycle: Array, noise_factor: Numbers) -> Array:
         points, made = outcome.probes
         deviations = _deviations(simulator.problem) * noise_factor
@@ -156,11 +163,10 @@ def _campaign(
     standing, first = simulator.begin(key)
     whole = score(first, jnp.int32(0), 1.0)
     start = (standing, jnp.sum(first.violations, dtype=jnp.int32), jnp.zeros_like(whole), whole)
-    numbers = jnp.arange(1, cycles + 1, dtype=jnp.int32)
-    (standing, violations, early, whole), _ = jax.lax.scan(advance, start, numbers)
+    (standing, violations, early, whole), _ = jax.lax.scan(advance, start, cycles)
     last = simulator.algorithm.reference(simulator.problem.task, standing.state)[None]
     cost, *direct = (
-        x.true_values(last, jnp.int32(cycles))[0, 0] for x in (simulator, *derivatives)
+        x.true_values(last, cycles[-1])[0, 0] for x in (simulator, *derivatives)
     )
     completed = ~standing.failed & jnp.isfinite(cost)
-    return _Scored(violations, cost, completed, early, whole, jnp.stack(direct)), None
+    return _Scored(violations, cost, completed, early, whole, jnp.stack(direct))

@@ -72,7 +72,7 @@ def sensitivity(
     widths = {x: _width(problem, algorithm, x, given.get(x)) for x in names if x not in exact}
     slopes = {}
     with engine.showing(campaigns * (len(widths) + bool(exact)), progress):
-        engine.verify()
+        engine.verify(campaigns=campaigns * (2 * len(widths) + bool(exact)))
         if exact:
             scored = score_slopes(engine, problem, algorithm, list(exact.values()), campaigns)
             slopes = dict(zip(exact, scored, strict=True))

@@ -12,6 +12,7 @@ import numpy as np
 from jaxevop.algorithms import Algorithm
 from jaxevop.core import checks
 from jaxevop.engine import Engine
+from jaxevop.kernel import Path
 from jaxevop.problems.problem import Problem
 from jaxevop.rare import result
 from jaxevop.rare.guide import PLAIN
@@ -64,6 +65,8 @@ def rare_violation_probability(
     campaigns: int = 1_000_000,
     confidence: float = 0.95,
     progress: bool | None = None,
+    path: Path = "auto",
+    cross_check: bool | None = None,
 ) -> RareEstimate:
     """The probability that a campaign violates a constraint, even far below ``1 / campaigns``.
 
@@ -80,14 +83,17 @@ def rare_violation_probability(
         campaigns: The most work to do, pilot included, in campaigns of full length.
         confidence: The level of the interval.
         progress: Whether to show a progress bar; by default on a terminal or in a notebook.
+        path: As in ``study``.
+        cross_check: As in ``study``.
     """
     began = time.perf_counter()
-    engine = Engine("rare_violation_probability", [(problem, algorithm)], cycles, seed)
+    pairs = [(problem, algorithm)]
+    engine = Engine("rare_violation_probability", pairs, cycles, seed, None, None, path, cross_check)
     campaigns = checks.integer("campaigns", campaigns, FEWEST_CAMPAIGNS, checks.MAX_CAMPAIGNS)
     confidence = checks.probability("confidence", confidence)
 
     with engine.showing(campaigns, progress):
-        engine.verify()
+        engine.verify(campaigns=campaigns)
     sampler = Sampler(engine, problem, algorithm, campaigns)
     budget = campaigns // sampler.size
     with engine.showing(budget * sampler.size, progress) as bar:
@@ -125,6 +131,8 @@ def rare_violation_probability(
         seconds=time.perf_counter() - began,
         settings=describe(problem, algorithm, engine.cycles, engine.seed),
         versions=versions(),
+        path="kernel" if sampler.reason is None else "plain",
+        path_reason=sampler.reason,
     )
 
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxevop.core import lanes, random
-from jaxevop.core.pytree import Numbers
+from jaxevop.core import random
+from jaxevop.core.pytree import Numbers, Pytree, static
 from jaxevop.simulation.simulator import Outcome, Simulator, Standing
 
 CELL_BITS = 14
@@ -31,10 +31,10 @@ class Mixture(NamedTuple):
 
 
 class Particles(NamedTuple):
-    """Campaigns between two cycles, along the last axis.
+    """Campaigns between two cycles, along the first axis.
 
     Attributes:
-        standing: Where each stands.
+        standing: Where each stands, with any JAX keys as their words, which NumPy can hold.
         origin: The key that settled its plant, which its copies inherit.
     """
 
@@ -60,51 +60,42 @@ class Seen(NamedTuple):
     level: Numbers
 
 
-def step(
-    simulator: Simulator,
-    spacing: Array,
-    mixture: Mixture,
-    particles: Particles | None,
-    choices: Array,
-    counters: Array,
-) -> tuple[Particles, Seen, Array]:
-    """Run a cycle, or the first experiment if there are no particles; also give the normals.
+class _Key(Pytree):
+    words: Numbers
+    impl: Any = static()
 
-    ``choices`` has two rows: each campaign's parent, and its component of the mixture.
-    ``counters`` holds the seed, the population's number and the cycle.
+
+def step(shared: Any, row: Any) -> tuple[tuple[Particles, Seen, Array], None]:
+    """One campaign's cycle, or its first experiment if it has no particle yet; and its normals.
+
+    Args:
+        shared: The simulator, the size of a cell, the mixture, and three counters: the seed, the
+            population's number and the cycle.
+        row: Its parent's particle, its place in the population, and its component of the mixture.
     """
-    parents, components = choices
-    seed, number, cycle = counters
-    outputs = 1 + simulator.problem.n_constraints
-    shape = (mixture.means.shape[1] // outputs, outputs)
+    (simulator, spacing, mixture, (seed, number, cycle)), (particle, place, component) = shared, row
+    key, cycle = random.campaign_words(seed, number, place), cycle.astype(jnp.int32)
+    mean, scale = (jnp.asarray(x)[component] for x in (mixture.means, mixture.scales))
+    normals = mean + scale * random.normals(key, cycle, mean.shape)
+    rows = normals.reshape(-1, 1 + simulator.problem.n_constraints)
+    origin = key if particle is None else particle.origin
+    simulator = simulator.for_campaign(origin)
+    if particle is None:
+        standing, outcome = simulator.begin(key, rows[:1])
+    else:
+        standing = jax.tree.map(_as_key, particle.standing, is_leaf=lambda x: isinstance(x, _Key))
+        standing, outcome = simulator.advance(standing, key, cycle, rows)
+    seen = _look(simulator, spacing, standing, outcome, cycle)
+    return (Particles(jax.tree.map(_as_words, standing), origin), seen, normals), None
 
-    def pick(rows: Array, index: Array) -> Array:
-        return rows.at[..., index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
-    def one(
-        shared: Any, particle: Particles | None, lane: Array, mean: Array, scale: Array
-    ) -> tuple[Particles, Seen, Array]:
-        simulator, spacing, seed, number, cycle = shared
-        key = random.campaign_words(seed, number, lane)
-        normals = mean + scale * random.normals(key, cycle, mean.shape)
-        origin = key if particle is None else particle.origin
-        simulator = simulator.for_campaign(origin)
-        if particle is None:
-            standing, outcome = simulator.begin(key, normals.reshape(shape)[:1])
-        else:
-            standing, outcome = simulator.advance(
-                particle.standing, key, cycle, normals.reshape(shape)
-            )
-        seen = _look(simulator, spacing, standing, outcome, cycle)
-        return Particles(standing, origin), seen, normals
+def _as_words(leaf: Any) -> Any:
+    is_key = jnp.issubdtype(jax.typeof(leaf).dtype, jax.dtypes.prng_key)
+    return _Key(jax.random.key_data(leaf), jax.random.key_impl(leaf)) if is_key else leaf
 
-    return lanes.vmap(one, (None, -1, 0, 1, 1), -1, plain=simulator.plain)(
-        (simulator, spacing, seed, number, cycle.astype(jnp.int32)),
-        jax.tree.map(lambda rows: pick(rows, parents), particles),
-        jnp.arange(len(parents), dtype=jnp.uint32),
-        pick(mixture.means.T, components),
-        pick(mixture.scales.T, components),
-    )
+
+def _as_key(leaf: Any) -> Any:
+    return jax.random.wrap_key_data(leaf.words, impl=leaf.impl) if isinstance(leaf, _Key) else leaf
 
 
 def _look(

@@ -62,12 +62,13 @@ class Sampler:
 
     Attributes:
         size: The campaigns in a population.
+        reason: Why they took the plain path, or None.
     """
 
     def __init__(
         self, engine: Engine, problem: Problem, algorithm: Algorithm, campaigns: int
     ) -> None:
-        self._engine, self._tabulated = engine, engine.tabulated(problem, algorithm)
+        self._engine, self._simulator = engine, engine.simulator(problem, algorithm)
         self._cycles = cycles = engine.cycles
         self._rng = np.random.default_rng(engine.seed)
         task = problem.task
@@ -78,6 +79,7 @@ class Sampler:
         self._tilts, self._guide = Tilts(probes, noisy), Guide()
         self._trend = Trend(np.tile(-1.0 * np.append(False, noisy[1:]), probes))
         self._totals: list[float] = []
+        self.reason: str | None = None
         self._blind_reaches = itertools.cycle(_BLIND_REACHES)
         room = _MOST_NORMALS // (cycles * probes * len(task.noise))
         most = min(campaigns // _FEWEST_POPULATIONS, _LARGEST, max(room, 64))
@@ -85,7 +87,7 @@ class Sampler:
 
     def plain(self) -> Score:
         """Ordinary campaigns, each of weight ``1 / size``."""
-        self._begin()
+        self._number += 1
         mixture = as_arrays(self._tilts.mixture(self._rng, 0, 1))
         choices = np.stack([np.arange(self.size), np.zeros(self.size, int)])
         running, particles = np.ones(self.size, bool), None
@@ -117,7 +119,7 @@ class Sampler:
 
     def _weighted(self, exploring: float, sums: Sums, history: list[_Generation] | None) -> Score:
         """``exploring`` is the share of guided copies, and of tilts, that look for new routes."""
-        self._begin()
+        self._number += 1
         rng, size = self._rng, self.size
         floor, reach = self._depth()
         tilted = round(TILTED * size)
@@ -143,10 +145,10 @@ class Sampler:
             expected = counts[0] * shares[0][parents] + by_tilt
             weights = weights[parents] / expected
             weights[weights < LIGHTEST] = 0
-            trend = sums.advance(cycle, parents, np.asarray(normals), weights * seen.violated)
+            trend = sums.advance(cycle, parents, normals, weights * seen.violated)
             cells = np.stack([seen.place, seen.level, trend], dtype=np.intp)
             if history is not None:
-                drawn = np.asarray(normals), by_tilt / expected, weights, cells
+                drawn = normals, by_tilt / expected, weights, cells
                 history.append(_Generation(parents, components, mixture.means, *drawn, seen))
             violated[cycle] = weights[seen.violated].sum()
             failed += weights[seen.failed & ~seen.violated].sum()
@@ -163,24 +165,22 @@ class Sampler:
         floor = _RELEVANT * min(float(np.median(self._totals[-3:])), 1)
         return floor, math.sqrt(-2 * math.log(floor))
 
-    def _begin(self) -> None:
-        self._number += 1
-        self._simulator = self._tabulated.simulator()
-
     def _step(
         self, mixture: Mixture, particles: Particles | None, choices: np.ndarray, cycle: int
-    ) -> tuple[Particles, Seen, jax.Array]:
+    ) -> tuple[Particles, Seen, np.ndarray]:
         counters = np.array([self._engine.seed, self._number, cycle], np.uint32)
-        particles, seen, normals = self._engine.call(
-            kernel.step,
-            self._simulator,
-            self._spacing,
-            mixture,
-            particles,
-            choices.astype(np.int32),
-            counters,
-        )
-        return particles, Seen(*map(np.asarray, seen)), normals
+        parents, components = choices
+
+        def inherited(rows: np.ndarray) -> np.ndarray:
+            """The kernel keeps the campaigns side by side in memory, where this is quickest."""
+            return np.moveaxis(np.moveaxis(rows, 0, -1).take(parents, -1), -1, 0)
+
+        places = np.arange(self.size, dtype=np.uint32)
+        rows = jax.tree.map(inherited, particles), places, components.astype(np.int32)
+        shared = self._simulator, self._spacing, mixture, counters
+        batch = self._engine.batch(kernel.step, shared, rows)
+        (particles, seen, normals), self.reason = batch.run(rows)[0], batch.reason
+        return particles, seen, normals.T
 
 
 def _dealt(shares: np.ndarray, ladder: np.ndarray, rng: np.random.Generator) -> np.ndarray:

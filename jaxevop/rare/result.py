@@ -35,6 +35,8 @@ class RareEstimate(Displayable, Estimate):
         seconds: The time taken, compilation included.
         settings: The problem, the algorithm, the cycles, the seed and the precision.
         versions: Those of Python and the libraries.
+        path: How the campaigns ran, as in ``StudyResult``.
+        path_reason: Why they took the plain path, or None.
     """
 
     reliable: bool
@@ -50,6 +52,8 @@ class RareEstimate(Displayable, Estimate):
     seconds: float = dataclasses.field(compare=False)
     settings: dict[str, Any] = dataclasses.field(compare=False)
     versions: dict[str, str] = dataclasses.field(compare=False)
+    path: str | None = dataclasses.field(default=None, compare=False)
+    path_reason: str | None = dataclasses.field(default=None, compare=False)
 
     def to_dict(self) -> dict[str, Any]:
         """Every field as plain data, and the three numbers also as ``violation_probability``."""
@@ -73,6 +77,7 @@ class RareEstimate(Displayable, Estimate):
         violating = f"{self.plain_violations:,} violating"
         rows.append(("plain campaigns", f"{self.plain_campaigns:,} ({violating})"))
         rows.append(("time", f"{self.seconds:.3g} s"))
+        rows += report.path_rows([self])
         return Table(report.heading(self), rows, [self.message] if self.message else [])
 
 

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxevop import kernel
 from jaxevop.algorithms import Algorithm
-from jaxevop.core import ambient, checks, lanes, random
+from jaxevop.core import ambient, checks, random
 from jaxevop.problems.problem import Problem
 from jaxevop.simulation.simulator import Outcome, Simulator, Standing
 from jaxevop.simulation.trace import Trace
@@ -27,12 +28,19 @@ def run(problem: Problem, algorithm: Algorithm, key: Array, cycles: int = 40) ->
     return simulate(_simulator(problem, algorithm), random.key_words(key), checks.cycles(cycles))
 
 
-def run_many(problem: Problem, algorithm: Algorithm, keys: Array, cycles: int = 40) -> Trace:
+def run_many(problem: Problem, algorithm: Algorithm, keys: Array, cycles: int = 40, *, path: kernel.Path = "auto") -> Trace:
     """The traces of ``jax.vmap(run)`` over an array of keys, much sooner. It is as pure as ``run``.
 
     Call it under ``jax.jit`` and return what you need: the other fields are then never stored.
     Numbers agree with ``run``'s up to rounding, which may tip a close decision. Derivatives take as
-    long as those of ``jax.vmap(run)``.
+    long as those of ``jax.vmap(run)``, and so do keys that are sharded over several devices.
+
+    Args:
+        problem: The plant and its noise.
+        algorithm: What chooses the experiments.
+        keys: A JAX key for each campaign, of any implementation.
+        cycles: The length of each.
+        path: ``"kernel"`` insists on the fused kernel, and ``"plain"`` does without it.
 
     >>> import jaxevop as je
     >>> keys = jax.random.split(jax.random.key(0), 10)
@@ -40,7 +48,8 @@ def run_many(problem: Problem, algorithm: Algorithm, keys: Array, cycles: int = 
     (10,)
     """
     simulator = _simulator(problem, algorithm)
-    return _run_many(simulator, random.many_key_words(keys), checks.cycles(cycles))
+    words = random.many_key_words(keys)
+    return _run_many(simulator, words, checks.cycles(cycles), kernel.check_path(path))
 
 
 def _simulator(problem: Problem, algorithm: Algorithm) -> Simulator:
@@ -56,10 +65,9 @@ def _remembered(problem: Problem, algorithm: Algorithm, settings: Hashable) -> S
     return Simulator(problem, algorithm).current()
 
 
-@functools.partial(jax.jit, static_argnames="cycles")
-def _run_many(simulator: Simulator, keys: Array, cycles: int) -> Trace:
-    width = lanes.width(jax.default_backend(), simulator.footprint())
-    return lanes.in_blocks(lambda key: simulate(simulator, key, cycles), keys, width)
+@functools.partial(jax.jit, static_argnames=("cycles", "path"))
+def _run_many(simulator: Simulator, keys: Array, cycles: int, path: kernel.Path) -> Trace:
+    return kernel.vmap(lambda key: simulate(simulator, key, cycles), keys, path)
 
 
 def replay(

@@ -67,14 +67,12 @@ class Simulator(Pytree):
         algorithm: What chooses the experiments.
         lattice: The plant's values at every site that can be reached, if they were tabulated.
         edition: Set by ``current``.
-        plain: Whether to do without tables and lanes.
     """
 
     problem: Problem
     algorithm: Algorithm
     lattice: Lattice | None = None
     edition: Hashable = static(default=None)
-    plain: bool = static(default=False)
 
     def __post_init__(self) -> None:
         if not isinstance(self.problem, Problem):

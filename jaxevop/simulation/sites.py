@@ -68,7 +68,6 @@ class Visited:
     """The sites of one block at which a Python plant has been evaluated.
 
     Attributes:
-        known: Their sorted numbers, and the plant's outputs there.
         number: Its key in ``by_number``, where compiled code finds it while the plant lives.
     """
 
@@ -78,7 +77,8 @@ class Visited:
     def __init__(self, plant: PythonPlant, block: Block, params: tuple[float, ...]) -> None:
         self._plant, self._block, self._lock = plant, block, threading.Lock()
         self._params = params
-        self.known = np.empty(0, np.int64), np.empty((0, plant.width))
+        self._known = np.empty(0, np.int64), np.empty((0, plant.width))
+        self._tables: dict[np.dtype, np.ndarray] = {}
         self.number = next(self._numbers)
         self.by_number[self.number] = self
 
@@ -88,6 +88,15 @@ class Visited:
         key = block, tuple(numeric_params(params).values())
         return plant.lattices.get(key) or plant.lattices.setdefault(key, cls(plant, *key))
 
+    def table(self, shape: tuple[int, int], dtype: np.dtype) -> np.ndarray:
+        """The outputs by site, with NaN where they aren't known. New answers are written into it."""
+        with self._lock:
+            if dtype not in self._tables:
+                self._tables[dtype] = table = np.zeros(shape, dtype)
+                table[: self._block.sites] = np.nan
+                table[self._known[0], : self._plant.width] = self._known[1]
+            return self._tables[dtype]
+
     def values(self, steps: np.ndarray) -> np.ndarray:
         """The outputs at some sites, given by their steps from site 0."""
         if self._block.sites >= 2**63:  # too many to number
@@ -95,14 +104,16 @@ class Visited:
         numbers = steps.astype(np.int64) @ self._block.strides
         wanted, rows, places = np.unique(numbers, return_index=True, return_inverse=True)
         with self._lock:
-            sites, values = self.known
+            sites, values = self._known
             at = np.searchsorted(sites, wanted)
             new = at == np.searchsorted(sites, wanted, side="right")
             if new.any():
                 fresh = self._ask(steps[rows[new]])
                 sites = np.insert(sites, at[new], wanted[new])
                 values = np.insert(values, at[new], fresh, axis=0)
-                self.known = sites, values
+                self._known = sites, values
+                for table in self._tables.values():
+                    table[wanted[new], : self._plant.width] = fresh
         return values[np.searchsorted(sites, wanted)][places]
 
     def _ask(self, steps: np.ndarray) -> np.ndarray:

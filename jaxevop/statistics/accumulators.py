@@ -111,13 +111,7 @@ class Sample:
         """The statistics of up to 2**26 values."""
         distinct, counts = np.unique(values, return_counts=True)
         x = distinct.astype(np.float64) + 0.0
-        fraction, exponent = np.frexp(x)
-        high = np.round(fraction * 2.0**26) * 2.0**-26
-        low = fraction - high
-        terms = (high * high, 2 * high * low, low * low) if low.any() else (high * high,)
-        squares = sum((_exact_sum(term, 2 * exponent, counts) for term in terms), Fraction())
-        total = _exact_sum(fraction, exponent, counts)
-        return cls(total, squares, *cls._histogram(0, x.view(np.uint64), counts))
+        return cls(*_exact_sums(x, counts), *cls._histogram(0, x.view(np.uint64), counts))
 
     def __add__(self, other: Self) -> Self:
         dropped = max(self.dropped, other.dropped)
@@ -170,15 +164,31 @@ class Sample:
         return cls(Fraction(total), Fraction(squares), dropped, *histogram)
 
 
-def _exact_sum(values: np.ndarray, exponents: np.ndarray, counts: np.ndarray) -> Fraction:
-    """``Σ counts · values · 2**exponents``. Whole numbers below 2**53 add without rounding."""
+def _exact_sums(values: np.ndarray, counts: np.ndarray) -> tuple[Fraction, Fraction]:
+    """``Σ counts · values`` and ``Σ counts · values²``, of sorted values.
+
+    A value is a whole number of 53 bits times a power of 2. In three digits of 18 bits, the
+    products for all values with one power add up within 64 bits.
+    """
     if len(values) == 0:
-        return Fraction()
-    fraction, more = np.frexp(values)
-    exponents = exponents + more
+        return Fraction(), Fraction()
+    fractions, exponents = np.frexp(values)
+    whole = np.ldexp(fractions, 53, out=fractions).astype(np.int64)
+    digits = {0: whole & 2**18 - 1, 18: whole >> 18 & 2**18 - 1, 36: whole >> 36}
+    starts = np.flatnonzero(np.append(True, exponents[1:] != exponents[:-1]))
     least = int(exponents.min())
-    upper = np.floor(fraction * 2.0**26)
-    halves = (upper, fraction * 2.0**53 - upper * 2.0**27)
-    sums = [np.bincount(exponents - least, half * counts).tolist() for half in halves]
-    whole = sum(((int(a) << 27) + int(b)) << i for i, (a, b) in enumerate(zip(*sums, strict=True)))
-    return whole * Fraction(2) ** (least - 53)
+    shifts = (exponents[starts] - least).tolist()
+
+    def summed(terms: np.ndarray, power: int) -> int:
+        parts = zip(np.add.reduceat(terms, starts).tolist(), shifts, strict=True)
+        return sum(part << power * shift for part, shift in parts)
+
+    total = squares = 0
+    for place, digit in digits.items():
+        weighted = digit * counts
+        total += summed(weighted, 1) << place
+        for other in (x for x in digits if x >= place):
+            product = summed(np.multiply(weighted, digits[other], out=whole), 2) << place + other
+            squares += product if other == place else 2 * product
+    unit = Fraction(2) ** (least - 53)
+    return total * unit, squares * unit**2

@@ -12,6 +12,7 @@ from jaxevop.algorithms import Algorithm
 from jaxevop.core import checks
 from jaxevop.core.display import Displayable, Table
 from jaxevop.engine import Runner
+from jaxevop.kernel import Path
 from jaxevop.problems.problem import Problem
 from jaxevop.statistics import estimate
 from jaxevop.statistics.accumulators import Total
@@ -74,7 +75,7 @@ class Comparison(Displayable):
             rows.append((name, first, second, str(difference)))
         other = report.algorithm_label(self.second.settings["algorithm"])
         notes = dict.fromkeys(f"warning: {text}" for result in results for text in result.warnings)
-        return Table(f"{report.heading(self.first)}; against {other}", rows, list(notes))
+        return Table(f"{report.heading(self.first)}; against {other}", rows, [*report.path_notes(results), *notes])
 
 
 def compare(
@@ -91,6 +92,8 @@ def compare(
     chunk_size: int | None = None,
     statistics: Statistics | None = None,
     keep_campaigns: bool = False,
+    path: Path = "auto",
+    cross_check: bool | None = None,
 ) -> Comparison:
     """Study two algorithms, giving campaign i of each the same noise and the same plant.
 
@@ -108,6 +111,8 @@ def compare(
         chunk_size=chunk_size,
         statistics=statistics,
         keep_campaigns=keep_campaigns,
+        path=path,
+        cross_check=cross_check,
     )
 
     def prepare(_: int) -> Counter:

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxevop.core.task import Status
 from jaxevop.problems.problem import Problem
-from jaxevop.simulation.summary import CycleSums
+from jaxevop.simulation.summary import ByCycle
 from jaxevop.statistics.accumulators import First, Largest, Sample
 from jaxevop.statistics.tally import Tally
 from jaxevop.studies import quantity
@@ -14,17 +14,16 @@ from jaxevop.studies.per_campaign import tally_rows
 
 
 def tally_campaigns(
-    problem: Problem, doubt: np.ndarray, first: int, summary: Any, sums: CycleSums
+    problem: Problem, doubt: np.ndarray, first: int, summary: Any, sums: ByCycle
 ) -> Tally:
-    """The tally of consecutive campaigns, from the kernel's results as NumPy arrays.
+    """The tally of consecutive campaigns, from what ``Runner.run`` gives.
 
     ``doubt`` says how far above 0 rounding may put each output.
     """
     done, violating = summary.completed, summary.violations > 0
     undecided = ~done & ~violating
-    cycles = sums.violations.shape[-1]
-    pivot, unit = (np.asarray(x, np.float64) for x in (sums.pivot, sums.unit))
-    deviations, squares = sums.deviations * unit, sums.squares * unit**2
+    (violations,), (running,), (change, squares) = sums
+    firsts = np.bincount(summary.first_violation + 1, None, len(running) + 2)[1:]
     totals = {
         "campaigns": len(done),
         "violating": np.count_nonzero(violating),
@@ -38,13 +37,11 @@ def tally_campaigns(
         "experiments": summary.experiments.sum(dtype=np.int64),
         "violations_by_constraint": summary.by_constraint.sum(axis=1, dtype=np.int64),
         "violating_by_constraint": np.count_nonzero(summary.by_constraint, axis=1),
-        "violations_by_cycle": sums.violations.sum(axis=0, dtype=np.int64),
-        "first_violations_by_cycle": np.bincount(summary.first_violation + 1, None, cycles + 1)[1:],
-        "running_by_cycle": sums.running.sum(axis=0, dtype=np.int64),
-        "change_by_cycle": np.sum(sums.running * pivot + deviations, axis=0),
-        "squared_change_by_cycle": np.sum(
-            squares + pivot * (2 * deviations + sums.running * pivot), 0
-        ),
+        "violations_by_cycle": np.append(firsts[0], violations),
+        "first_violations_by_cycle": firsts,
+        "running_by_cycle": np.append(np.count_nonzero(summary.began), running),
+        "change_by_cycle": np.append(0.0, change),
+        "squared_change_by_cycle": np.append(0.0, squares),
     }
     tally = Tally(
         worst=Largest(np.nan_to_num(summary.worst.max(axis=1, initial=0)).astype(np.float64)),

@@ -13,6 +13,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxevop import kernel
 from jaxevop.algorithms import Algorithm
 from jaxevop.core import checks
 from jaxevop.core.documents import checksum
@@ -47,10 +48,12 @@ class Driver:
         chunk_size: int | None,
         statistics: Statistics | None,
         keep_campaigns: bool,
+        path: kernel.Path,
+        cross_check: bool | None,
         rule: StoppingRule | None = None,
         saving: bool = False,
     ) -> None:
-        self.engine = engine = Engine("a study", pairs, cycles, seed, devices, chunk_size)
+        self.engine = engine = Engine("a study", pairs, cycles, seed, devices, chunk_size, path, cross_check)
         self._pairs, self._plant = pairs, traits(pairs[0][0].plant)
         self._campaigns, self._rule = checks.campaigns(campaigns), rule or StoppingRule()
         self._confidence = checks.probability("confidence", confidence)
@@ -115,8 +118,10 @@ class Driver:
     ) -> tuple[list[Tally], bool]:
         """The tallies at the end, and whether Ctrl-C brought that end."""
         with contextlib.suppress(KeyboardInterrupt):
-            self.engine.verify(self.summariser)
+            given = tallies
             for look in self._rule.looks(self._campaigns):
+                if not self.engine.verify(self.summariser, look * len(self._pairs) - sum(_done(given))):
+                    return self.stream(prepare, given, after_round)
                 if self._rule and look < sum(_done(tallies)):
                     continue
                 for now in self.engine.rounds(prepare, tallies, _done(tallies), look):
@@ -133,11 +138,26 @@ class Driver:
         seconds = time.perf_counter() - self._began
         common = (versions(), self._confidence, partial, seconds)
         return [
-            StudyResult(settings, *common, *pair, tally, self._rule, self._notes(case, tally))
+            StudyResult(
+                settings,
+                *common,
+                *pair,
+                tally,
+                self._rule,
+                self._notes(case, tally),
+                *self._path(case, tally),
+            )
             for case, (settings, pair, tally) in enumerate(
                 zip(self._settings, self._pairs, tallies, strict=True)
             )
         ]
+
+    def _path(self, case: int, tally: Tally) -> tuple[str | None, str | None]:
+        """The path that ran, and why if it was the plain one."""
+        if not tally:
+            return None, None
+        reason = self.engine.reason(self.summariser, case)
+        return "kernel" if reason is None else "plain", reason
 
     def _notes(self, case: int, tally: Tally) -> list[str]:
         """The warnings that need the plant, which a loaded result lacks."""

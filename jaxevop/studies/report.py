@@ -32,6 +32,8 @@ _DETAILS = (
     "surrogate_error",
     "confidence",
     "seconds",
+    "path",
+    "path_reason",
     "settings",
     "versions",
 )
@@ -137,7 +139,19 @@ def table(result: Any) -> Table:
     if result._rule.below is not None:
         answer = {True: "yes", False: "no", None: "not settled"}[result.is_below]
         rows.append((f"probability below {result._rule.below:g}", answer))
+    rows += path_rows([result])
     return Table(heading(result), rows, [f"warning: {text}" for text in result.warnings])
+
+
+def path_rows(results: Iterable[Any]) -> list[tuple[str, str]]:
+    """A row for each reason why some of these results took the plain path, which is slower."""
+    reasons = dict.fromkeys(result.path_reason for result in results)
+    return [("path", f"plain, since {reason}") for reason in reasons if reason is not None]
+
+
+def path_notes(results: Iterable[Any]) -> list[str]:
+    """The same as lines below a table."""
+    return [": ".join(row) for row in path_rows(results)]
 
 
 def warnings(result: Any) -> list[str]:

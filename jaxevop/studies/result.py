@@ -39,6 +39,9 @@ class StudyResult(Displayable):
         seconds: How long it ran.
         problem: The problem, or None in a loaded result.
         algorithm: The algorithm, or None in a loaded result.
+        path: How the campaigns ran: in the fused ``"kernel"``, or on the ``"plain"`` path. It is
+            None if none ran, and in a result that an earlier version saved.
+        path_reason: Why they took the plain path, or None.
     """
 
     settings: dict[str, Any]
@@ -51,6 +54,8 @@ class StudyResult(Displayable):
     _tally: Tally
     _rule: StoppingRule
     _notes: list[str]
+    path: str | None = None
+    path_reason: str | None = None
 
     @property
     def campaigns(self) -> int:
@@ -187,7 +192,7 @@ class StudyResult(Displayable):
         """The standard deviation of that cost's change since the start."""
         mean = self._mean_by_cycle("change_by_cycle")
         variance = self._mean_by_cycle("squared_change_by_cycle") - mean**2
-        return np.sqrt(np.where(variance < 1e-14 * mean**2, 0, variance))  # the rest is rounding
+        return np.sqrt(np.where(variance < 1e-12 * mean**2, 0, variance))  # the rest is rounding
 
     @property
     def first_violating(self) -> list[int]:
@@ -261,7 +266,7 @@ class StudyResult(Displayable):
         storage.write(path, {"kind": "study", "results": [self._to_json()]})
 
     def _to_json(self) -> dict[str, Any]:
-        simple = ("settings", "versions", "confidence", "partial", "seconds")
+        simple = ("settings", "versions", "confidence", "partial", "seconds", "path", "path_reason")
         parts = {
             "tally": self._tally.to_json(),
             "rule": vars(self._rule),

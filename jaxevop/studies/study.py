@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from jaxevop.algorithms import Algorithm
+from jaxevop.kernel import Path
 from jaxevop.problems.problem import Problem
 from jaxevop.statistics.stopping import StoppingRule
 from jaxevop.studies.driver import Driver
@@ -31,6 +32,8 @@ def study(
     chunk_size: int | None = None,
     statistics: Statistics | None = None,
     keep_campaigns: bool = False,
+    path: Path = "auto",
+    cross_check: bool | None = None,
 ) -> StudyResult:
     """Simulate many campaigns, on all local devices and all processes of ``jax.distributed``.
 
@@ -56,6 +59,10 @@ def study(
             that gives a number or a boolean for one campaign. See ``result.statistics``.
         keep_campaigns: Whether to keep a row for each campaign, as ``result.per_campaign``. Memory
             then grows with their number.
+        path: ``"kernel"`` insists on the fused kernel, and ``"plain"`` on ``jit(vmap(...))``. By
+            default the kernel runs wherever it can. See ``result.path``.
+        cross_check: Whether to run some whole campaigns on both paths first, and take the plain
+            one if they disagree. By default that is done where it adds under a tenth to the time.
     """
     rule = StoppingRule(relative_precision, below)
     if campaigns is None:
@@ -70,6 +77,8 @@ def study(
         chunk_size=chunk_size,
         statistics=statistics,
         keep_campaigns=keep_campaigns,
+        path=path,
+        cross_check=cross_check,
         saving=checkpoint is not None,
         rule=rule,
     )

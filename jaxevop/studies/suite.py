@@ -7,6 +7,7 @@ from typing import Any
 from jaxevop.algorithms import Algorithm
 from jaxevop.core.display import Displayable, Table
 from jaxevop.problems.problem import Problem
+from jaxevop.studies import report
 from jaxevop.studies.result import StudyResult
 from jaxevop.studies.study import study
 
@@ -50,6 +51,7 @@ class Suite(Displayable):
                 )
                 rows.append((name, label, str(result.violation_probability), *gap))
                 notes += [f"warning: {label} on {name}: {text}" for text in result.warnings]
+        notes += report.path_notes(x for row in self.results.values() for x in row.values())
         return Table("Risk and gap on each problem", rows, notes)
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from jaxevop.algorithms import Algorithm
 from jaxevop.core import checks
 from jaxevop.core.pytree import Numbers
+from jaxevop.kernel import Path
 from jaxevop.problems.problem import Problem
 from jaxevop.simulation import settings
 from jaxevop.simulation.simulator import Simulator
@@ -36,6 +37,8 @@ def sweep(
     chunk_size: int | None = None,
     statistics: Statistics | None = None,
     keep_campaigns: bool = False,
+    path: Path = "auto",
+    cross_check: bool | None = None,
 ) -> SweepResult:
     """A study at each point of a grid, all with one compilation and the same noise.
 
@@ -71,6 +74,8 @@ def sweep(
         chunk_size=chunk_size,
         statistics=statistics,
         keep_campaigns=keep_campaigns,
+        path=path,
+        cross_check=cross_check,
         saving=checkpoint is not None,
     )
     return SweepResult(grid, driver.run(progress, checkpoint, SweepResult._header(grid)))

@@ -81,7 +81,12 @@ class SweepResult(Displayable):
         """The axes, and each statistic as nested lists: what ``--json`` prints."""
         statistics = {name: x.reshape(self.shape) for name, x in self._statistics().items()}
         notes = {"partial": self.partial, "warnings": self.warnings}
-        return report.jsonable({"axes": self.axes, **statistics, **notes})
+        paths = {
+            name: np.reshape([getattr(result, name) for result in self._results], self.shape)
+            for name in ("path", "path_reason")
+        }
+        # A statistic of the user's may have either name.
+        return report.jsonable({"axes": self.axes, **paths, **statistics, **notes})
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result to a JSON file that ``jaxevop.load`` reads without the plant's code."""
@@ -119,6 +124,7 @@ class SweepResult(Displayable):
             figures = str(result.violation_probability), *(f"{x.value:.5g}" for x in means)
             rows.append((*(f"{column[i]:.5g}" for column in settings.values()), *figures))
         notes = [f"... and {len(results) - _SHOWN:,} more points"] if len(results) > _SHOWN else []
+        notes += report.path_notes(results)
         notes += [f"warning{'' if x.startswith('at ') else ':'} {x}" for x in self.warnings]
         return Table(f"Sweep of {report.heading(results[0], self.axes)}", rows, notes)
 

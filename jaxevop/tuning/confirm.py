@@ -14,6 +14,7 @@ import numpy as np
 
 from jaxevop.algorithms import Algorithm
 from jaxevop.engine import Engine
+from jaxevop.kernel import Path
 from jaxevop.statistics import estimate
 from jaxevop.statistics.estimate import Estimate, violation_probability
 from jaxevop.tuning.trials import RADIUS_ERROR, Counts, Trials, off_by
@@ -61,9 +62,9 @@ class Longer(NamedTuple):
     probability: Estimate
 
 
-def carry_on(trials: Trials, check: Check, cycles: int, seed: int, confidence: float) -> Longer:
+def carry_on(trials: Trials, check: Check, cycles: int, seed: int, confidence: float, path: Path) -> Longer:
     """Run a confirmed candidate for more cycles, on as many fresh campaigns as its radius had."""
-    engine = Engine("tune", [(trials.problem, check.algorithm)], cycles, seed)
+    engine = Engine("tune", [(trials.problem, check.algorithm)], cycles, seed, path=path)
     engine.run_at_most(trials.batch)
     others = Trials(engine, trials.problem, trials.batch, skipped=trials.spent)
     counts = others.run([check.algorithm], int(check.counts.campaigns[0]))

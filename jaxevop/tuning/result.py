@@ -12,6 +12,7 @@ from jaxevop.problems.problem import Problem
 from jaxevop.simulation import settings
 from jaxevop.statistics import estimate
 from jaxevop.statistics.estimate import Estimate
+from jaxevop.studies import report
 from jaxevop.studies.description import plain
 from jaxevop.tuning.confirm import Check, Longer
 from jaxevop.tuning.search import Step
@@ -36,6 +37,7 @@ class TuningResult(Displayable):
         campaigns: How many were simulated in all.
         seconds: How long it took.
         warnings: Why these figures may mislead, as where the precision is too low.
+        path_reason: Why the campaigns took the plain path, or None.
     """
 
     max_violation_probability: float
@@ -50,6 +52,12 @@ class TuningResult(Displayable):
     _check: Check | None
     _longer: Longer | None
     warnings: list[str]
+    path_reason: str | None = None
+
+    @property
+    def path(self) -> str:
+        """How the campaigns ran: in the fused ``"kernel"``, or on the ``"plain"`` path."""
+        return "kernel" if self.path_reason is None else "plain"
 
     @property
     def success(self) -> bool:
@@ -131,7 +139,8 @@ class TuningResult(Displayable):
     def to_dict(self) -> dict[str, Any]:
         """The result as plain data: what ``--json`` prints. Without success it has no settings."""
         simple = ("success", "message", "max_violation_probability", "confidence", "campaigns")
-        data = {name: getattr(self, name) for name in (*simple, "seconds", "warnings")} | self._run
+        more = ("seconds", "warnings", "path", "path_reason")
+        data = {name: getattr(self, name) for name in simple + more} | self._run
         if self.success:
             data |= {"settings": self.settings, "algorithm": plain(self.algorithm)}
             data |= {name: (e := getattr(self, name)) and e.to_dict() for name in _ESTIMATES}
@@ -162,7 +171,7 @@ class TuningResult(Displayable):
             f"{self._run['cycles']:,} cycles, {self.campaigns:,} campaigns in {self.seconds:.1f} s"
         )
         notes = [self.message[0].upper() + self.message[1:] + "."]
-        notes += [f"warning: {text}" for text in self.warnings]
+        notes += report.path_notes([self]) + [f"warning: {text}" for text in self.warnings]
         if not self.success:
             return Table(title, [], notes)
         given = self._values(self._given)

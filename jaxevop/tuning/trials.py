@@ -63,11 +63,13 @@ class Trials:
     Args:
         cost_cycle: The cycle whose cost counts, if that isn't the engine's last.
         skipped: So many campaigns were used by other trials with the same seed.
+        planned: At least so many will be simulated.
 
     Attributes:
         batch: The number of campaigns that is simulated at once.
         centre: A typical cost.
         spent: How many campaigns have been simulated.
+        reason: Why they take the plain path, or None.
     """
 
     def __init__(
@@ -77,11 +79,13 @@ class Trials:
         batch: int,
         cost_cycle: int | None = None,
         skipped: int = 0,
+        planned: int = 0,
     ) -> None:
         self._engine, self.problem, self.batch, self.spent = engine, problem, batch, 0
         early = [] if cost_cycle in (None, engine.cycles) else [_CostAfter(cost_cycle or 0)]
         self._summarise = Summariser(tuple(Statistic("cost", function) for function in early))
-        engine.verify(self._summarise)
+        engine.verify(self._summarise, planned)
+        self.reason = engine.reason(self._summarise)
         self._next, self.centre = _FIRST_CAMPAIGN + skipped, engine.rounding().cost
 
     def run(self, algorithms: Sequence[Algorithm | None], campaigns: int) -> Counts:

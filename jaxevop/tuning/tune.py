@@ -9,6 +9,7 @@ import numpy as np
 from jaxevop.algorithms import Algorithm
 from jaxevop.core import checks
 from jaxevop.engine import Engine
+from jaxevop.kernel import Path
 from jaxevop.problems.plant import traits
 from jaxevop.problems.problem import Problem
 from jaxevop.simulation.lattice import fixed_spacing
@@ -39,6 +40,7 @@ def tune(
     confidence: float = 0.95,
     progress: bool | None = None,
     safe_cycles: int | None = None,
+    path: Path = "auto",
 ) -> TuningResult:
     """Minimise the mean final cost, subject to a limit on the violation probability.
 
@@ -63,12 +65,13 @@ def tune(
         progress: Whether to show a progress bar; by default on a terminal or in a notebook.
         safe_cycles: The limit must hold over this many cycles, which may be more than ``cycles``.
             The cost is still that after ``cycles``.
+        path: As in ``study``.
     """
     began = time.perf_counter()
     cycles = checks.cycles(cycles)
     horizon = cycles if safe_cycles is None else safe_cycles
     horizon = checks.integer("safe_cycles", horizon, cycles, checks.MAX_CYCLES)
-    engine = Engine("tune", [(problem, algorithm)], horizon, seed)
+    engine = Engine("tune", [(problem, algorithm)], horizon, seed, path=path)
     seed = engine.seed
     confidence = checks.probability("confidence", confidence)
     limit = checks.probability("max_violation_probability", max_violation_probability)
@@ -90,7 +93,7 @@ def tune(
     optimizer = search.default_optimizer(steps) if optimizer is None else optimizer
     engine.run_at_most(batch)
     with engine.showing(campaigns, progress) as bar:
-        trials = Trials(engine, problem, batch, cycles)
+        trials = Trials(engine, problem, batch, cycles, planned=campaigns)
         points = np.vstack([space.start, space.scatter(scanned - 1, rng)])
         ranked = search.scan(trials, space, points, limit)
         rungs, history = search.descend(trials, space, ranked[0], limit, optimizer, steps, rng)
@@ -99,10 +102,10 @@ def tune(
         candidates = [algorithm, *distinct(space, rungs + search.spread_out(ranked, _RESERVES))]
         check = confirm(trials, candidates, limit, confidence)
         farther = min(3 * horizon, checks.MAX_CYCLES)
-        longer = None if check is None else carry_on(trials, check, farther, seed, confidence)
+        longer = None if check is None else carry_on(trials, check, farther, seed, confidence, path)
     seconds = time.perf_counter() - began
     run = {"cycles": cycles, "safe_cycles": horizon, "seed": seed}
-    found = run, check, longer, engine.warnings()
+    found = run, check, longer, engine.warnings(), trials.reason
     return TuningResult(
         limit, confidence, history, trials.spent, seconds, problem, algorithm, space.names, *found
     )

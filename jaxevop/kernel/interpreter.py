@@ -1,0 +1,209 @@
+"""Run a program's rules in turn, and build its loops and branches.
+
+Lanes may disagree on a branch, or on when a loop ends. A branch is then entered, and a loop goes
+on, while any lane needs that, and the other lanes keep what they have.
+"""
+
+import contextlib
+import dataclasses
+import math
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxevop.kernel.arrays import TILE, Array, Builder, Constant, Stored, offset
+from jaxevop.kernel.code import INDEX, Buffer, Value, where
+from jaxevop.kernel.program import Loop, Program, Reader, Step, UnsupportedError, Variable
+from jaxevop.kernel.rules import EXPANSIONS, RULES, callbacks, shapes
+from jaxevop.kernel.rules.elementwise import WEIGHTS, mapped
+from jaxevop.kernel.rules.indexing import assign, mutable
+from jaxevop.kernel.rules.reductions import reduced
+
+_DEEPEST = 24  # reading an element recurses through so many operations at most
+_UNROLLING = 3000  # instructions beyond those of the loops; more compile longer and gain nothing
+_LONG_CHAIN = 64  # so many operations on one size make a loop's own cost negligible
+
+
+def read(closed: Any, varying: Sequence[bool]) -> Program:
+    """A closed jaxpr as a program that has only primitives with a rule."""
+    return Reader({*RULES, "scan", "while", "cond"}, EXPANSIONS).read(closed, varying)
+
+
+def unrolled_sizes(program: Program) -> set[int]:
+    """The sizes of array that get no loop: the cheapest first, within a budget of code.
+
+    Unrolled elements share what they have in common, as probes do that differ along one axis.
+    """
+    counts: Counter[int] = Counter()
+    for step in program.walk():
+        if step.name not in shapes.RULES and not step.bodies:
+            counts[work(step)] += 1
+    costs = {n: (n - TILE) * k for n, k in counts.items() if n > TILE and k < _LONG_CHAIN}
+    chosen, left = set(), _UNROLLING
+    for size in sorted(costs, key=costs.__getitem__):
+        if (left := left - costs[size]) >= 0:
+            chosen.add(size)
+    return chosen
+
+
+def operations(closed: Any) -> float:
+    """About how many a jaxpr takes; infinitely many if that depends on its data or isn't known."""
+
+    def total(program: Program) -> float:
+        return sum(map(cost, program.steps))
+
+    def cost(step: Step) -> float:
+        if step.name == "scan":
+            return step.params["length"] * total(step.bodies[0])
+        if step.bodies or step.name in callbacks.RULES:
+            return sum(map(total, step.bodies)) if step.name == "cond" else math.inf
+        return 0 if step.name in shapes.RULES else work(step) * WEIGHTS.get(step.name, 1)
+
+    try:
+        return total(read(closed, [False] * len(closed.in_avals)))
+    except UnsupportedError:
+        return math.inf
+
+
+def work(step: Step) -> int:
+    """About how many operations on single numbers a step takes."""
+    size = max((x.size for x in step.outputs), default=0)
+    if step.name == "dot_general":
+        summed = step.params["dimension_numbers"][0][0]
+        return size * math.prod(step.inputs[0].shape[d] for d in summed)
+    return step.inputs[0].size if "axes" in step.params else size
+
+
+@dataclasses.dataclass
+class Interpreter:
+    """Builds the code of programs.
+
+    Attributes:
+        sums: For a ``scan``'s stacked result that isn't kept, but summed over the campaigns: the
+            buffers that get the sums of its first, and perhaps second, power.
+        length: That ``scan``'s length, where it is known only when the kernel runs.
+    """
+
+    code: Builder
+    sums: dict[Variable, list[Buffer]]
+    length: Value | None
+
+    def run(self, program: Program, arguments: Sequence[Array]) -> list[Array]:
+        """The program's results."""
+
+        def value(x: Variable) -> Array:
+            if x not in known:
+                known[x] = Constant(self.code, x.constant)
+            return known[x]
+
+        known = dict(zip(program.inputs, arguments, strict=True))
+        own = {"scan": self._scan, "while": self._while, "cond": self._cond}
+        for step in program.steps:
+            inputs = list(map(value, step.inputs))
+            if not step.has_effects and not any(x.size for x in step.outputs):
+                results = [Array(self.code, x.shape, x.dtype) for x in step.outputs]
+            elif step.name in own:
+                results = own[step.name](step, [x.computed() for x in inputs])
+            else:
+                results = RULES[step.name](self.code, step, *inputs)
+            results = [results] if isinstance(results, Array) else results
+            for x, result in zip(step.outputs, results, strict=True):
+                known[x] = result.computed() if x.uses > 1 or result.depth > _DEEPEST else result
+        return list(map(value, program.outputs))
+
+    def _scan(self, step: Step, inputs: list[Array]) -> list[Array]:
+        code, loop, (body,) = self.code, Loop.of(step), step.bodies
+        carries = self._carries(inputs[loop.carried], body.inputs[loop.carried])
+        stacks, length = step.outputs[loop.carries :], step.params["length"]
+        kept = [code.buffer(x.shape, x.dtype) for x in stacks]
+        if self.length is not None and any(x in self.sums for x in stacks):
+            length = self.length
+        if length is not self.length and length == 0:
+            return self._contents(carries + kept, step.outputs)
+        with code.block("for", length) as scope:
+            i = length - 1 - scope.counter if step.params["reverse"] else scope.counter
+            rows = [x.view(x.shape[1:], lambda j: (i, *j)) for x in inputs[loop.rows]]
+            old = self._contents(carries, step.outputs)
+            results = self.run(body, inputs[loop.fixed] + old + rows)
+            for x, buffer, row in zip(stacks, kept, results[loop.carries :], strict=True):
+                if x in self.sums:
+                    self._add_up(self.sums[x], i, row.at(()))
+                else:
+                    row.write(buffer, lambda j, shape=x.shape: offset((i, *j), shape))  # type: ignore[misc]
+            self._carry_on(carries, old, results[: loop.carries])
+        return self._contents(carries + kept, step.outputs)
+
+    def _while(self, step: Step, inputs: list[Array]) -> list[Array]:
+        code, (test, body) = self.code, step.bodies
+        first, second = step.params["cond_nconsts"], len(inputs) - len(step.outputs)
+        carries = self._carries(inputs[second:], body.inputs[second - first :])
+        with code.block("while"):
+            old = self._contents(carries, step.outputs)
+            # The test gives an array where an inner vmap has made one loop of several.
+            going = self.run(test, inputs[:first] + old)[0].computed()
+            needed = reduced(code, "or", going, range(len(going.shape)), test.outputs[0].varying).at(())
+            code.effect("break", (~code.across("any", needed & code.active),), None)
+            with self._only(needed):
+                new = self.run(body, inputs[first:second] + old)
+            if going.shape or needed.varying:
+                new = [_merged(going, *pair) for pair in zip(new, old, strict=True)]
+            self._carry_on(carries, old, new)
+        return self._contents(carries, step.outputs)
+
+    def _cond(self, step: Step, inputs: list[Array]) -> list[Array]:
+        code, index = self.code, inputs[0].at(()).cast(INDEX)
+        results = [code.buffer(x.shape, x.dtype, x.varying) for x in step.outputs]
+        for k, branch in enumerate(step.bodies):
+            last = k == len(step.bodies) - 1
+            chosen = (index >= k) | (index < 0) if last else index.eq(k)
+            with code.block("if", code.across("any", chosen & code.active)), self._only(chosen):
+                old = self._contents(results, step.outputs)
+                new = self.run(branch, inputs[1:])
+                if k and index.varying:
+                    mask = Array(code, (), chosen.dtype, lambda _, chosen=chosen: chosen)
+                    new = [_merged(mask, *pair) for pair in zip(new, old, strict=True)]
+                self._carry_on(results, old, new)
+        return self._contents(results, step.outputs)
+
+    def _carries(self, first: list[Array], variables: list[Variable]) -> list[Buffer]:
+        return [mutable(self.code, x, v.varying) for x, v in zip(first, variables, strict=True)]
+
+    def _contents(self, buffers: list[Buffer], variables: list[Variable]) -> list[Array]:
+        """The buffers as they are in the present scope."""
+        return [Stored(self.code, v.shape, x) for x, v in zip(buffers, variables, strict=False)]
+
+    def _carry_on(self, buffers: list[Buffer], old: list[Array], new: list[Array]) -> None:
+        """Replace the buffers' contents. All new values are read first, since they may be old."""
+
+        def detached(x: Array) -> Array:
+            if self.code.unrolls(x.shape):
+                values = {i: x.at(i) for i in np.ndindex(x.shape)}
+                return Array(self.code, x.shape, x.dtype, values.__getitem__)
+            return x.copy() if x.stored().buffer in buffers else x.stored()
+
+        changes = [(b, detached(y)) for b, x, y in zip(buffers, old, new, strict=True) if x is not y]
+        self.code.close_loops()
+        for buffer, x in changes:
+            assign(self.code, buffer, x)
+
+    def _add_up(self, buffers: list[Buffer], position: Any, value: Value) -> None:
+        code, value = self.code, value.cast(buffers[0].dtype)
+        for buffer, term in zip(buffers, (value, value * value), strict=False):
+            total = code.across("sum", where(code.active, term, 0))
+            code.store(buffer, position, code.load(buffer, position, None) + total)
+
+    @contextlib.contextmanager
+    def _only(self, lanes: Value) -> Iterator[None]:
+        around, self.code.active = self.code.active, self.code.active & lanes
+        yield
+        self.code.active = around
+
+
+def _merged(mask: Array, new: Array, old: Array) -> Array:
+    """The new array where a mask over its first axes is true, and elsewhere the old one."""
+    if new is old:
+        return old
+    spread = mask.view(old.shape, lambda i: i[: len(mask.shape)])
+    return mapped(old.code, old, where, spread, new, old)

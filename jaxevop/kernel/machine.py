@@ -1,0 +1,77 @@
+"""The processor, and LLVM's machine code for it."""
+
+import ctypes
+import functools
+from typing import Any, NamedTuple
+
+from jaxevop.kernel.assembly import ARCHITECTURES
+from jaxevop.kernel.program import UnsupportedError
+
+Host = ctypes.CFUNCTYPE(ctypes.c_int32, ctypes.c_int32)
+_Entry = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p, Host)
+
+
+class Processor(NamedTuple):
+    """What to compile for.
+
+    Attributes:
+        triple: LLVM's name for the architecture and the operating system.
+        name: Its name for the model.
+        features: Its instruction sets, such as ``+avx2,-avx512f``.
+        lanes: How many float32 numbers a vector holds.
+    """
+
+    triple: str
+    name: str
+    features: str
+    lanes: int
+
+    @property
+    def architecture(self) -> str:
+        return self.triple.split("-")[0].replace("arm64", "aarch64")
+
+
+def _llvm() -> Any:
+    try:
+        from llvmlite import binding
+    except (ImportError, OSError) as error:
+        raise UnsupportedError(f"llvmlite can't be loaded here ({error})") from error
+    return binding
+
+
+@functools.cache
+def this_processor() -> Processor:
+    """With 16 lanes for AVX-512, 8 for AVX2, and 4 for SSE and NEON."""
+    llvm = _llvm()
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    features = llvm.get_host_cpu_features()
+    lanes = 16 if features.get("avx512vl") else 8 if features.get("avx2") else 4
+    found = Processor(llvm.get_process_triple(), llvm.get_host_cpu_name(), features.flatten(), lanes)
+    if found.architecture not in ARCHITECTURES:
+        raise UnsupportedError(f"the kernel isn't made for {found.architecture} processors")
+    return found
+
+
+def prepared(text: str, processor: Processor) -> tuple[Any, Any]:
+    """The module and its target. It has its own context, so that all its memory goes with it."""
+    llvm = _llvm()
+    target = llvm.Target.from_triple(processor.triple).create_target_machine(
+        processor.name, processor.features, opt=1, jit=True
+    )
+    module = llvm.parse_assembly(text, llvm.create_context())
+    module.triple = processor.triple
+    module.verify()
+    passes = llvm.create_new_module_pass_manager()
+    passes.add_sroa_pass()  # variables into registers
+    passes.run(module, llvm.create_pass_builder(target, llvm.create_pipeline_tuning_options(0)))
+    return module, target
+
+
+class MachineCode:
+    """A compiled module. Its ``entry`` releases Python's lock, and lives as long as this does."""
+
+    def __init__(self, text: str, processor: Processor) -> None:
+        self._engine = _llvm().create_mcjit_compiler(*prepared(text, processor))
+        self._engine.finalize_object()
+        self.entry = _Entry(self._engine.get_function_address("kernel"))

@@ -1,0 +1,143 @@
+"""Primitives that are written in terms of others, as ordinary JAX code."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend.core import jaxpr_as_fun
+from jax.extend.random import threefry_prng_impl
+
+from jaxevop.kernel.rules.reductions import identity
+
+
+def _batched(function: Callable[..., Any], axes: int) -> Callable[..., Any]:
+    """The function over so many leading axes."""
+    return function if axes == 0 else jax.vmap(_batched(function, axes - 1))
+
+
+def _cumulative(op: Any, name: str, x: Array, *, axis: int, reverse: bool) -> Array:
+    def add(total: Array, row: Array) -> tuple[Array, Array]:
+        return (op(total, row),) * 2
+
+    rows = jnp.moveaxis(x, axis, 0)
+    start = jnp.full(rows.shape[1:], identity(name, x.dtype), x.dtype)
+    return jnp.moveaxis(lax.scan(add, start, rows, reverse=reverse)[1], 0, axis)
+
+
+def _top_k(x: Array, *, k: int, axis: int, **_: Any) -> list[Array]:
+    order = x
+    if x.dtype.kind == "f":  # the total order, in which -0 is below 0
+        bits = lax.bitcast_convert_type(x, np.dtype(f"i{x.dtype.itemsize}"))
+        order = jnp.where(bits < 0, bits ^ np.iinfo(bits.dtype).max, bits)
+    places = lax.broadcasted_iota(np.int32, x.shape, axis)
+    _, *found = lax.sort((~order, x, places), dimension=axis)
+    return [lax.slice_in_dim(y, 0, k, axis=axis) for y in found]
+
+
+def _swapped(x: Array, i: Array, j: Array) -> Array:
+    """With two rows exchanged. Lanes differ in j, and masks are then quicker than stores."""
+    rows = lax.broadcasted_iota(np.int32, x.shape, 0)
+    return jnp.where(rows == i, x[j][None], jnp.where(rows == j, x[i][None], x))
+
+
+def _lu(a: Array) -> tuple[Array, Array, Array]:
+    """Gaussian elimination with partial pivoting, in LAPACK's layout."""
+    rows, columns = (jnp.arange(n, dtype=np.int32) for n in a.shape)
+
+    def eliminate(carry: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:
+        pivot = jnp.argmax(jnp.where(rows >= k, jnp.abs(carry[0][:, k]), -1)).astype(np.int32)
+        a, order = (_swapped(x, k, pivot) for x in carry)
+        factors = (a[:, k] / jnp.where(a[k, k] == 0, 1, a[k, k]))[:, None]
+        rest = jnp.where(columns[None] > k, a - factors * a[k][None], a)
+        return (jnp.where(rows[:, None] > k, jnp.where(columns[None] == k, factors, rest), a), order), pivot
+
+    (a, order), pivots = lax.scan(eliminate, (a, rows), rows[: min(a.shape)])
+    return a, pivots, order
+
+
+def _cholesky(a: Array) -> Array:
+    """From the lower triangle. All of it is NaN unless the matrix is positive definite."""
+    places = jnp.arange(len(a), dtype=np.int32)
+
+    def eliminate(rest: Array, k: Array) -> tuple[Array, Array]:
+        column = jnp.where(places >= k, rest[:, k] / jnp.sqrt(rest[k, k]), 0)
+        return rest - column[:, None] * column[None], column
+
+    factor = lax.scan(eliminate, a, places)[1].T
+    return jnp.where(jnp.all(jnp.diag(factor) > 0), factor, jnp.nan)
+
+
+def _triangular_solve(
+    a: Array, b: Array, *, left_side: bool, lower: bool, transpose_a: bool, **options: Any
+) -> Array:
+    """By substitution. x a = b is the transpose of aᵀ xᵀ = bᵀ."""
+    if transpose_a == left_side:
+        a, lower = a.T, not lower
+    places = jnp.arange(len(a), dtype=np.int32)
+
+    def substitute(rest: Array, k: Array) -> tuple[Array, Array]:
+        row = rest[k] if options["unit_diagonal"] else rest[k] / a[k, k]
+        return rest - a[:, k, None] * row[None], row
+
+    x = lax.scan(substitute, b if left_side else b.T, places, reverse=not lower)[1]
+    return x if left_side else x.T
+
+
+def _on_matrices(function: Callable[..., Any]) -> Callable[..., Any]:
+    def expansion(*matrices: Array, **params: Any) -> Any:
+        return _batched(functools.partial(function, **params), matrices[0].ndim - 2)(*matrices)
+
+    return expansion
+
+
+def _linear_solve(*operands: Array, const_lengths: Any, jaxprs: Any) -> Any:
+    first = const_lengths.matvec + const_lengths.vecmat
+    constants = operands[first : first + const_lengths.solve]
+    return jaxpr_as_fun(jaxprs.solve)(*constants, *operands[sum(const_lengths) :])
+
+
+def _as_keys(words: Array) -> Array:
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+
+def _random_bits(keys: Array, *, bit_width: int, shape: Any, **_: Any) -> Array:
+    bits = _batched(lambda key: threefry_prng_impl.random_bits(key, bit_width, shape), keys.ndim)
+    return bits(jax.random.key_data(keys))
+
+
+def _random_split(keys: Array, *, shape: Any, **_: Any) -> Array:
+    split = _batched(lambda key: threefry_prng_impl.split(key, shape), keys.ndim)
+    return _as_keys(split(jax.random.key_data(keys)))
+
+
+def _random_fold_in(keys: Array, data: Array) -> Array:
+    fold_in = jnp.vectorize(threefry_prng_impl.fold_in, signature="(2),()->(2)")
+    return _as_keys(fold_in(jax.random.key_data(keys), data))
+
+
+def _random_seed(seeds: Array, *, impl: Any) -> Array:
+    return jax.random.wrap_key_data(_batched(impl.seed, seeds.ndim)(seeds), impl=impl)
+
+
+EXPANSIONS: dict[str, Callable[..., Any]] = {
+    "cumsum": functools.partial(_cumulative, jnp.add, "add"),
+    "cumprod": functools.partial(_cumulative, jnp.multiply, "mul"),
+    "cummax": functools.partial(_cumulative, jnp.maximum, "max"),
+    "cummin": functools.partial(_cumulative, jnp.minimum, "min"),
+    "cumlogsumexp": functools.partial(_cumulative, jnp.logaddexp, "max"),
+    "top_k": _top_k,
+    "lu": _on_matrices(_lu),
+    "cholesky": _on_matrices(_cholesky),
+    "triangular_solve": _on_matrices(_triangular_solve),
+    "custom_linear_solve": _linear_solve,
+    "random_bits": _random_bits,
+    "random_split": _random_split,
+    "random_fold_in": _random_fold_in,
+    "random_seed": _random_seed,
+    "platform_index": lambda **_: np.int32(0),  # its branch is chosen while the jaxpr is read
+    "empty": lambda *, shape, dtype, **_: jnp.zeros(shape, dtype),
+}

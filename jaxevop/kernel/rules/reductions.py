@@ -1,0 +1,122 @@
+"""Primitives that combine elements along some axes."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxevop.kernel.arrays import Array, Builder, Index, tabulate
+from jaxevop.kernel.code import Buffer, Value, where
+from jaxevop.kernel.program import Shape, Step, Variable
+from jaxevop.kernel.rules.elementwise import SCALAR, convert
+from jaxevop.kernel.rules.functions import is_nan
+
+_RESULTS = 6  # so many independent sums hide the latency of an addition
+_TERMS = 64  # in one pass of a loop, which makes the loop's own cost small
+
+Combine = Callable[[list[Value], Index, Index], list[Value]]
+
+
+def identity(op: str, dtype: np.dtype) -> Any:
+    """The number that an operation leaves every other unchanged with."""
+    if op in ("max", "min") and dtype.kind != "b":
+        ends = (-math.inf, math.inf) if dtype.kind == "f" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
+        return ends[op == "min"]
+    return ~np.zeros((), dtype) if op in ("and", "min") else int(op == "mul")
+
+
+def _fold(code: Builder, out: Variable, inner: Shape, start: list[Value], combine: Combine) -> Array:
+    """For each index, fold ``combine(totals, index, inner index)`` and keep the first total."""
+    terms = math.prod(inner)
+
+    def unrolled(indices: list[Index]) -> list[list[Value]]:
+        totals = [start] * len(indices)
+        for j in np.ndindex(inner):
+            totals = [combine(x, i, j) for x, i in zip(totals, indices, strict=True)]
+        return [[x[0] for x in totals]]
+
+    def looped(indices: list[Index]) -> list[list[Value]]:
+        if terms * len(indices) <= _TERMS:
+            return unrolled(indices)
+        cells = [[Buffer(1, x.dtype, out.varying, code.scope) for x in start] for _ in indices]
+
+        def put(row: list[Buffer], totals: list[Value]) -> None:
+            for cell, total in zip(row, totals, strict=True):
+                code.store(cell, 0, total)
+
+        for row in cells:
+            put(row, start)
+        for j in code.each(inner, _TERMS // len(indices)):
+            for row, i in zip(cells, indices, strict=True):
+                put(row, combine([code.load(cell, 0, None) for cell in row], i, j))
+        return [[code.load(row[0], 0, None) for row in cells]]
+
+    if code.unrolls((*out.shape, *inner)):
+        return tabulate(code, out.shape, [out.dtype], unrolled, max(out.size, 1))[0]
+    return tabulate(code, out.shape, [out.dtype], looped, _RESULTS)[0]
+
+
+def _merged(axes: Sequence[int], along: Index, others: Index) -> Index:
+    """An index with some entries on these axes, and the rest on the other axes in their order."""
+    given, rest = dict(zip(axes, along, strict=True)), iter(others)
+    return tuple(given[d] if d in given else next(rest) for d in range(len(along) + len(others)))
+
+
+def _reduce(code: Builder, step: Step, x: Array) -> Array:
+    op = {"reduce_sum": "add", "reduce_prod": "mul"}.get(step.name, step.name[len("reduce_") :])
+    return reduced(code, op, x, step.params["axes"], step.outputs[0].varying)
+
+
+def reduced(code: Builder, op: str, x: Array, axes: Any, varying: bool) -> Array:
+    """An array's elements along some axes, combined by the primitive ``op``."""
+    axes = sorted(axes)
+    out = Variable(None, tuple(n for d, n in enumerate(x.shape) if d not in axes), x.dtype)
+    out.varying = varying
+    start = code.constant(identity(op, x.dtype), x.dtype)
+
+    def combine(totals: list[Value], i: Index, j: Index) -> list[Value]:
+        term = x.at(_merged(axes, j, i))
+        # Only a sum of floats needs its identity, since 0 + -0 is 0.
+        return [term if totals[0] is start and op != "add" else SCALAR[op](totals[0], term)]
+
+    return _fold(code, out, tuple(x.shape[d] for d in axes), [start], combine)
+
+
+def _argument(code: Builder, step: Step, x: Array) -> Array:
+    """The place of the first NaN, or else of the first extreme."""
+    (out,), (axis,), op = step.outputs, step.params["axes"], step.name[len("arg") :]
+
+    def combine(totals: list[Value], i: Index, j: Index) -> list[Value]:
+        (place, best), value = totals, x.at(_merged([axis], j, i))
+        better = ~(value <= best if op == "max" else value >= best)
+        if x.dtype.kind == "f":
+            better &= ~is_nan(best)
+        here = (code.constant(0) + j[0]).cast(out.dtype)
+        return [where(better, here, place), where(better, value, best)]
+
+    start = [code.constant(0, out.dtype), code.constant(identity(op, x.dtype), x.dtype)]
+    return _fold(code, out, (x.shape[axis],), start, combine)
+
+
+def _dot(code: Builder, step: Step, a: Array, b: Array) -> Array:
+    (out,), (summed, batch) = step.outputs, step.params["dimension_numbers"]
+    a, b, shared = a.computed(), b.computed(), len(batch[0])
+    middle = len(a.shape) - len(summed[0])
+
+    def combine(totals: list[Value], i: Index, j: Index) -> list[Value]:
+        left = a.at(_merged([*batch[0], *summed[0]], i[:shared] + j, i[shared:middle]))
+        right = b.at(_merged([*batch[1], *summed[1]], i[:shared] + j, i[middle:]))
+        product = SCALAR["mul"](convert(left, out.dtype), convert(right, out.dtype))
+        return [SCALAR["add"](totals[0], product)]
+
+    inner = tuple(a.shape[d] for d in summed[0])
+    return _fold(code, out, inner, [code.constant(0, out.dtype)], combine)
+
+
+RULES: dict[str, Callable[..., Any]] = {
+    **{f"reduce_{op}": _reduce for op in ("sum", "prod", "max", "min", "and", "or", "xor")},
+    "argmax": _argument,
+    "argmin": _argument,
+    "dot_general": _dot,
+}
