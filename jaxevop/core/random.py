@@ -26,6 +26,7 @@ class Stream(enum.IntEnum):
     PLANT = 2
 
 
+@jax.jit
 def threefry(key: Array, high: Numbers, low: Numbers) -> tuple[Array, Array]:
     """Two random 32-bit words for each counter ``(high, low)``, under a key of two words."""
     return threefry_rounds(key[0], key[1], high, low)

@@ -22,6 +22,7 @@ Made = TypeVar("Made")
 # calls and callbacks may.
 _ONE_AT_A_TIME = threading.Lock()
 _FINDING = threading.Lock()
+_paused: list[bool] = []  # for each compilation under way, whether garbage was collected before
 
 # A question needs two to six programs, and one of XLA's holds several megabytes and hundreds of
 # memory maps. So a notebook keeps those of its last few plants, and no more.
@@ -70,10 +71,12 @@ def _slot(*key: Hashable) -> tuple[Any, list[Any]]:
 @contextlib.contextmanager
 def _without_collections() -> Iterator[None]:
     """Tracing makes many objects, and searching them for garbage would take a third of its time."""
-    enabled = gc.isenabled()
-    gc.disable()
+    with _FINDING:
+        _paused.append(_paused[0] if _paused else gc.isenabled())
+        gc.disable()
     try:
         yield
     finally:
-        if enabled:
-            gc.enable()
+        with _FINDING:
+            if _paused.pop() and not _paused:
+                gc.enable()

@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxevop import kernel
 from jaxevop.algorithms import Algorithm
-from jaxevop.core import batches, checks, threads
+from jaxevop.core import checks, threads
 from jaxevop.core.progress import progress_bar
 from jaxevop.core.pytree import functions, unchecked
 from jaxevop.engine import compiled, processes, verification
@@ -78,13 +78,13 @@ class Engine:
         self.cycles, self.seed = checks.cycles(cycles), checks.seed(seed)
         self._plant = traits(pairs[0][0].plant)
         self.calls_plant = self._plant.in_python and None in (fixed_spacing(*p) for p in pairs)
-        footprint = max(simulator.footprint() for simulator in {simulators[0], simulators[-1]})
+        ends = {simulators[0], simulators[-1]}
         portable = all(code.is_portable() for code in functions(pairs[0][0]).values())
-        self._hardware = Hardware(footprint, devices, chunk_size, portable)
+        self._hardware = Hardware(lambda: max(x.footprint() for x in ends), devices, chunk_size, portable)
         if self.calls_plant and chunk_size is None:
             self.run_at_most(_SLOW_CHUNK)
         self.bar = progress_bar(0, False)
-        self._pairs, self._chunk_size, self._cross_check = pairs, chunk_size, cross_check
+        self._pairs, self._cross_check = pairs, cross_check
         self._paths = Paths(self._hardware, kernel.check_path(path), self._compiling)
         self.make_room(0)
         self._editions: dict[Hashable, Hashable] = {}
@@ -135,13 +135,11 @@ class Engine:
     def run_at_most(self, campaigns: int) -> None:
         """Run no more at once, since no more will be asked for. Call it before anything runs."""
         hardware = self._hardware
-        hardware.chunk_size = min(hardware.chunk_size, campaigns // hardware.mesh.size or 1)
+        hardware.most = min(hardware.most, campaigns // hardware.mesh.size or 1)
 
     def make_room(self, numbers: int) -> None:
         """Run so few at once that each can store this many numbers, unless the user set a size."""
-        if self._chunk_size is None:
-            hardware, numbers = self._hardware, numbers + len(ByCycle._fields) * self.cycles
-            hardware.chunk_size = min(hardware.chunk_size, batches.room(hardware.platform, numbers))
+        self._hardware.make_room(numbers + len(ByCycle._fields) * self.cycles)
 
     @contextlib.contextmanager
     def showing(self, campaigns: int, progress: bool | None) -> Iterator[Any]:
@@ -165,7 +163,7 @@ class Engine:
     def batch(self, function: Function, shared: Any, rows: Any) -> Batch:
         """What runs ``function(shared, row)`` for just so many rows, all at once."""
         size = -(-len(jax.tree.leaves(rows)[0]) // self._hardware.mesh.size)
-        return self._paths.batch(function, shared, rows, size)
+        return self._paths.batch(function, shared, rows, size=size)
 
     def runner(self, function: CampaignFunction, *pairs: Pair) -> Runner:
         """What runs a function of one campaign, which gets a simulator for each pair."""

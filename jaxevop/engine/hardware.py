@@ -1,6 +1,8 @@
 """Where campaigns run, and in what portions."""
 
-from collections.abc import Sequence
+import functools
+import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -12,34 +14,59 @@ from jaxevop.core import batches, checks, threads
 AXIS = "devices"
 MAX_CHUNK = 2**22
 
+_LANES = 16  # a multiple of every processor's
+_STRIDE_SECONDS = 0.002  # threads finish a round within this of each other
+
 
 class Hardware:
-    """This process's devices, for campaigns that each hold about ``footprint`` numbers.
+    """This process's devices.
+
+    Args:
+        footprint: Gives about how many numbers a campaign holds. That needs tracing, so it is
+            called only for the plain path.
 
     Attributes:
         mesh: The devices; only the first if the plant isn't ``portable``.
-        chunk_size: How many campaigns one device runs at once.
+        most: A limit on how many campaigns one device runs at once.
         threads: How many host threads there are. A CPU needs one for each core, and a spare keeps
             the cores busy while another waits for Python's lock.
     """
 
     def __init__(
-        self, footprint: int, devices: Sequence[Any] | None, chunk_size: int | None, portable: bool
+        self,
+        footprint: Callable[[], int],
+        devices: Sequence[Any] | None,
+        chunk_size: int | None,
+        portable: bool,
     ) -> None:
         chosen = tuple(_usual_devices() if devices is None else np.ravel(devices))
         if not chosen or not all(isinstance(x, jax.Device) and _is_local(x) for x in chosen):
             raise ValueError(f"devices must come from jax.local_devices(), not {devices!r}")
         chosen = chosen if portable else chosen[:1]
         self.mesh, self.platform = Mesh(chosen, (AXIS,)), chosen[0].platform
-        if chunk_size is None:
-            chunk_size = batches.width(self.platform, footprint)
-        self.chunk_size = checks.integer("chunk_size", chunk_size, 1, MAX_CHUNK)
+        self._footprint, self._given = functools.cache(footprint), chunk_size is not None
+        self.most = checks.integer("chunk_size", chunk_size, 1, MAX_CHUNK) if self._given else MAX_CHUNK
         self.threads = 1 + (threads.cores() if self.platform == "cpu" else 1)
 
-    @property
-    def stride(self) -> int:
-        """How many campaigns all devices run at once."""
-        return self.chunk_size * self.mesh.size
+    def make_room(self, numbers: int) -> None:
+        """Run so few at once that each can store this many numbers, unless the user set a size."""
+        if not self._given:
+            self.most = min(self.most, batches.room(self.platform, numbers))
+
+    def chunk_size(self) -> int:
+        """How many campaigns one device runs at once on the plain path."""
+        if self._given:
+            return self.most
+        return min(self.most, batches.width(self.platform, self._footprint()))
+
+    def stride(self, pace: float) -> int:
+        """The fewest campaigns to hand to a thread, if the kernel takes ``pace`` seconds for each.
+
+        The pace is infinite where that isn't known, or the kernel doesn't run.
+        """
+        if self._given or pace == math.inf:
+            return self.chunk_size() * self.mesh.size
+        return _LANES * min(max(int(_STRIDE_SECONDS / (_LANES * pace)), 1), 64)
 
 
 def _usual_devices() -> Sequence[Any]:

@@ -60,12 +60,12 @@ class Paths:
     reason: str = "it was asked for"
 
     def batch(
-        self, function: Function, shared: Any, rows: Any, size: int, any_length: bool = False
+        self, function: Function, shared: Any, rows: Any, *, size: int | None = None, any_length: bool = False
     ) -> Batch:
         """The function, for rows like these.
 
         Args:
-            size: How many campaigns each device runs at once on the plain path.
+            size: How many campaigns each device runs at once on the plain path, if not the usual.
             any_length: Whether the first leaf of ``shared`` is only what the terms' ``scan`` runs
                 over. Another length then needs no other kernel.
         """
@@ -81,7 +81,8 @@ class Paths:
             return Batch(lambda rows: found.run(shared, rows), None, found)
         if self.path == "kernel":
             raise kernel.refusal(found)
-        return Batch(lambda rows: self._plain(function, shared, rows, size), found)
+        chunk = size or self.hardware.chunk_size()
+        return Batch(lambda rows: self._plain(function, shared, rows, chunk), found)
 
     def _plain(self, function: Function, shared: Any, rows: Any, size: int) -> tuple[Any, Any]:
         """Chunks of one size, so that any number of campaigns needs one compilation."""

@@ -48,7 +48,7 @@ class Rounds:
 
     Args:
         abandon: ``abandon(wait)`` is called when a round is given up, and may wait for its threads.
-        seconds: About how long a campaign takes on one core, or more.
+        seconds: About how long a campaign takes in the kernel, on one core; or infinity.
     """
 
     def __init__(
@@ -56,7 +56,7 @@ class Rounds:
     ) -> None:
         self._threads, self._abandon = hardware.threads, abandon
         strides, counts, times = zip(
-            *processes.gather([hardware.stride, hardware.threads, seconds]), strict=True
+            *processes.gather([hardware.stride(seconds), hardware.threads, seconds]), strict=True
         )
         self._stride, self._workers = max(strides), sum(counts)
         self._spans_a_worker = max(1, int(_FIRST_ROUND_SECONDS / (max(times) * self._stride)))

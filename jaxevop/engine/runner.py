@@ -72,8 +72,8 @@ class Runner:
         seed: int,
     ) -> None:
         self.simulators, self._given = simulators, (simulators, cycles, seed)
-        like, size = arguments(*self._given, np.arange(0)), paths.hardware.chunk_size
-        self.batch = paths.batch(Campaign(function), *like, size, function.any_length)
+        like = arguments(*self._given, np.arange(0))
+        self.batch = paths.batch(Campaign(function), *like, any_length=function.any_length)
 
     def run(self, first: int, count: int) -> tuple[Any, Any]:
         """In NumPy: the campaigns' own results along the last axis, and the sums over them."""

@@ -80,7 +80,7 @@ def _table(plant: _Plant, block: Block, shape: tuple[int, int]) -> np.ndarray | 
     offsets = (steps - block.below).astype(row.dtype)
     table = np.zeros(shape, row.dtype)
     with may_raise():
-        values, _ = paths.batch(_site, shared, offsets, _BATCH).run(offsets)
+        values, _ = paths.batch(_site, shared, offsets, size=_BATCH).run(offsets)
         table[: block.sites, : values.shape[1]] = values
         return table
     return None

@@ -218,15 +218,16 @@ class Code:
         found = self._known.get(key)
         if found is not None and not found.scope.closed:
             return found
-        if op in _FOLDS and all(x.op == "constant" for x in args):
-            with np.errstate(all="ignore"):
-                return self.constant(_FOLDS[op](*(x.data for x in args)), dtype)
-        if varying is None and (varying := any(x.varying for x in args)):
-            args = tuple(map(self.spread, args))
-        scope = since or self.root
+        scope, some, known = since or self.root, False, op in _FOLDS
         for x in args:
+            some, known = some or x.varying, known and x.op == "constant"
             if x.scope.depth > scope.depth:
                 scope = x.scope
+        if known:
+            with np.errstate(all="ignore"):
+                return self.constant(_FOLDS[op](*(x.data for x in args)), dtype)
+        if varying is None and (varying := some):
+            args = tuple([x if x.varying else self.spread(x) for x in args])
         if scope is not self.root and self.scope.floor.depth > scope.depth:
             scope = self.scope.floor
         self._known[key] = value = Value(self, op, dtype, args, varying, scope, data)

@@ -61,7 +61,7 @@ def prepared(text: str, processor: Processor) -> tuple[Any, Any]:
     )
     module = llvm.parse_assembly(text, llvm.create_context())
     module.triple = processor.triple
-    module.verify()
+    module.verify()  # LLVM may crash on a malformed module
     passes = llvm.create_new_module_pass_manager()
     passes.add_sroa_pass()  # variables into registers
     passes.run(module, llvm.create_pass_builder(target, llvm.create_pipeline_tuning_options(0)))
