@@ -8,7 +8,7 @@ from tests import public_api
 
 ROOMS = [
     {"core"},
-    {"theory"},
+    {"theory", "kernel"},
     {"algorithms", "problems"},
     {"simulation"},
     {"engine", "statistics"},

@@ -1,7 +1,9 @@
 """The processor, and LLVM's machine code for it."""
 
+import contextlib
 import ctypes
 import functools
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from jaxevop.kernel.assembly import ARCHITECTURES
@@ -53,25 +55,36 @@ def this_processor() -> Processor:
     return found
 
 
-def prepared(text: str, processor: Processor) -> tuple[Any, Any]:
-    """The module and its target. It has its own context, so that all its memory goes with it."""
-    llvm = _llvm()
-    target = llvm.Target.from_triple(processor.triple).create_target_machine(
-        processor.name, processor.features, opt=1, jit=True
-    )
-    module = llvm.parse_assembly(text, llvm.create_context())
-    module.triple = processor.triple
-    module.verify()  # LLVM may crash on a malformed module
-    passes = llvm.create_new_module_pass_manager()
-    passes.add_sroa_pass()  # variables into registers
-    passes.run(module, llvm.create_pass_builder(target, llvm.create_pipeline_tuning_options(0)))
-    return module, target
+@contextlib.contextmanager
+def prepared(text: str, processor: Processor) -> Iterator[tuple[Any, Any]]:
+    """The module and its target. It has its own context, so that all its memory goes afterwards."""
+    llvm, target = _llvm(), _target(processor)
+    with llvm.create_context() as context, llvm.parse_assembly(text, context) as module:
+        module.triple = processor.triple
+        module.verify()  # LLVM may crash on a malformed module
+        with (
+            llvm.create_pass_builder(target, llvm.create_pipeline_tuning_options(0)) as builder,
+            llvm.create_new_module_pass_manager() as passes,
+        ):
+            passes.add_sroa_pass()  # variables into registers
+            passes.run(module, builder)
+        yield module, target
 
 
 class MachineCode:
     """A compiled module. Its ``entry`` releases Python's lock, and lives as long as this does."""
 
     def __init__(self, text: str, processor: Processor) -> None:
-        self._engine = _llvm().create_mcjit_compiler(*prepared(text, processor))
+        llvm = _llvm()
+        with prepared(text, processor) as (module, target):
+            compiled = llvm.ObjectFileRef.from_data(target.emit_object(module))
+        self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target(processor))
+        self._engine.add_object_file(compiled)
         self._engine.finalize_object()
         self.entry = _Entry(self._engine.get_function_address("kernel"))
+
+
+def _target(processor: Processor) -> Any:
+    """Higher levels of optimisation take longer, and make these kernels no faster."""
+    target = _llvm().Target.from_triple(processor.triple)
+    return target.create_target_machine(processor.name, processor.features, opt=1, jit=True)

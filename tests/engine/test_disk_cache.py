@@ -1,18 +1,14 @@
 import os
+import subprocess
 import sys
 
 import jax
 import pytest
 
 from jaxevop.cli import main
-from jaxevop.engine import disk_cache, kernels
-from jaxevop.engine.runner import Chunks
+from jaxevop.engine import disk_cache
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="moves the cache by XDG_CACHE_HOME")
-
-STUDY = "study cstr --campaigns 100 --cycles 1"
-PROBLEM = "import jaxevop\nproblem = jaxevop.problems.cstr()\n"
-
 
 @pytest.fixture
 def home(tmp_path, monkeypatch):
@@ -20,25 +16,6 @@ def home(tmp_path, monkeypatch):
     monkeypatch.delenv("JAXEVOP_NO_CACHE", raising=False)
     with disk_cache._configured(compilation_cache_dir=None):
         yield tmp_path / "jaxevop"
-
-
-@pytest.fixture
-def command(home, capsys, monkeypatch):
-    """Run as a new process would. Returns the output, and whether the kernel was traced."""
-    traced, call = [], Chunks.__call__
-    monkeypatch.setattr(Chunks, "__call__", lambda *given: traced.append(1) or call(*given))
-
-    def run(line):
-        kernels._slot.cache_clear()
-        jax.clear_caches()
-        traced.clear()
-        with pytest.raises(SystemExit, match="0"):
-            main(line.split())
-        out, err = capsys.readouterr()
-        assert not err
-        return out, bool(traced)
-
-    return run
 
 
 def entries(home):
@@ -50,27 +27,47 @@ def compile_something(number):
         return jax.jit(lambda x: x + number)(1).item()
 
 
-@pytest.mark.slow
-def test_a_repeated_command_loads_its_kernel_unless_that_is_damaged(command, home):
-    first, _ = command(STUDY)
-    assert command(STUDY) == (first, False)
-    other, traced = command(f"{STUDY} --set noise_margin=0 --radius 0.2")
-    assert (other != first, traced) == (True, False)
-    for entry in entries(home):
-        data = bytearray(entry.read_bytes())
-        data[len(data) // 2] ^= 1
-        entry.write_bytes(data)
-    assert command(STUDY) == (first, True)
-    assert command(STUDY) == (first, False)
-    assert command(f"{STUDY} --no-backoff")[1]
+def test_an_entry_is_loaded_unless_it_is_damaged(home):
+    compile_something(1)
+    (entry,) = entries(home)
+    os.utime(entry, (1, 1))
+    compile_something(1)
+    assert entry.stat().st_mtime == 1
+    entry.write_bytes(entry.read_bytes()[:-1] + b"?")
+    os.utime(entry, (1, 1))
+    assert compile_something(1) == 2
+    assert entry.stat().st_mtime > 1
+
+
+@pytest.mark.parametrize("mode", [0o777, 0o770])
+@pytest.mark.parametrize("opened", ["the parent", "the root", "the processor's"])
+def test_a_folder_that_others_may_write_to_is_not_used(home, opened, mode):
+    compile_something(1)
+    (entry,) = entries(home)
+    {"the parent": home.parent, "the root": home}.get(opened, entry.parent).chmod(mode)
+    with disk_cache.in_use():
+        assert jax.config.values["jax_compilation_cache_dir"] is None
+
+
+def test_nor_is_one_of_another_user_or_an_entry_that_anyone_may_write_to(home, monkeypatch):
+    compile_something(1)
+    entries(home)[0].chmod(0o666)
+    with disk_cache.in_use():
+        assert not entries(home)
+    monkeypatch.setattr(os, "geteuid", lambda: home.stat().st_uid + 1)
+    with disk_cache.in_use():
+        assert jax.config.values["jax_compilation_cache_dir"] is None
 
 
 @pytest.mark.slow
-def test_a_users_code_is_always_traced_and_spoils_nothing(command, home):
-    (file := home.parent / "own.py").write_text(PROBLEM)
-    own = STUDY.replace("cstr", str(file))
-    first, _ = command(own)
-    assert [command(line) for line in (STUDY, STUDY, own)] == [(first, x) for x in (1, 0, 1)]
+def test_a_command_runs_again_from_its_cache_with_two_devices(home):
+    env = {name: x for name, x in os.environ.items() if not name.startswith("JAX_")}
+    line = f"{sys.executable} -m jaxevop study cstr --campaigns 500 --cycles 5 --path plain".split()
+    first, again = (
+        subprocess.check_output(line, env=env | {"JAX_NUM_CPU_DEVICES": "2"}) for _ in range(2)
+    )
+    assert entries(home)
+    assert first == again
 
 
 def test_it_can_be_turned_off(home, monkeypatch):

@@ -1,4 +1,6 @@
-"""Tables and lanes give what plain ``run`` gives, or notice that they can't."""
+"""Tables and the kernel give what plain ``run`` gives, or notice that they can't."""
+
+import sys
 
 import equinox as eqx
 import jax
@@ -9,11 +11,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxevop as je
-from jaxevop.core.lanes import rules
-from jaxevop.simulation import lattice
+from jaxevop.engine import compiled, engine, tables
+from jaxevop.kernel import machine
+from jaxevop.kernel.rules.elementwise import SCALAR
 from tests import plants
-
-pytestmark = pytest.mark.compiler
 
 CAMPAIGNS, CYCLES = 128, 12
 
@@ -118,9 +119,9 @@ def test_a_solver_that_raises_where_no_campaign_goes(tmp_path, caplog):
 
 
 def test_a_wrong_table_is_caught(monkeypatch, tmp_path):
-    columns = lattice._columns
-    monkeypatch.setattr(lattice, "_columns", lambda *a: (columns(*a)[0], columns(*a)[1] - 1))
-    problem = je.Problem(lambda u: (-u[0], [u[0] - 0.32]), [0], [1], [0.3], 0.01, 0.01)
+    table = tables._table
+    monkeypatch.setattr(tables, "_table", lambda *given: table(*given) - np.float32([0, 1, 0, 0]))
+    problem = je.Problem(lambda u: (-u[0], [jnp.sin(u[0] - 0.32)]), [0], [1], [0.3], 0.01, 0.01)
     with pytest.warns(UserWarning, match="the fast path disagreed"):
         result = assert_as_run(problem, je.Evop())
     result.save(tmp_path / "r.json")
@@ -128,13 +129,105 @@ def test_a_wrong_table_is_caught(monkeypatch, tmp_path):
     assert "the fast path disagreed" in str(je.load(tmp_path / "r.json"))
 
 
-def test_a_wrong_rewriting_rule_is_caught(monkeypatch):
-    monkeypatch.setitem(rules._RULES, "cbrt", lambda graph, equation, x: x)
+@pytest.fixture
+def miscompile(monkeypatch):
+    """Replace a rule, and let no kernel that was made with it, or without it, be used again."""
+    compiled._slot.cache_clear()
+    yield lambda name, rule: monkeypatch.setitem(SCALAR, name, rule)
+    compiled._slot.cache_clear()
+    tables._table.cache_clear()
+
+
+def test_a_wrong_rule_in_the_plant_is_caught(miscompile):
+    miscompile("cbrt", lambda x: x)
 
     def plant(u, limit):
         return -u[0], [jnp.cbrt(u[0]) - limit]
 
     problem = je.Problem(plant, [0], [1], [0.3], 0.01, 0.01, params=0.6)
-    with pytest.warns(UserWarning, match="the fast path disagreed"):
-        result = je.study(problem.uncertain(params=np.array([0.6, 0.62])), je.Evop(), 64, 2)
-    assert result.violating_campaigns == 64
+    problem = problem.uncertain(params=np.array([0.6, 0.62]))
+    with pytest.warns(UserWarning, match="the fast path disagreed with plain evaluation"):
+        result = je.study(problem, je.Evop(), 64, 2)
+    assert (result.violating_campaigns, result.path) == (64, "plain")
+    with pytest.raises(ValueError, match="path is 'kernel', but the kernel disagreed"):
+        je.study(problem, je.Evop(), 64, 2, path="kernel")
+
+
+def cube_root(trace):
+    return jnp.cbrt(trace.measured_cost[-1] + 8)
+
+
+@pytest.mark.parametrize(
+    ("name", "rule", "where"),
+    [("cbrt", lambda x: x * 0.26, "statistics.root"), ("sqrt", lambda x: x.apply("sqrt") * 0.9, "")],
+)
+def test_a_wrong_rule_elsewhere_is_caught_by_whole_campaigns(name, rule, where, miscompile):
+    miscompile(name, rule)
+    given = plants.ramp(), je.Evop(), 3000, 2
+    expected = je.study(*given, statistics={"root": cube_root}, path="plain")
+    with pytest.warns(UserWarning, match=f"on whole campaigns, in {where}"):
+        result = je.study(*given, statistics={"root": cube_root}, cross_check=True)
+    assert result.statistics == expected.statistics
+    assert result.violating_campaigns == expected.violating_campaigns
+    assert "path" in str(result)
+    assert result.path_reason.startswith("the kernel disagreed")
+
+
+def test_a_long_study_is_cross_checked_unasked_and_starts_again(miscompile, monkeypatch):
+    miscompile("sqrt", lambda x: x.apply("sqrt") * 0.9)
+    given, rule = (plants.ramp(), je.Evop(), None, 2), {"relative_precision": 0.1}
+    expected, wrong = (je.study(*given, **rule, path=path) for path in ("plain", "auto"))
+    assert wrong.violation_probability.value != expected.violation_probability.value
+
+    asked, usual = [], engine.Engine._is_time_to_compare
+
+    def after_two_looks(self, campaigns):
+        """From then on, as if XLA compiled in no time."""
+        asked.append(campaigns)
+        monkeypatch.setattr(engine, "_XLA_OVER_KERNEL", 8 if len(asked) < 3 else 0)
+        return usual(self, campaigns)
+
+    monkeypatch.setattr(engine.Engine, "_is_time_to_compare", after_two_looks)
+    with pytest.warns(UserWarning, match="on whole campaigns"):
+        assert je.study(*given, **rule).violation_probability == expected.violation_probability
+    assert asked == [2048, 4096, 6144]
+    assert je.study(*given, **rule, cross_check=False).path == "kernel"
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("algorithm", [je.Evop(anneal=True), je.PooledEvop(), je.LogBarrier()])
+def test_rounding_alone_raises_no_alarm(algorithm):
+    problem = je.problems.cstr().replace(noise_model=je.noise.StudentT(5, autocorrelation=0.5))
+    own = {"worst": lambda trace: trace.constraints.max(), "late": lambda x: x.violations[-9:].any()}
+    assert je.study(problem, algorithm, 10, statistics=own, cross_check=True).path == "kernel"
+
+
+def test_a_result_says_which_path_ran_and_why(tmp_path):
+    def plant(u):
+        return jnp.linalg.eigvalsh(jnp.diag(u))[0]
+
+    problem, given = je.Problem(plant, [0, 0], [1, 1], [0.5, 0.25], 0.1), (je.Evop(anneal=True), 9, 1)
+    result = je.study(problem, *given)
+    result.save(tmp_path / "r.json")
+    for found in (result, je.load(tmp_path / "r.json")):
+        assert (found.path, found.to_dict()["path"]) == ("plain", "plain")
+        assert "plain, since the kernel has no rule for the primitive 'eigh'" in str(found)
+    with pytest.raises(ValueError, match="path is 'kernel', but the kernel has no rule"):
+        je.study(problem, *given, path="kernel")
+    with pytest.raises(ValueError, match="path"):
+        je.study(problem, *given, path="fast")
+    # On a lattice only the table needs the plant.
+    assert je.study(problem, je.Evop(), 9, 1, path="kernel").path_reason is None
+    assert je.study(plants.ramp(), je.Evop(), 9, 1, path="plain").path_reason == "it was asked for"
+
+
+def test_without_llvmlite_the_plain_path_runs(monkeypatch, miscompile):
+    expected = je.study(plants.ramp(), je.Evop(), 3000, 2)
+    compiled._slot.cache_clear()
+    monkeypatch.setitem(sys.modules, "llvmlite", None)
+    monkeypatch.setattr(machine, "this_processor", machine.this_processor.__wrapped__)
+    result = je.study(plants.ramp(), je.Evop(), 3000, 2)
+    assert result.path_reason.startswith("llvmlite can't be loaded")
+    assert result.first_violating == expected.first_violating
+    np.testing.assert_allclose(result.mean_cost_by_cycle, expected.mean_cost_by_cycle, 1e-6)

@@ -10,7 +10,7 @@ import pytest
 from scipy.interpolate import RBFInterpolator
 
 import jaxevop as je
-from jaxevop.core import lanes
+from jaxevop import kernel
 from jaxevop.problems.surrogates import fit
 from tests import scipy_plants
 
@@ -79,7 +79,7 @@ def test_a_long_polynomial_is_numpys_in_pieces():
     long = fit.Fit(degrees, series.ravel(), none, np.empty(0), np.ones(3))
     points = 2 * POINTS[:48].reshape(-1, 3) - 1
     expected = np.polynomial.legendre.legval3d(*points.T, series)
-    for batched in (jax.vmap(long), lanes.vmap(long, 0, 0, with_options=False)):
+    for batched in (jax.vmap(long), lambda x: kernel.vmap(long, x, "kernel")):
         assert jax.jit(batched)(np.tile(points, (8, 1)))[:32] == pytest.approx(expected, abs=1e-4)
 
 

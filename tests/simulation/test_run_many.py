@@ -5,8 +5,6 @@ import pytest
 
 import jaxevop as je
 
-pytestmark = pytest.mark.compiler
-
 KEYS = jax.random.split(jax.random.key(3), 300)
 
 
@@ -42,16 +40,35 @@ BOWL = bowl()
         ),
     ],
 )
-def test_every_field_is_that_of_vmap(problem, algorithm, float64, monkeypatch):
-    monkeypatch.setattr("jaxevop.core.lanes.width", lambda *_: 256)
-    keys = jax.random.split(jax.random.key(0), 777)  # three blocks, with lanes to spare
-    assert_same(je.run_many(problem, algorithm, keys, 6), by_vmap(problem, algorithm, keys, 6))
+def test_every_field_is_that_of_vmap(problem, algorithm, float64):
+    keys = jax.random.split(jax.random.key(0), 777)  # with lanes to spare
+    assert_same(je.run_many(problem, algorithm, keys, 6, path="kernel"), by_vmap(problem, algorithm, keys, 6))
 
 
 @pytest.mark.parametrize("count", [0, 1])
 def test_few_keys_of_the_old_kind(count):
     keys = jax.random.split(jax.random.PRNGKey(3), 300)[:count]
     assert je.run_many(BOWL, je.Evop(), keys, 2).final_cost.shape == (count,)
+
+
+@pytest.mark.parametrize("impl", ["rbg", "unsafe_rbg"])
+def test_keys_of_any_implementation_give_what_run_gives_for_each(impl):
+    keys = jax.random.split(jax.random.key(3, impl=impl), 5)
+    found = je.run_many(BOWL, je.Evop(), keys, 2, path="kernel").measured_cost
+    expected = [je.run(BOWL, je.Evop(), key, 2).measured_cost for key in keys]
+    np.testing.assert_allclose(found, expected, atol=1e-6)
+
+
+def test_it_runs_in_the_kernel_under_jit_and_plainly_when_exported(monkeypatch):
+    calls, call = [], je.kernel.Kernel.__call__
+    monkeypatch.setattr(je.kernel.Kernel, "__call__", lambda *x: calls.append(x[2]) or call(*x))
+    costs = jax.jit(lambda keys: je.run_many(BOWL, je.Evop(), keys, 3).reference_cost)
+    keys = jax.random.key_data(KEYS)
+    expected = np.asarray(costs(keys))
+    assert [x.shape for x in calls.pop()] == [(300, 4)]  # and no other field
+    exported = jax.export.deserialize(jax.export.export(costs)(keys).serialize())
+    np.testing.assert_allclose(exported.call(keys), expected, atol=1e-6)
+    assert not calls
 
 
 def test_derivatives_are_those_of_vmap_even_in_what_the_plant_closes_over(float64):

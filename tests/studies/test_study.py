@@ -8,8 +8,7 @@ import numpy as np
 import pytest
 
 import jaxevop as je
-from jaxevop.engine import Runner, kernels
-from jaxevop.simulation.lattice import tabulate
+from jaxevop.engine import Engine, Runner, compiled
 from tests.plants import RAMP_PROBABILITY, ramp
 
 
@@ -72,12 +71,17 @@ def test_no_violation_still_gives_an_upper_bound():
 
 @pytest.mark.slow
 def test_a_lattice_that_is_too_large_falls_back_with_the_same_result(float64, monkeypatch):
-    problem = je.problems.quadratic(3, optimum="corner")
+    def has_table(problem, algorithm):
+        engine = Engine("a test", [(problem, algorithm)], 12, 0)
+        return engine.simulator(problem, algorithm).lattice is not None
+
+    problem = je.problems.cstr()
     tabulated = je.study(problem, je.Evop(0.1), 500, 12)
-    assert tabulate(problem, je.Evop(0.1), 12) is not None
-    assert tabulate(je.problems.quadratic(8), je.Evop(), 40) is None
-    monkeypatch.setattr("jaxevop.simulation.lattice.MAX_VALUES", 100)
-    assert tabulate(problem, je.Evop(0.1), 12) is None
+    assert has_table(problem, je.Evop(0.1))
+    assert not has_table(problem, je.Evop(anneal=True))
+    assert not has_table(je.problems.quadratic(2), je.Evop())  # it is quicker to compute
+    monkeypatch.setattr("jaxevop.engine.tables.MAX_VALUES", 100)
+    assert not has_table(problem, je.Evop(0.1))
     direct = je.study(problem, je.Evop(0.1), 500, 12)
     assert direct.experiments == tabulated.experiments
     np.testing.assert_allclose(direct.mean_cost_by_cycle, tabulated.mean_cost_by_cycle, atol=1e-12)
@@ -146,7 +150,7 @@ def test_ctrl_c_before_the_first_campaign_gives_an_empty_result(monkeypatch, tmp
     def interrupted(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(kernels, "call", interrupted)
+    monkeypatch.setattr(compiled, "once", interrupted)
     problem = je.problems.cstr()
     result = je.study(problem, je.Evop())
     assert (result.partial, result.campaigns, result.violation_probability.high) == (True, 0, 1)

@@ -78,7 +78,7 @@ def _next_after(x: Value, target: Value) -> Value:
     size, other = bits & ~sign, towards & ~sign
     shrinks = (size > other) | ((bits ^ towards) < 0)
     moved = where(size.eq(0), (towards & sign) | 1, where(shrinks, bits - 1, bits + 1))
-    same = bits.eq(towards) | (size | other).eq(0)
+    same = x.eq(target)
     return where(is_nan(x) | is_nan(target), math.nan, where(same, towards, moved).view(x.dtype))
 
 

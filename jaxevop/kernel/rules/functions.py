@@ -143,9 +143,13 @@ def _series(function: Callable[[float], float], end: float, x: Value) -> Value:
 
 @functools.cache
 def _coefficients(function: Any, end: float, dtype: np.dtype) -> Sequence[float]:
-    # Both functions reach the rounding errors of float64 before this degree.
-    fit = np.polynomial.Chebyshev.interpolate(np.vectorize(function), 72, domain=[0, end])
-    return fit.trim(np.finfo(dtype).eps / 4).coef.tolist()
+    count = 72  # both functions reach the rounding errors of float64 before this degree
+    odd = 2 * np.arange(count) + 1
+    # Whole turns are taken off while the angles are still exact.
+    cosines = np.cos(np.outer(np.arange(count), odd) % (4 * count) * (math.pi / (2 * count)))
+    found = cosines @ [function(end * (1 + x) / 2) for x in cosines[1]] * (2 / count)
+    found[0] /= 2
+    return found[: 1 + np.flatnonzero(np.abs(found) > np.finfo(dtype).eps / 4)[-1]].tolist()
 
 
 def digamma(x: Value) -> Value:

@@ -24,6 +24,8 @@ from jaxevop.kernel.rules.functions import is_nan
 
 Mode = jax.lax.GatherScatterMode
 
+_LONGEST_SORT = 2**13  # a longer network takes seconds to list, and leaves the caches
+
 
 def assign(code: Builder, buffer: Buffer, x: Array) -> None:
     """Write a whole array to a buffer of its size, now."""
@@ -154,6 +156,8 @@ def _scatter(code: Builder, step: Step, x: Array, indices: Array, updates: Array
 def _sort(code: Builder, step: Step, *operands: Array) -> list[Array]:
     """By a sorting network, which is the same in every lane. Ties keep their order."""
     shape, axis, keys = operands[0].shape, step.params["dimension"], step.params["num_keys"]
+    if shape[axis] > _LONGEST_SORT:
+        raise UnsupportedError(f"the kernel is slower at sorting {shape[axis]:,} numbers")
     pairs = np.array(list(_network(shape[axis])), INDEX)
     if len(pairs) == 0:
         return list(operands)
