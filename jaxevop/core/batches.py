@@ -1,5 +1,10 @@
 """How many campaigns to run at once as whole arrays, on each kind of device."""
 
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
 
 def width(platform: str, footprint: int) -> int:
     """So many, if each holds about ``footprint`` numbers.
@@ -15,3 +20,13 @@ def room(platform: str, stored: int) -> int:
     """The most that may each store so many numbers of their past, as a trace does."""
     count = (2**21 if platform == "cpu" else 2**28) // max(stored, 1)
     return max(count, 1) if count < 64 else count // 64 * 64
+
+
+def by_rows(function: Callable[[Any], Any], rows: Any) -> Any:
+    """A function that treats each row alone. Where their type says so, each device takes its own."""
+    sharding = jax.typeof(jax.tree.leaves(rows)[0]).sharding
+    if not sharding.spec or sharding.spec[0] is None:
+        return function(rows)
+    spec = jax.P(sharding.spec[0])
+    options = {"mesh": sharding.mesh, "in_specs": spec, "out_specs": spec, "check_vma": False}
+    return jax.jit(jax.shard_map(function, **options))(rows)

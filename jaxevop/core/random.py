@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxevop.core import checks
+from jaxevop.core.batches import by_rows
 from jaxevop.core.pytree import Numbers
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
@@ -52,22 +53,39 @@ def key_words(key: Array) -> Array:
     """Any JAX key as the two words that the functions here take."""
     if not isinstance(key, jax.Array | np.ndarray) or jnp.issubdtype(key.dtype, jnp.floating):
         raise ValueError(f"key must be a JAX key, such as jax.random.key(0), not {key!r}")
-    typed = jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
-    if key.shape != (() if typed else (2,)):
-        raise ValueError(f"key must be one JAX key, not of shape {key.shape}; vmap over many")
-    words = jax.random.key_data(key) if typed else jnp.asarray(key, jnp.uint32)
+    given, key = key.shape, _typed(key)
+    if key is None or key.shape != ():
+        raise ValueError(f"key must be one JAX key, not of shape {given}; vmap over many")
+    words = jax.random.key_data(key)
     return words if words.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32)
 
 
 def many_key_words(keys: Array) -> Array:
     """The same for a row of keys, shape ``(k, 2)``."""
-    is_array = isinstance(keys, jax.Array | np.ndarray)
-    if not is_array or keys.ndim != 2 - jnp.issubdtype(keys.dtype, jax.dtypes.prng_key):
+    typed = _typed(keys) if isinstance(keys, jax.Array | np.ndarray) else None
+    if typed is None or typed.ndim != 1:
         raise ValueError(
             "keys must be a row of JAX keys, such as jax.random.split(jax.random.key(0), 1000), "
             f"not {checks.show(keys)}"
         )
-    return jax.vmap(key_words)(keys)
+    words = jax.random.key_data(typed)
+    if words.shape[1:] == (2,):
+        return words
+    # Under vmap, the "rbg" generators would draw everything from the first key.
+    return by_rows(lambda part: jax.lax.map(key_words, part), typed)
+
+
+def _typed(keys: Any) -> Any:
+    """Keys of the old kind, which are rows of words, as keys of the new; None if they are neither."""
+    if jnp.issubdtype(keys.dtype, jax.dtypes.prng_key):
+        return keys
+    if not jnp.issubdtype(keys.dtype, jnp.integer):
+        return None
+    try:
+        impl = "threefry2x32" if keys.shape[-1:] == (2,) else None
+        return jax.random.wrap_key_data(keys.astype(np.uint32), impl=impl)
+    except TypeError:
+        return None
 
 
 def campaign_words(seed: Numbers, high: Numbers, low: Numbers) -> Array:

@@ -20,6 +20,7 @@ from jax.interpreters import partial_eval
 
 from jaxevop.core import ambient
 
+_NO_MESH = jax.sharding.AbstractMesh((), ())
 _MOST_PROGRAMS = 8  # a snapshot with more isn't worth checking, and is replaced
 
 
@@ -77,7 +78,9 @@ class Program(NamedTuple):
     def of(cls, function: Callable[..., Any], *arguments: Any) -> "Program":
         """Trace the function anew, whatever JAX remembers of it."""
         trace = jax.make_jaxpr(lambda *given: function(*unfixed(given)), return_shape=True)
-        closed, shapes = trace(*arguments)
+        # It will be evaluated under other meshes, and with jit enabled.
+        with jax.sharding.use_abstract_mesh(_NO_MESH), jax.disable_jit(False):
+            closed, shapes = trace(*arguments)
         reader = _Reader()
         digest, operations = reader.read(closed)
         results = jax.tree.structure(shapes)

@@ -53,7 +53,6 @@ class Engine:
 
     Attributes:
         calls_plant: Whether every experiment is a call of a Python simulator.
-        bar: The progress bar, which shows nothing outside ``showing``.
     """
 
     def __init__(
@@ -83,9 +82,9 @@ class Engine:
         self._hardware = Hardware(lambda: max(x.footprint() for x in ends), devices, chunk_size, portable)
         if self.calls_plant and chunk_size is None:
             self.run_at_most(_SLOW_CHUNK)
-        self.bar = progress_bar(0, False)
+        self._progress = _Progress()
         self._pairs, self._cross_check = pairs, cross_check
-        self._paths = Paths(self._hardware, kernel.check_path(path), self._compiling)
+        self._paths = Paths(self._hardware, kernel.check_path(path), self._progress.compiling)
         self.make_room(0)
         self._editions: dict[Hashable, Hashable] = {}
         self._reasons: dict[tuple[Pair, ...], str | None] = {}
@@ -123,6 +122,16 @@ class Engine:
             self.runner(summariser, self._pairs[case])
         return self._reasons[self._pairs[case],]
 
+    def witnesses(self, summariser: Summariser, count: int, case: int = 0) -> list[Any]:
+        """What ``Runner.run`` gives for a pair's first campaigns, and again after a nudge.
+
+        ``verification.unexplained`` takes both.
+        """
+        runner = self.runner(summariser, self._pairs[case])
+        nudged = [verification.nudged(runner.simulators[0])]
+        again = Runner(self._paths, summariser, nudged, self.cycles, self.seed)
+        return [x.run(0, count) for x in (runner, again)]
+
     def rounding(self, case: int = 0) -> Rounding:
         """What ``verify`` saw of a pair's outputs."""
         place = case / max(len(self._pairs) - 1, 1)
@@ -144,8 +153,8 @@ class Engine:
     @contextlib.contextmanager
     def showing(self, campaigns: int, progress: bool | None) -> Iterator[Any]:
         """Show a bar for so many campaigns; by default on a terminal or in a notebook."""
-        with progress_bar(campaigns, progress) as self.bar:
-            yield self.bar
+        with progress_bar(campaigns, progress) as self._progress.bar:
+            yield self._progress.bar
 
     def simulator(self, problem: Problem, algorithm: Algorithm) -> Simulator:
         """A pair as plain arrays, with a table of its plant where that pays."""
@@ -158,7 +167,7 @@ class Engine:
 
     def call(self, function: Hashable, *arguments: Any) -> Any:
         """Compile a function of arrays with XLA, unless that was done, and call it."""
-        return compiled.by_xla(function, arguments, self._compiling)(*arguments)
+        return compiled.by_xla(function, arguments, self._progress.compiling)(*arguments)
 
     def batch(self, function: Function, shared: Any, rows: Any) -> Batch:
         """What runs ``function(shared, row)`` for just so many rows, all at once."""
@@ -179,7 +188,7 @@ class Engine:
     ) -> Iterator[list[Total]]:
         """Bring each case from ``done`` campaigns to so many, and yield the totals on the way."""
         for totals_now, count in self._rounds.run(prepare, totals, done, campaigns):
-            self.bar.update(count)
+            self._progress.bar.update(count)
             yield totals_now
 
     def add_up(self, prepare: Prepare[Total], empty: list[Total], campaigns: int) -> list[Total]:
@@ -195,7 +204,7 @@ class Engine:
         def check(case: int | None) -> Any:
             simulator = Simulator(*self._pairs[case or 0])
             if case is None:
-                return verification.prepare_check(simulator, self._compiling)
+                return verification.prepare_check(simulator, self._progress.compiling)
             runner = self.runner(summariser, self._pairs[case])
             visits = runner.watch(np.zeros(len(watched), np.int64), watched)[0].visit.T
             self._checked[summariser, self._pairs[case]] = runner
@@ -235,15 +244,11 @@ class Engine:
             fast = self.runner(summariser, pair := self._pairs[case])
             if fast.batch.reason is not None:
                 return None
-            (simulator,), given = fast.simulators, (self.cycles, self.seed)
             # A Python plant's table is all that keeps its calls few.
-            plain = simulator if self._plant.in_python else self._untabulated(*pair)
-            others = [
-                Runner(self._on("plain"), summariser, [plain], *given),
-                Runner(self._paths, summariser, [verification.nudged(simulator)], *given),
-            ]
-            runs = (runner.run(0, verification.WITNESSES) for runner in (fast, *others))
-            return verification.disagreement(*runs)
+            simulators = fast.simulators if self._plant.in_python else [self._untabulated(*pair)]
+            plain = Runner(self._on("plain"), summariser, simulators, self.cycles, self.seed)
+            ours, again = self.witnesses(summariser, count := verification.WITNESSES, case)
+            return verification.disagreement(ours, plain.run(0, count), again)
 
         self._cross_check = False
         found = [x for part in processes.gather(self._mapped(compare, self._cases)) for x in part]
@@ -282,8 +287,18 @@ class Engine:
     def _rounds(self) -> Rounds:
         return Rounds(self._hardware, self._plant.abandon, self._pace())
 
+
+class _Progress:
+    """The present bar, which shows nothing outside ``Engine.showing``.
+
+    Caches keep ``compiling``. As a method of the engine, it would keep all of that alive.
+    """
+
+    def __init__(self) -> None:
+        self.bar = progress_bar(0, False)
+
     @contextlib.contextmanager
-    def _compiling(self) -> Iterator[None]:
+    def compiling(self) -> Iterator[None]:
         self.bar.set_postfix_str("compiling")
         try:
             yield

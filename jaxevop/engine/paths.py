@@ -98,7 +98,7 @@ class Paths:
             results, terms = program(*given)
             own.append(jax.device_get(results))
             with jax.enable_x64(True):
-                sums.append(jax.device_get(_sums(terms, wanted < count)) if terms else None)
+                sums.append(jax.device_get(_sums(terms, wanted < count)) if terms is not None else None)
         own = jax.tree.map(lambda *x: np.concatenate(x)[:count], *own)
         return own, jax.tree.map(lambda *x: np.sum(x, axis=0), *sums)
 

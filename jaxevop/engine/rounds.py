@@ -73,43 +73,51 @@ class Rounds:
         )
         prepare = functools.lru_cache(maxsize=self._threads)(prepare)
         while spans := list(itertools.islice(pending, self._spans_a_worker * self._workers)):
-            parts, seconds = self._share(prepare, spans, type(totals[0]))
-            totals = list(totals)
-            for case, part in parts:
-                totals[case] += part
+            parts: dict[int, Total] = {}
+            try:
+                seconds = self._share(prepare, spans, type(totals[0]), parts)
+            except KeyboardInterrupt:
+                yield _added(totals, parts), 0
+                raise
             fitting = len(spans) / self._workers * _ROUND_SECONDS / seconds
             self._spans_a_worker = max(1, min(int(fitting), 64 * self._spans_a_worker))
-            yield totals, sum(span.stop - span.first for span in spans)
+            yield (totals := _added(totals, parts)), sum(span.stop - span.first for span in spans)
 
     def _share(
-        self, prepare: Prepare[Total], spans: list[_Span], kind: type[Total]
-    ) -> tuple[list[tuple[int, Total]], float]:
-        """Run this process's part of a round. Returns all processes' parts and longest time."""
+        self, prepare: Prepare[Total], spans: list[_Span], kind: type[Total], parts: dict[int, Total]
+    ) -> float:
+        """Run this process's share of a round, and return the longest time of any process.
+
+        ``parts`` gets each case's total. Even after Ctrl-C, that is of an unbroken run.
+        """
         rank, count, began = jax.process_index(), jax.process_count(), time.perf_counter()
         mine = spans[len(spans) * rank // count : len(spans) * (rank + 1) // count]
         if count == 1:
-            return self._in_threads(prepare, mine), time.perf_counter() - began
+            self._in_threads(prepare, mine, parts)
+            return time.perf_counter() - began
+        own: dict[int, Total] = {}
         try:
-            parts = [(case, part.to_json()) for case, part in self._in_threads(prepare, mine)]
-            message = [parts, time.perf_counter() - began]
+            self._in_threads(prepare, mine, own)
+            message = [[(case, x.to_json()) for case, x in own.items()], time.perf_counter() - began]
         except KeyboardInterrupt:
             message = None
         messages = processes.gather(message)
         if None in messages:
             raise KeyboardInterrupt
-        merged = [(case, kind.from_json(part)) for parts, _ in messages for case, part in parts]
-        return merged, max(seconds for _, seconds in messages)
+        for case, part in (pair for pairs, _ in messages for pair in pairs):
+            _add(parts, case, kind.from_json(part))
+        return max(seconds for _, seconds in messages)
 
-    def _in_threads(self, prepare: Prepare[Total], spans: list[_Span]) -> list[tuple[int, Total]]:
+    def _in_threads(
+        self, prepare: Prepare[Total], spans: list[_Span], parts: dict[int, Total]
+    ) -> None:
         def work(job: _Span) -> Total:
             return prepare(job.case)(job.first, job.stop - job.first)
 
         jobs = list(self._jobs(spans))
-        totals: dict[int, Total] = {}
-        with threads.mapped(work, jobs, self._threads, self._abandon) as parts:
-            for job, part in zip(jobs, parts, strict=True):
-                totals[job.case] = totals[job.case] + part if job.case in totals else part
-        return list(totals.items())
+        with threads.mapped(work, jobs, self._threads, self._abandon) as results:
+            for job, part in zip(jobs, results, strict=True):
+                _add(parts, job.case, part)
 
     def _jobs(self, spans: list[_Span]) -> Iterator[_Span]:
         """Jobs shorten towards the end of the round, so that the threads finish together."""
@@ -122,3 +130,11 @@ class Rounds:
             job = [span for span in spans[position : position + length] if span.case == first.case]
             yield first._replace(stop=job[-1].stop)
             position += len(job)
+
+
+def _add(parts: dict[int, Total], case: int, part: Total) -> None:
+    parts[case] = parts[case] + part if case in parts else part
+
+
+def _added(totals: list[Total], parts: dict[int, Total]) -> list[Total]:
+    return [total + parts[case] if case in parts else total for case, total in enumerate(totals)]

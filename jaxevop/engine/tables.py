@@ -20,7 +20,7 @@ from jaxevop.problems.plant import may_raise, traits
 from jaxevop.problems.problem import Problem, unlabelled
 from jaxevop.problems.python_plant import PythonPlant
 from jaxevop.simulation.lattice import Lattice, LazyLattice, fixed_spacing
-from jaxevop.simulation.sites import Block, Visited
+from jaxevop.simulation.sites import Block, Visited, blank_table
 
 MAX_VALUES = 2**20
 """The largest table. A larger lattice falls back on evaluating the plant for each experiment."""
@@ -36,8 +36,7 @@ def tabulate(problem: Problem, algorithm: Algorithm, cycles: int, paths: Paths) 
         return None
     block = Block.within_reach(problem, spacing, cycles)
     outputs = 1 + problem.n_constraints
-    # The size is the same for every lattice, so that another needs no compiling. Memory that is
-    # never written takes no room.
+    # The size is the same for every lattice, so that another needs no compiling.
     size = MAX_VALUES // outputs, max(outputs, kernel.ROW)
     fits = block.sites <= size[0]
     strides = block.strides if fits else np.zeros(problem.n_inputs)
@@ -78,7 +77,7 @@ def _table(plant: _Plant, block: Block, shape: tuple[int, int]) -> np.ndarray | 
         return None
     steps = np.column_stack(np.unravel_index(np.arange(block.sites), block.shape, order="F"))
     offsets = (steps - block.below).astype(row.dtype)
-    table = np.zeros(shape, row.dtype)
+    table = blank_table(shape, row.dtype)
     with may_raise():
         values, _ = paths.batch(_site, shared, offsets, size=_BATCH).run(offsets)
         table[: block.sites, : values.shape[1]] = values

@@ -73,7 +73,7 @@ def nudged(simulator: Simulator) -> Simulator:
     return unchecked(simulator, problem=unchecked(simulator.problem, noise_model=noise))
 
 
-def unexplained(ours: np.ndarray, theirs: Any, again: np.ndarray) -> np.ndarray:
+def unexplained(ours: Any, theirs: Any, again: Any) -> np.ndarray:
     """Which campaigns differ by more than rounding explains; none if only a few do.
 
     The arrays have the campaigns along their last axis, and ``again`` is ``ours`` after a nudge.

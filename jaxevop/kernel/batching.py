@@ -13,10 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
-from jax.extend.core import Primitive, jaxpr_as_fun
+from jax.extend.core import JaxprEqn, Primitive, jaxpr_as_fun
 from jax.interpreters import batching, mlir, partial_eval
 
 from jaxevop.core import ambient, checks
+from jaxevop.core.batches import by_rows
 from jaxevop.kernel.kernel import Kernel
 from jaxevop.kernel.program import UnsupportedError, pruned
 
@@ -41,16 +42,19 @@ def vmap(function: Callable[[Any], Any], rows: Any, path: Path = "auto") -> Any:
     Derivatives are those of ``jax.vmap``, in whatever the function closes over.
     """
     leaves = jax.tree.leaves(rows)
-    if path == "plain":
-        return jax.vmap(function)(rows)
+
+    def plainly(reason: str) -> Any:
+        if path == "kernel":
+            raise refusal(reason)
+        return by_rows(jax.vmap(function), rows)
+
+    if path == "plain" or _any_sharded(leaves):
+        return plainly("the keys are sharded")
     row = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), rows)
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(row)
     constants = list(closed.consts)
-    sharded = any(not jax.typeof(x).sharding.mesh.empty for x in constants + leaves)
-    if closed.effects or sharded:
-        if path == "kernel":
-            raise refusal("the keys are sharded" if sharded else "the campaign has side effects")
-        return jax.vmap(function)(rows)
+    if closed.effects or _any_sharded(constants):
+        return plainly("the campaign has side effects, or reads sharded arrays")
 
     def one(*arguments: Array) -> list[Array]:
         shared = len(constants)
@@ -76,6 +80,10 @@ def vmap(function: Callable[[Any], Any], rows: Any, path: Path = "auto") -> Any:
         return jax.jvp(moved, [{i: primals[i] for i in moving}], [moving])
 
     return jax.tree.unflatten(jax.tree.structure(shapes), every(*constants, *leaves))
+
+
+def _any_sharded(arrays: list[Any]) -> bool:
+    return any(not jax.typeof(x).sharding.mesh.empty for x in arrays)
 
 
 def _plain(*arguments: Array, jaxpr: Any, shared: int, **_: Any) -> list[Array]:
@@ -123,7 +131,8 @@ def _callback_for(module: Any) -> Callable[..., Any]:
     return buffer_callback
 
 
-def _prune(used: list[bool], equation: Any) -> tuple[list[bool], Any]:
+def _prune(used: list[bool], *given: Any) -> tuple[list[bool], Any]:
+    (equation,) = (x for x in given if isinstance(x, JaxprEqn))  # JAX's versions differ in the rest
     if not any(used):
         return [False] * len(equation.invars), None
     params = equation.params | {"jaxpr": pruned(equation.params["jaxpr"], used)}
@@ -144,6 +153,7 @@ def _batch(_: Any, arguments: Any, axes: Any, **params: Any) -> tuple[list[Array
 
 _many = Primitive("jaxevop_kernel")
 _many.multiple_results = True
+_many.is_high = lambda *_, **__: False  # type: ignore[method-assign]  # the kernel expands those
 _many.def_impl(lambda *x, **params: jax.jit(functools.partial(_many.bind, **params))(*x))
 _many.def_abstract_eval(_results)
 mlir.register_lowering(_many, _lower)

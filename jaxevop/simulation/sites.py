@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import mmap
 import threading
 import weakref
 from collections.abc import MutableMapping
@@ -64,6 +65,12 @@ class Block(NamedTuple):
         return np.clip(start + (steps - self.below) * self.spacing * (upper - lower), lower, upper)
 
 
+def blank_table(shape: tuple[int, int], dtype: np.dtype) -> np.ndarray:
+    """Zeros straight from the operating system, so that rows that are never written take no room."""
+    pages = mmap.mmap(-1, math.prod(shape) * dtype.itemsize, access=mmap.ACCESS_COPY)
+    return np.frombuffer(pages, dtype).reshape(shape)
+
+
 class Visited:
     """The sites of one block at which a Python plant has been evaluated.
 
@@ -92,7 +99,7 @@ class Visited:
         """The outputs by site, with NaN where they aren't known. New answers are written into it."""
         with self._lock:
             if dtype not in self._tables:
-                self._tables[dtype] = table = np.zeros(shape, dtype)
+                self._tables[dtype] = table = blank_table(shape, dtype)
                 table[: self._block.sites] = np.nan
                 table[self._known[0], : self._plant.width] = self._known[1]
             return self._tables[dtype]

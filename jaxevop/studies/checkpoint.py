@@ -14,8 +14,10 @@ from jaxevop.algorithms import Algorithm
 from jaxevop.core.files import FileInUseError
 from jaxevop.core.pytree import as_arrays
 from jaxevop.engine import Engine, processes
+from jaxevop.engine.verification import unexplained
 from jaxevop.problems.plant import may_raise, traits
 from jaxevop.problems.problem import Problem
+from jaxevop.simulation.summary import Summary
 from jaxevop.studies import storage
 from jaxevop.studies.description import differences, versions
 from jaxevop.studies.questions import Questions
@@ -64,12 +66,12 @@ class Checkpoint:
                 f"{revision} decides differently",
                 "and jaxevop.load still reads it, so start anew in another folder",
             )
-        self._fingerprint = settings | {
-            "revision": revision,
-            "behaviour": _behaviour(engine, *pair, questions),
-        }
+        engine.verify(questions.summariser)
+        (summary, _), (nudged, _) = engine.witnesses(questions.summariser, _WITNESSES)
+        behaviour = _behaviour(engine, pair[0], questions, summary)
+        self._fingerprint = settings | {"revision": revision, "behaviour": behaviour}
         if saved is not None:
-            self._compare(saved["fingerprint"]["behaviour"], self._fingerprint["behaviour"])
+            self._compare(saved["fingerprint"]["behaviour"], behaviour, nudged)
         return saved
 
     def save(self, content: Callable[[], dict[str, Any]], *, final: bool = False) -> None:
@@ -105,21 +107,21 @@ class Checkpoint:
         if (kept := old.get("keep_campaigns", False)) != new.get("keep_campaigns", False):
             self._refuse(f"it was made with keep_campaigns={kept}")
 
-    def _compare(self, old: dict[str, Any], new: dict[str, Any]) -> None:
+    def _compare(self, old: dict[str, Any], new: dict[str, Any], nudged: Summary) -> None:
         """Rounding differs between machines and versions, so the comparison allows for it."""
         for point, before, now in zip(new["points"], old["values"], new["values"], strict=True):
             if not _close(before, now, np.array(new["values"])).all():
                 self._refuse(f"the plant has changed: at {point} it gave {before} and gives {now}")
-        same = _close(old["campaigns"], new["campaigns"], np.array(new["campaigns"])).all(axis=1)
-        if same.mean() < 0.97:
+        ends = (np.transpose(x) for x in (new["campaigns"], old["campaigns"], _ends(nudged)))
+        if changed := np.count_nonzero(unexplained(*ends)):
             self._refuse(
                 "the plant, or another function of the problem or algorithm, has changed: "
-                f"{np.count_nonzero(~same)} of the first {np.size(same)} campaigns end differently"
+                f"{changed} of the first {_WITNESSES} campaigns end differently"
             )
         for name, (digest, values) in new["statistics"].items():
             was, before = old["statistics"][name]
             rewritten = old["versions"] == new["versions"] and was != digest
-            if rewritten or _close(before, values, np.array(values)).mean() < 0.97:
+            if rewritten or unexplained(values, before, nudged.statistics[name]).any():
                 self._refuse(
                     f"the statistic {name!r} has changed", "so restore it or use another folder"
                 )
@@ -133,23 +135,25 @@ class Checkpoint:
 
 
 def _behaviour(
-    engine: Engine, problem: Problem, algorithm: Algorithm, questions: Questions
+    engine: Engine, problem: Problem, questions: Questions, summary: Summary
 ) -> dict[str, Any]:
     """What the user's code does: the plant at some points, and how the first campaigns end."""
     points = _test_points(problem)
-    engine.verify(questions.summariser)
     values = _values(engine, problem, points)
-    summary, _ = engine.runner(questions.summariser, (problem, algorithm)).run(0, _WITNESSES)
     return {
         "points": points.tolist(),
         "values": values.tolist(),
-        "campaigns": np.column_stack([summary.cost, summary.violations, summary.status]).tolist(),
+        "campaigns": _ends(summary).tolist(),
         "statistics": {
             name: [digest, summary.statistics[name].astype(float).tolist()]
             for name, digest in questions.digests.items()
         },
         "versions": [versions()[library] for library in ("jax", "jaxevop")],
     }
+
+
+def _ends(summary: Summary) -> np.ndarray:
+    return np.column_stack([summary.cost, summary.violations, summary.status])
 
 
 def _values(engine: Engine, problem: Problem, points: np.ndarray) -> np.ndarray:

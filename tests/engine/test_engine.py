@@ -59,6 +59,8 @@ for kind in (jax.sharding.AxisType.Auto, jax.sharding.AxisType.Explicit):
     for x in (*found, costs(sharded)):
         np.testing.assert_allclose(x, costs(keys), 1e-6)
         assert len(x.devices()) == 3
+    other = jax.random.split(jax.random.key(0, impl="rbg"), 300)
+    np.testing.assert_allclose(costs(jax.device_put(other, sharded.sharding)), costs(other), 1e-6)
 """
 
 
@@ -75,7 +77,7 @@ class KeysAndCounts:
     any_length = True
 
     def __call__(self, key, watched, cycles, simulator):
-        return key, jax.lax.scan(lambda _, cycle: (None, cycle), None, cycles)[1]
+        return key, jax.lax.scan(lambda _, cycle: (None, cycle * 1), None, cycles)[1]
 
 
 @pytest.mark.parametrize("path", ["kernel", "plain"])

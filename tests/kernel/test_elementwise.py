@@ -153,6 +153,7 @@ def test_functions_are_accurate_and_have_jaxs_special_values(function, dtype):
 
     # Where the C library takes a subnormal number for itself, XLA's own formulas take it for 0.
     usual = (edges == 0) | ~(np.abs(edges) <= kind.tiny)
+    usual &= (edges != 0) | (function is not lax.digamma)  # on which JAX's versions differ
     (expected,), found = by_jax(function, edges[usual]), found[len(x) :][usual]
     np.testing.assert_allclose(found, expected, 1e-5, 1e-6 if function is lax.lgamma else 1e-30)
     zeros = (edges[usual] == 0) & (expected == 0)

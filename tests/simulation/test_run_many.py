@@ -71,6 +71,17 @@ def test_it_runs_in_the_kernel_under_jit_and_plainly_when_exported(monkeypatch):
     assert not calls
 
 
+def test_what_the_kernel_lacks_takes_the_plain_path():
+    def plant(u):
+        root = jax.lax.custom_root(lambda x: x - u[0], 0.0, lambda f, x: x - f(x), lambda f, y: y)
+        return jnp.abs(root + 1j)
+
+    given = je.Problem(plant, [0], [1], [0.5], 0.01), je.Evop(), KEYS[:9], 2
+    assert_same(je.run_many(*given), by_vmap(*given), 1e-4)
+    with pytest.raises(ValueError, match="no numbers of type complex64"):
+        je.run_many(*given, path="kernel")
+
+
 def test_derivatives_are_those_of_vmap_even_in_what_the_plant_closes_over(float64):
     def slopes(many):
         def cost(radius, centre):

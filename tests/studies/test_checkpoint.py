@@ -77,7 +77,7 @@ def test_other_settings_are_refused_by_name(tmp_path, changes, message):
         (lambda data: b"\xff" * 50, "damaged"),
         (lambda data: b"[1]", "isn't a jaxevop result"),
         (lambda data: data.replace(b'{"total": 5000}', b'{"total": 5001}'), "checksum"),
-        (lambda data: data.replace(b'"version": 2', b'"version": 3'), "upgrade jaxevop"),
+        (lambda data: data.replace(b'"version": 3', b'"version": 4'), "upgrade jaxevop"),
     ],
 )
 def test_a_damaged_file_is_refused_and_kept(tmp_path, damage, message):

@@ -162,4 +162,4 @@ def digamma(x: Value) -> Value:
         value -= 1 / (y + k)
     turn = x - x.apply("roundeven")
     reflected = where(turn.eq(0), math.nan, value - math.pi / from_c("tan")(turn * math.pi))
-    return where(x < 0.5, reflected, value)
+    return where(x.eq(0), -1 / x, where(x < 0.5, reflected, value))
