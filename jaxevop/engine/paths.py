@@ -1,6 +1,7 @@
 """The two ways to run a function of one campaign for many: the kernel, and ``jit(vmap(...))``."""
 
 import dataclasses
+import functools
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -76,7 +77,10 @@ class Paths:
         elif self.path != "plain":
             leaves, structure = jax.tree.flatten((shared, row))
             key = function, structure, compiled.signature(leaves[int(any_length) :])
-            found = compiled.once(key, lambda: _fused(function, shared, row, any_length), self.notice)
+            make = functools.partial(_fused, function, shared, row, any_length)
+            found = compiled.once(key, make, self.notice)
+            if isinstance(found, str) and self.path == "kernel":
+                found = compiled.once((key, self.path), lambda: make(insist=True), self.notice)
         if not isinstance(found, str):
             return Batch(lambda rows: found.run(shared, rows), None, found)
         if self.path == "kernel":
@@ -131,14 +135,14 @@ def _sums(terms: Any, counted: Array) -> Any:
     return jax.tree.map(sums, terms)
 
 
-def _fused(function: Function, shared: Any, row: Any, any_length: bool) -> Fused | str:
+def _fused(function: Function, shared: Any, row: Any, any_length: bool, insist: bool = False) -> Fused | str:
     """The kernel, or why there is none."""
     began = time.thread_time()
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(shared, row)
     varying = [False] * len(jax.tree.leaves(shared)) + [True] * len(jax.tree.leaves(row))
     try:
         made = kernel.Kernel(
-            closed, varying, len(jax.tree.leaves(shapes[1])), 0 if any_length else None
+            closed, varying, len(jax.tree.leaves(shapes[1])), 0 if any_length else None, insist
         )
     except kernel.UnsupportedError as reason:
         return str(reason)

@@ -91,10 +91,13 @@ ret void
 
 # A C function for each lane. As a function of its own, it is compiled once for all its uses.
 _EACH_LANE = """
-define internal {vector} @each.{name}({parameters}) noinline nounwind
+define internal {vector} @each.{name}(<{lanes} x i1> %mask, {parameters}) noinline nounwind
 "min-legal-vector-width"="512" {{
 entry:
-br label %lane
+%needed = call i1 @llvm.vector.reduce.or(<{lanes} x i1> %mask)
+br i1 %needed, label %lane, label %skip
+skip:
+ret {vector} zeroinitializer
 lane:
 %i = phi i32 [0, %entry], [%next, %lane]
 %before = phi {vector} [zeroinitializer, %entry], [%after, %lane]
@@ -210,6 +213,7 @@ class Assembly:
                 return self._put(f"call reassoc {result} @llvm.vector.reduce.fadd({start}, {operands[0]})")
             case "sum":
                 return self._put(f"call {result} @llvm.vector.reduce.add({operands[0]})")
+        operands = operands if varying else operands[1:]  # a single number needs no mask
         return self._put(f"call {result} @{self._c_function(value)}({', '.join(operands)})")
 
     def _access(self, value: Value) -> str | None:
@@ -310,7 +314,7 @@ class Assembly:
     def _c_function(self, value: Value) -> str:
         name = value.data + ("f" if value.dtype.itemsize == 4 else "")
         scalar, vector = (self._type(value.dtype, varying) for varying in (False, True))
-        places = range(len(value.args))
+        places = range(len(value.args) - 1)
         self._helpers[name] = f"declare {scalar} @{name}({', '.join(scalar for _ in places)})"
         if value.varying:
             self._helpers[f"each.{name}"] = _EACH_LANE.format(

@@ -109,7 +109,8 @@ def _lower(context: Any, *operands: Any, **params: Any) -> Any:
     with ambient.adopted(params["settings"]):
         try:
             buffer_callback = _callback_for(context.module_context)
-            kernel = Kernel(params["jaxpr"], [i >= params["shared"] for i in range(len(operands))])
+            varying = [i >= params["shared"] for i in range(len(operands))]
+            kernel = Kernel(params["jaxpr"], varying, insist=params["path"] == "kernel")
         except UnsupportedError as reason:
             if params["path"] == "kernel":
                 raise refusal(reason) from None

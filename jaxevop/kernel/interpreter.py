@@ -67,6 +67,15 @@ def operations(closed: Any) -> float:
         return math.inf
 
 
+def calls_for_all(program: Program) -> bool:
+    """Whether every campaign makes a callback that could take many of them at once."""
+    return any(
+        step.params.get("vmap_method") in callbacks.BATCHED
+        or (step.name == "scan" and calls_for_all(step.bodies[0]))
+        for step in program.steps
+    )
+
+
 def work(step: Step) -> int:
     """About how many operations on single numbers a step takes."""
     size = max((x.size for x in step.outputs), default=0)
@@ -92,16 +101,14 @@ class Interpreter:
 
     def run(self, program: Program, arguments: Sequence[Array]) -> list[Array]:
         """The program's results."""
+        known = _Arrays(self.code, zip(program.inputs, arguments, strict=True))
+        self._steps(program.steps, known)
+        return [known[x] for x in program.outputs]
 
-        def value(x: Variable) -> Array:
-            if x not in known:
-                known[x] = Constant(self.code, x.constant)
-            return known[x]
-
-        known = dict(zip(program.inputs, arguments, strict=True))
+    def _steps(self, steps: list[Step], known: dict[Variable, Array]) -> None:
         own = {"scan": self._scan, "while": self._while, "cond": self._cond}
-        for step in program.steps:
-            inputs = list(map(value, step.inputs))
+        for step in steps:
+            inputs = [known[x] for x in step.inputs]
             if not step.has_effects and not any(x.size for x in step.outputs):
                 results = [Array(self.code, x.shape, x.dtype) for x in step.outputs]
             elif step.name in own:
@@ -111,7 +118,6 @@ class Interpreter:
             results = [results] if isinstance(results, Array) else results
             for x, result in zip(step.outputs, results, strict=True):
                 known[x] = result.computed() if x.uses > 1 or result.depth > _DEEPEST else result
-        return list(map(value, program.outputs))
 
     def _scan(self, step: Step, inputs: list[Array]) -> list[Array]:
         code, loop, (body,) = self.code, Loop.of(step), step.bodies
@@ -122,11 +128,18 @@ class Interpreter:
             length = self.length
         if length is not self.length and length == 0:
             return self._contents(carries + kept, step.outputs)
+        known = _Arrays(code, zip(body.inputs[loop.fixed], inputs[loop.fixed], strict=True))
+        before, inside = _hoisted(body.steps, set(known))
+        self._steps(before, known)
+        for x in (x for each in inside for x in each.inputs if x in known):
+            known[x] = known[x].computed()
         with code.block("for", length) as scope:
             i = length - 1 - scope.counter if step.params["reverse"] else scope.counter
             rows = [x.view(x.shape[1:], lambda j: (i, *j)) for x in inputs[loop.rows]]
             old = self._contents(carries, step.outputs)
-            results = self.run(body, inputs[loop.fixed] + old + rows)
+            known.update(zip(body.inputs[loop.fixed.stop :], old + rows, strict=True))
+            self._steps(inside, known)
+            results = [known[x] for x in body.outputs]
             for x, buffer, row in zip(stacks, kept, results[loop.carries :], strict=True):
                 if x in self.sums:
                     self._add_up(self.sums[x], i, row.at(()))
@@ -199,6 +212,30 @@ class Interpreter:
         around, self.code.active = self.code.active, self.code.active & lanes
         yield
         self.code.active = around
+
+
+class _Arrays(dict[Variable, Array]):
+    """Each variable's array. A constant gets one when it is first read."""
+
+    def __init__(self, code: Builder, given: Any) -> None:
+        super().__init__(given)
+        self._code = code
+
+    def __missing__(self, x: Variable) -> Array:
+        assert x.constant is not None
+        return self.setdefault(x, Constant(self._code, x.constant))
+
+
+def _hoisted(steps: list[Step], fixed: set[Variable]) -> tuple[list[Step], list[Step]]:
+    """A loop's steps: those that give the same in every pass, and the rest."""
+    before, inside = [], []
+    for step in steps:
+        if step.has_effects or any(x.constant is None and x not in fixed for x in step.inputs):
+            inside.append(step)
+        else:
+            before.append(step)
+            fixed.update(step.outputs)
+    return before, inside
 
 
 def _merged(mask: Array, new: Array, old: Array) -> Array:

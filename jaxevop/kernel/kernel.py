@@ -31,6 +31,7 @@ class Kernel:
             come straight from a ``scan``, with one number for each pass.
         length: The argument whose length is that ``scan``'s, if nothing else depends on how long
             it is. It may then have any length when the kernel runs.
+        insist: False also refuses what ``jax.vmap`` does sooner.
 
     Attributes:
         scratch_bytes: The memory that one thread works in.
@@ -41,12 +42,14 @@ class Kernel:
     """
 
     def __init__(
-        self, closed: Any, varying: Sequence[bool], summed: int = 0, length: int | None = None
+        self, closed: Any, varying: Sequence[bool], summed: int = 0, length: int | None = None, insist: bool = True
     ) -> None:
         processor = machine.this_processor()
         program = interpreter.read(closed, varying)
         if any(x.dtype != x.aval.dtype for x in program.inputs + program.outputs):
             raise UnsupportedError("the kernel takes and gives no random keys")
+        if not insist and interpreter.calls_for_all(program):
+            raise UnsupportedError("its callback is quicker with many campaigns in each call")
         own = len(program.outputs) - summed
         self._inputs, self._length, self._lanes = program.inputs, length, processor.lanes
         self._own, self._summed = program.outputs[:own], program.outputs[own:]

@@ -135,7 +135,8 @@ EXACT = {
     lax.acosh: (np.arccosh, 1.5, 100),
     **{getattr(lax, name): (getattr(np, name), -1, 1) for name in ("asin", "acos", "atanh")},
     **{getattr(lax, name): (getattr(np, name), -30, 30) for name in ("sinh", "cosh", "asinh")},
-    **{getattr(lax, name): (getattr(np, name), -1.4, 1.4) for name in ("sin", "cos", "tan", "atan")},
+    **{getattr(lax, name): (getattr(np, name), -1.4, 1.4) for name in ("tan", "atan")},
+    **{getattr(lax, name): (getattr(np, name), -100, 2e6) for name in ("sin", "cos")},
 }
 
 

@@ -13,6 +13,9 @@ from jaxevop.kernel.code import BOOL, Buffer
 from jaxevop.kernel.program import Step, UnsupportedError, Variable
 from jaxevop.kernel.rules.indexing import mutable
 
+BATCHED = ("expand_dims", "broadcast_all")
+"""The ways in which a callback may take the rows of many campaigns."""
+
 _ONE_AT_A_TIME = threading.RLock()  # a user's function needn't be safe for threads
 
 
@@ -34,7 +37,7 @@ class Callback:
         mask, *arrays = map(rows, self.buffers, shapes)
         arguments, results = arrays[: len(step.inputs)], arrays[len(step.inputs) :]
         active = np.flatnonzero(mask)
-        batch = method in ("expand_dims", "broadcast_all") and any(len(x) > 1 for x in arguments)
+        batch = method in BATCHED and any(len(x) > 1 for x in arguments)
         for chosen in [active] if batch else active:
             shared = [0] if method == "expand_dims" and batch else 0 * chosen
             answers = self._call([np.array(x[chosen if len(x) > 1 else shared]) for x in arguments])

@@ -96,7 +96,7 @@ def _instruction(op: str) -> Callable[..., Value]:
     return lambda x, *others: x.apply(op, *others)
 
 
-_C_NAMES = "sin cos tan asin acos atan atan2 sinh cosh asinh acosh atanh cbrt erfc lgamma"
+_C_NAMES = "tan asin acos atan atan2 sinh cosh asinh acosh atanh cbrt erfc lgamma"
 
 SCALAR: dict[str, Callable[..., Value]] = {
     "add": _add,
@@ -136,6 +136,8 @@ SCALAR: dict[str, Callable[..., Value]] = {
     "log2": lambda x: functions.log(x) / math.log(2),
     "logistic": lambda x: 1 / (1 + functions.exp(-x)),
     "pow": functions.power,
+    "sin": functools.partial(functions.sine, "sin"),
+    "cos": functools.partial(functions.sine, "cos"),
     "exp": functions.exp,
     "expm1": functions.expm1,
     "log": functions.log,
@@ -154,7 +156,7 @@ SCALAR: dict[str, Callable[..., Value]] = {
 WEIGHTS = {
     **dict.fromkeys(("div", "sqrt", "rsqrt"), 6),
     **dict.fromkeys(("exp", "exp2", "expm1", "log", "log1p", "log2", "logistic", "tanh"), 25),
-    **dict.fromkeys(("pow", "erf", "erf_inv", "digamma", "rem", *_C_NAMES.split()), 200),
+    **dict.fromkeys(("pow", "erf", "erf_inv", "digamma", "rem", "sin", "cos", *_C_NAMES.split()), 200),
 }
 """About how many additions take as long as each of the slower ones."""
 

@@ -12,14 +12,20 @@ from typing import Any
 
 import numpy as np
 
-from jaxevop.kernel.code import Value, where
+from jaxevop.kernel.code import BOOL, Value, where
 
 # ln 2 in two parts. The first has nine bits, so that a whole multiple of it isn't rounded.
 _LN2 = (355 / 512, -2.121944400546905827679e-4)
 
 
-def from_c(name: str) -> Callable[..., Value]:
-    return lambda x, *others: x.apply("call", *others, data=name)
+def from_c(name: str, needed: Value | None = None) -> Callable[..., Value]:
+    """A function of the C library. With ``needed``, lanes skip it unless one of them needs it."""
+
+    def call(*x: Value) -> Value:
+        mask = x[0].code.constant(True, BOOL) if needed is None else needed
+        return x[0].code.pure("call", x[0].dtype, (mask, *x), name)
+
+    return call
 
 
 def is_nan(x: Value) -> Value:
@@ -102,6 +108,25 @@ def power(x: Value, y: Value) -> Value:
     whole, half = y.eq(y.apply("floor")), y * 0.5
     signed = where(whole & half.ne(half.apply("floor")), size.apply("copysign", x), size)
     return where((x < 0) & (x > -math.inf) & ~whole, math.nan, signed)
+
+
+def sine(name: str, x: Value) -> Value:
+    """``"sin"`` or ``"cos"``. In float32, whole quarter turns are taken off in float64."""
+    if x.dtype.itemsize == 8:
+        return from_c(name)(x)
+    wide = x.cast(np.float64)
+    turns = (wide * (2 / math.pi)).apply("roundeven")
+    r = (wide - turns * (math.pi / 2) - turns * math.cos(math.pi / 2)).cast(x.dtype)
+    near = abs(x) < 2**20  # farther out, that has too few digits
+    quarter = where(near, turns, 0).cast(np.int32) + int(name == "cos")
+    cos, sinc = (
+        polynomial(r * r, *((-1) ** k / math.factorial(2 * k + odd) for k in range(6 - odd)))
+        for odd in (0, 1)
+    )
+    size = where((quarter & 1).eq(0), r * sinc, cos)
+    value = where((quarter & 2).eq(0), size, -size)
+    value = where(x.eq(0), x, value) if name == "sin" else value
+    return where(near, value, from_c(name, ~near)(x))
 
 
 def erf(x: Value) -> Value:
