@@ -1,6 +1,6 @@
 """Studies on a GPU: ``python -m benchmarks.accelerator [SECTION ...]``.
 
-With a GPU, it times them. Without one, it compiles their kernels for an A100, and prints what
+With a GPU, it times them. Without one, it compiles their programs for an A100, and prints what
 the compiler planned. Those figures are not speeds. They need JAX_PLATFORMS=cpu, and the packages
 jax-cuda12-plugin and jax-cuda12-pjrt at JAX's version, with nvidia-cuda-nvcc-cu12.
 """
@@ -8,7 +8,6 @@ jax-cuda12-plugin and jax-cuda12-pjrt at JAX's version, with nvidia-cuda-nvcc-cu
 import math
 import re
 import sys
-from unittest import mock
 
 import jax
 import numpy as np
@@ -19,12 +18,12 @@ import jaxevop as je
 from benchmarks import sections
 from benchmarks.baselines import simd
 from benchmarks.engine import CYCLES, enough, race, violating
-from jaxevop.core import lanes
+from jaxevop.core import batches
+from jaxevop.engine import Engine
 from jaxevop.engine.hardware import AXIS
-from jaxevop.engine.runner import Chunks
-from jaxevop.simulation.lattice import tabulate
-from jaxevop.simulation.simulator import Simulator
-from jaxevop.simulation.summary import summarise
+from jaxevop.engine.paths import Chunk
+from jaxevop.engine.runner import Campaign, arguments
+from jaxevop.simulation.summary import ByCycle, summarise
 
 A100 = """
 platform_name: "CUDA"
@@ -57,11 +56,11 @@ def label(name, size):
 
 
 def compiled(name, size):
-    """A study's kernel for an A100, and its chunk size."""
-    problem, algorithm = simd.problem(size), ALGORITHMS[name]
-    simulator = Simulator(problem, algorithm).normalised()
-    chunk = lanes.width("gpu", simulator.footprint())
-    simulator = simulator.on_lattice(tabulate(problem, algorithm, CYCLES))
+    """A study's program for an A100, and its chunk size."""
+    pair = simd.problem(size), ALGORITHMS[name]
+    simulator = Engine("a benchmark", [pair], CYCLES, 0).simulator(*pair)
+    room = batches.room("gpu", len(ByCycle._fields) * CYCLES)
+    chunk = min(batches.width("gpu", simulator.footprint()), room)
     try:
         found = topologies.get_topology_desc("a100", "cuda", target_config=A100, topology="1x1x1")
     except (RuntimeError, NotImplementedError) as error:
@@ -71,10 +70,9 @@ def compiled(name, size):
     def placed(x):
         return jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=NamedSharding(mesh, jax.P()))
 
-    arguments = jax.tree.map(placed, ([simulator], np.zeros((1, 5), np.uint32)))
+    given = jax.tree.map(placed, arguments([simulator], CYCLES, 0, np.arange(chunk)))
     jax.clear_caches()
-    kernel = jax.jit(Chunks(summarise, CYCLES, chunk, 1, mesh, "gpu"))
-    return kernel.lower(*arguments).compile(), chunk
+    return jax.jit(Chunk(Campaign(summarise), mesh)).lower(*given).compile(), chunk
 
 
 def size_of(shapes):
@@ -105,29 +103,23 @@ def traffic(text):
     return total(re.search(r"^ENTRY %(\S+)", text, re.M)[1])
 
 
-def report(name, size, note=""):
-    kernel, chunk = compiled(name, size)
-    launches, moved = traffic(kernel.as_text()) / CYCLES
-    memory = kernel.memory_analysis()
+def report(name, size):
+    program, chunk = compiled(name, size)
+    launches, moved = traffic(program.as_text()) / CYCLES
+    memory = program.memory_analysis()
     working = memory.temp_size_in_bytes + memory.output_size_in_bytes
     print(
-        f"{label(name, size)}{note}chunk {chunk:9,}  launches a cycle {launches:6.0f}  "
+        f"{label(name, size)}chunk {chunk:9,}  launches a cycle {launches:6.0f}  "
         f"bytes a campaign-cycle {moved / chunk:13,.0f}  working memory {working / 1e9:5.2f} GB",
         flush=True,
     )
     return working
 
 
-def layouts():
-    """From compilation: the campaigns along the last axis, as in a study, and along the first."""
-
-    def plain(function, in_axes, out_axes, **_):
-        return jax.vmap(function, in_axes, out_axes, axis_name=lanes.AXIS)
-
+def plans():
+    """From compilation: the launches, the traffic and the memory of a study's program."""
     for case in CASES:
-        report(*case, "last   ")
-        with mock.patch.object(lanes, "vmap", plain):
-            report(*case, "first  ")
+        report(*case)
 
 
 def memory():
@@ -147,6 +139,6 @@ def speed():
 
 
 if __name__ == "__main__":
-    usual = [speed] if jax.default_backend() == "gpu" else [layouts, memory]
+    usual = [speed] if jax.default_backend() == "gpu" else [plans, memory]
     print(f"On {jax.devices()[0].device_kind}")
-    sections.run(__doc__, [speed, layouts, memory], usual)
+    sections.run(__doc__, [speed, plans, memory], usual)

@@ -19,7 +19,7 @@ import numpy as np
 import jaxevop as je
 from benchmarks import sections
 from benchmarks.baselines import simd
-from jaxevop.simulation import lattice
+from jaxevop.engine import tables
 from tests import scipy_plants
 
 CYCLES = 40
@@ -97,16 +97,10 @@ _, status, usage = os.wait4(subprocess.Popen(sys.argv[1:], stdout=subprocess.DEV
 print(time.perf_counter() - began, usage.ru_maxrss / 1024)
 sys.exit(status != 0)
 """
-FIRST_CALL = """
-import time, jaxevop as je
-began = time.perf_counter()
-je.study(je.problems.cstr(), je.{}(), 1)
-print(time.perf_counter() - began)
-"""
 
 
 def in_new_process(code, *arguments, cache=""):
-    """The numbers that it prints. On Linux the command keeps its kernels in ``cache``."""
+    """The numbers that it prints. On Linux the command keeps its programs in ``cache``."""
     env = {name: x for name, x in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
     env |= {"XDG_CACHE_HOME": cache, "JAXEVOP_NO_CACHE": "" if cache else "1"}
     output = subprocess.check_output([sys.executable, "-c", code, *arguments], env=env)
@@ -120,10 +114,7 @@ def command(problem, campaigns, cache=""):
 
 
 def waiting(repeats=3):
-    """The first call in a process; the command for 1e6 campaigns, and again with its cache."""
-    for name in ("Evop", "PooledEvop"):
-        seconds = np.median([in_new_process(FIRST_CALL.format(name)) for _ in range(repeats)])
-        print(f"first call, {name:11} {seconds:.1f} s")
+    """The command for 1e6 campaigns, and again with its cache."""
     laps = []
     for _ in range(repeats):
         with tempfile.TemporaryDirectory() as cache:
@@ -207,6 +198,23 @@ def pooled():
         print(f"{size or 'CSTR'!s:8} speed {speed:.3f}")
 
 
+def paths():
+    """The kernel against the plain path, and what comparing the two costs."""
+    for size in (None, (10, 5)):
+        for algorithm in (je.Evop(), je.PooledEvop()):
+            runs = {
+                path: functools.partial(je.study, simd.problem(size), algorithm, path=path)
+                for path in ("kernel", "plain")
+            }
+            own, other = (timed(functools.partial(run, 1))[1] for run in runs.values())
+            entrants = {path: (run, enough(run)) for path, run in runs.items()}
+            fast, slow = (speed for *_, speed, _ in race(entrants, repeats=3))
+            print(
+                f"{size or 'CSTR'!s:8} {type(algorithm).__name__:11} speed {fast:.3f}  plain "
+                f"{slow:.3f}  ratio {fast / slow:.0f}  first call {own:.1f} s  plain {other:.1f} s"
+            )
+
+
 def many():
     """``run_many`` against ``vmap(run)`` on the CSTR, under jit, for violated and final_cost."""
     problem = je.problems.cstr()
@@ -236,7 +244,7 @@ def sweep():
     axes["noise"] = np.linspace(0.5, 2, 20)
 
     def grid_of(campaigns):
-        lattice._columns.cache_clear()  # each lap makes its own tables
+        tables._table.cache_clear()  # each lap makes its own tables
         return je.sweep(problem, je.Evop(), axes, campaigns // 400)
 
     entrants = {
@@ -265,5 +273,18 @@ def python():
 if __name__ == "__main__":
     sections.run(
         __doc__,
-        [python, limit, sizes, pooled, many, baselines, plants, cycles, sweep, waiting, memory],
+        [
+            python,
+            limit,
+            sizes,
+            pooled,
+            paths,
+            many,
+            baselines,
+            plants,
+            cycles,
+            sweep,
+            waiting,
+            memory,
+        ],
     )

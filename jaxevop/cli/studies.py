@@ -106,7 +106,14 @@ _statistics = click.option(
 
 def _set_up(arguments: dict[str, Any], *names: str) -> tuple[Problem, Algorithm, dict[str, Any]]:
     """The problem, the algorithm, and the options that every study function takes, with these."""
-    shared: tuple[str, ...] = ("campaigns", "cycles", "seed", "confidence", "chunk_size", "statistics")
+    shared: tuple[str, ...] = (
+        "campaigns",
+        "cycles",
+        "seed",
+        "confidence",
+        "chunk_size",
+        "statistics",
+    )
     shared += ("path", "cross_check")
     run = {name: arguments[name] for name in (*shared, *names)}
     pair = set_up(**{name: value for name, value in arguments.items() if name not in run})

@@ -75,7 +75,11 @@ def _checked_folder() -> Path | None:
         if not _is_own(folder, _OTHERS_WRITE):
             return None
         for entry in folder.glob("*-cache"):
-            if not _is_own(entry, stat.S_IWOTH) or not _seal(entry).exists() or _seal(entry).read_bytes() != _checksum(entry):
+            if (
+                not _is_own(entry, stat.S_IWOTH)
+                or not _seal(entry).exists()
+                or _seal(entry).read_bytes() != _checksum(entry)
+            ):
                 _drop(entry)
         for seal in folder.glob("*.crc"):
             if not seal.with_suffix("").exists():

@@ -4,7 +4,6 @@ import contextlib
 import dataclasses
 import functools
 import math
-import time
 import warnings
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
@@ -79,7 +78,9 @@ class Engine:
         self.calls_plant = self._plant.in_python and None in (fixed_spacing(*p) for p in pairs)
         ends = {simulators[0], simulators[-1]}
         portable = all(code.is_portable() for code in functions(pairs[0][0]).values())
-        self._hardware = Hardware(lambda: max(x.footprint() for x in ends), devices, chunk_size, portable)
+        self._hardware = Hardware(
+            lambda: max(x.footprint() for x in ends), devices, chunk_size, portable
+        )
         if self.calls_plant and chunk_size is None:
             self.run_at_most(_SLOW_CHUNK)
         self._progress = _Progress()

@@ -45,7 +45,9 @@ class Hardware:
         chosen = chosen if portable else chosen[:1]
         self.mesh, self.platform = Mesh(chosen, (AXIS,)), chosen[0].platform
         self._footprint, self._given = functools.cache(footprint), chunk_size is not None
-        self.most = checks.integer("chunk_size", chunk_size, 1, MAX_CHUNK) if self._given else MAX_CHUNK
+        self.most = (
+            checks.integer("chunk_size", chunk_size, 1, MAX_CHUNK) if self._given else MAX_CHUNK
+        )
         self.threads = 1 + (threads.cores() if self.platform == "cpu" else 1)
 
     def make_room(self, numbers: int) -> None:

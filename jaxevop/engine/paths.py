@@ -61,7 +61,13 @@ class Paths:
     reason: str = "it was asked for"
 
     def batch(
-        self, function: Function, shared: Any, rows: Any, *, size: int | None = None, any_length: bool = False
+        self,
+        function: Function,
+        shared: Any,
+        rows: Any,
+        *,
+        size: int | None = None,
+        any_length: bool = False,
     ) -> Batch:
         """The function, for rows like these.
 
@@ -92,17 +98,23 @@ class Paths:
         """Chunks of one size, so that any number of campaigns needs one compilation."""
         mesh, count = self.hardware.mesh, len(jax.tree.leaves(rows)[0])
         places = [NamedSharding(mesh, x) for x in (PartitionSpec(), PartitionSpec(AXIS))]
-        shardings = tuple(places) if mesh.size > 1 else jax.sharding.SingleDeviceSharding(mesh.devices[0])
+        shardings = (
+            tuple(places) if mesh.size > 1 else jax.sharding.SingleDeviceSharding(mesh.devices[0])
+        )
         own, sums = [], []
         for first in range(0, count, size * mesh.size):
             wanted = np.arange(first, first + size * mesh.size)  # spare places repeat the last
             chunk = jax.tree.map(lambda x, i=wanted: x.take(i, 0, mode="clip"), rows)
             given = shared, chunk
-            program = compiled.by_xla(Chunk(function, mesh), given, self.notice, in_shardings=shardings)
+            program = compiled.by_xla(
+                Chunk(function, mesh), given, self.notice, in_shardings=shardings
+            )
             results, terms = program(*given)
             own.append(jax.device_get(results))
             with jax.enable_x64(True):
-                sums.append(jax.device_get(_sums(terms, wanted < count)) if terms is not None else None)
+                sums.append(
+                    jax.device_get(_sums(terms, wanted < count)) if terms is not None else None
+                )
         own = jax.tree.map(lambda *x: np.concatenate(x)[:count], *own)
         return own, jax.tree.map(lambda *x: np.sum(x, axis=0), *sums)
 
@@ -135,7 +147,9 @@ def _sums(terms: Any, counted: Array) -> Any:
     return jax.tree.map(sums, terms)
 
 
-def _fused(function: Function, shared: Any, row: Any, any_length: bool, insist: bool = False) -> Fused | str:
+def _fused(
+    function: Function, shared: Any, row: Any, any_length: bool, insist: bool = False
+) -> Fused | str:
     """The kernel, or why there is none."""
     began = time.thread_time()
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(shared, row)

@@ -84,7 +84,11 @@ class Rounds:
             yield (totals := _added(totals, parts)), sum(span.stop - span.first for span in spans)
 
     def _share(
-        self, prepare: Prepare[Total], spans: list[_Span], kind: type[Total], parts: dict[int, Total]
+        self,
+        prepare: Prepare[Total],
+        spans: list[_Span],
+        kind: type[Total],
+        parts: dict[int, Total],
     ) -> float:
         """Run this process's share of a round, and return the longest time of any process.
 
@@ -98,7 +102,10 @@ class Rounds:
         own: dict[int, Total] = {}
         try:
             self._in_threads(prepare, mine, own)
-            message = [[(case, x.to_json()) for case, x in own.items()], time.perf_counter() - began]
+            message = [
+                [(case, x.to_json()) for case, x in own.items()],
+                time.perf_counter() - began,
+            ]
         except KeyboardInterrupt:
             message = None
         messages = processes.gather(message)

@@ -45,15 +45,16 @@ def tabulate(problem: Problem, algorithm: Algorithm, cycles: int, paths: Paths) 
     shape = None if is_ours(algorithm) else as_arrays(np.array(block.shape, float))
 
     if traits(problem.plant).in_python:
-        visited = Visited.of(cast(PythonPlant, problem.plant), block, problem.params)
-        table = visited.table(size, frame[0].dtype) if fits else None
-        return LazyLattice(*frame, table, shape, outputs, np.int32(visited.number))
+        plant = cast(PythonPlant, problem.plant)
+        visited = Visited.of(plant, block, problem.params, size, frame[0].dtype)
+        known = visited.table(), shape, outputs, np.int32(visited.number), visited.hashed
+        return LazyLattice(*frame, *known)
     if not fits:
         return None
     quiet = unchecked(problem, cost_noise=0.0, constraint_noise=np.zeros(0), noise_model=None)
     leaves, structure = jax.tree.flatten(as_arrays(unlabelled(quiet)))
-    plant = _Plant(structure, tuple(map(Frozen.of, leaves)), ambient.current(), paths)
-    table = _table(plant, block, size)
+    frozen = _Plant(structure, tuple(map(Frozen.of, leaves)), ambient.current(), paths)
+    table = _table(frozen, block, size)
     return None if table is None else Lattice(*frame, table, shape, outputs)
 
 
@@ -92,5 +93,7 @@ def _operations(shared: Any, offset: np.ndarray) -> float:
 def _site(shared: tuple[Problem, Array], offset: Array) -> tuple[Array, None]:
     problem, spacing = shared
     task = problem.task
-    cost, constraints = problem.evaluate(task.unscale(jnp.clip(task.start + offset * spacing, 0, 1)))
+    cost, constraints = problem.evaluate(
+        task.unscale(jnp.clip(task.start + offset * spacing, 0, 1))
+    )
     return jnp.concatenate([cost[None], constraints]), None

@@ -21,7 +21,9 @@ POINTS = 32
 WITNESSES = 256
 """So many whole campaigns are compared."""
 
-_NUDGE = 1e-4  # of σ: more than rounding moves a measurement, and little enough to tip few decisions
+_NUDGE = (
+    1e-4  # of σ: more than rounding moves a measurement, and little enough to tip few decisions
+)
 
 
 def check_plant(
@@ -103,7 +105,9 @@ def disagreement(fast: Any, plain: Any, again: Any) -> str | None:
         tipped |= (~np.isclose(ours, others[0][name], 1e-3, 0, True)).reshape(-1, WITNESSES).any(0)
     # Each campaign that went another way may move a sum by a few times a campaign's usual part.
     share = 1e-3 + 5 * tipped.mean()
-    for (name, ours), theirs in zip(named_leaves(sums).items(), jax.tree.leaves(plain[1]), strict=True):
+    for (name, ours), theirs in zip(
+        named_leaves(sums).items(), jax.tree.leaves(plain[1]), strict=True
+    ):
         most = np.abs(theirs).max()
         whole = tipped.sum() if ours.dtype.kind == "i" else 0
         if not np.allclose(ours, theirs, 0, share * most + 5 * whole, equal_nan=True):

@@ -8,7 +8,6 @@ violation probability stops before the cycle that decides it.
 """
 
 import dataclasses
-import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -165,8 +164,6 @@ def _campaign(key: Array, cycles: Array, simulator: Simulator, *derivatives: Sim
     start = (standing, jnp.sum(first.violations, dtype=jnp.int32), jnp.zeros_like(whole), whole)
     (standing, violations, early, whole), _ = jax.lax.scan(advance, start, cycles)
     last = simulator.algorithm.reference(simulator.problem.task, standing.state)[None]
-    cost, *direct = (
-        x.true_values(last, cycles[-1])[0, 0] for x in (simulator, *derivatives)
-    )
+    cost, *direct = (x.true_values(last, cycles[-1])[0, 0] for x in (simulator, *derivatives))
     completed = ~standing.failed & jnp.isfinite(cost)
     return _Scored(violations, cost, completed, early, whole, jnp.stack(direct))

@@ -195,7 +195,9 @@ class Computed(Array):
         return self._stored
 
     def copy(self) -> "Stored":
-        return super().copy() if self._nest.scopes else Stored(self.code, self.shape, self._written())
+        return (
+            super().copy() if self._nest.scopes else Stored(self.code, self.shape, self._written())
+        )
 
     def _written(self) -> Buffer:
         buffer = self.code.buffer(self.shape, self.dtype)

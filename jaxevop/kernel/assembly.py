@@ -210,7 +210,9 @@ class Assembly:
                 return self._put(f"call i1 @llvm.vector.reduce.or({operands[0]})")
             case "sum" if value.dtype.kind == "f":
                 start = f"{result} -0.0"
-                return self._put(f"call reassoc {result} @llvm.vector.reduce.fadd({start}, {operands[0]})")
+                return self._put(
+                    f"call reassoc {result} @llvm.vector.reduce.fadd({start}, {operands[0]})"
+                )
             case "sum":
                 return self._put(f"call {result} @llvm.vector.reduce.add({operands[0]})")
         operands = operands if varying else operands[1:]  # a single number needs no mask
@@ -234,12 +236,16 @@ class Assembly:
             name = self._spread(x) if spread else self._operand(x, varying)
             name = name if kind == own else self._put(f"zext {own} {name} to {kind}")
             if numbers and varying:
-                self._lines.append(f"call void @llvm.masked.scatter({kind} {name}, {pointer}, {everywhere})")
+                self._lines.append(
+                    f"call void @llvm.masked.scatter({kind} {name}, {pointer}, {everywhere})"
+                )
             else:
                 self._lines.append(f"store {kind} {name}, {pointer}, align {dtype.itemsize}")
             return None
         if numbers and varying:
-            name = self._put(f"call {kind} @llvm.masked.gather({pointer}, {everywhere}, {kind} poison)")
+            name = self._put(
+                f"call {kind} @llvm.masked.gather({pointer}, {everywhere}, {kind} poison)"
+            )
         else:
             name = self._put(f"load {kind}, {pointer}, align {dtype.itemsize}")
         return name if kind == own else self._put(f"icmp ne {kind} {name}, zeroinitializer")
@@ -323,7 +329,9 @@ class Assembly:
                 vector=vector,
                 lanes=self._lanes,
                 parameters=", ".join(f"{vector} %p{k}" for k in places),
-                operands="\n".join(f"%x{k} = extractelement {vector} %p{k}, i32 %i" for k in places),
+                operands="\n".join(
+                    f"%x{k} = extractelement {vector} %p{k}, i32 %i" for k in places
+                ),
                 arguments=", ".join(f"{scalar} %x{k}" for k in places),
             )
         return f"each.{name}" if value.varying else name

@@ -156,7 +156,9 @@ class Interpreter:
             old = self._contents(carries, step.outputs)
             # The test gives an array where an inner vmap has made one loop of several.
             going = self.run(test, inputs[:first] + old)[0].computed()
-            needed = reduced(code, "or", going, range(len(going.shape)), test.outputs[0].varying).at(())
+            needed = reduced(
+                code, "or", going, range(len(going.shape)), test.outputs[0].varying
+            ).at(())
             code.effect("break", (~code.across("any", needed & code.active),), None)
             with self._only(needed):
                 new = self.run(body, inputs[first:second] + old)
@@ -196,7 +198,9 @@ class Interpreter:
                 return Array(self.code, x.shape, x.dtype, values.__getitem__)
             return x.copy() if x.stored().buffer in buffers else x.stored()
 
-        changes = [(b, detached(y)) for b, x, y in zip(buffers, old, new, strict=True) if x is not y]
+        changes = [
+            (b, detached(y)) for b, x, y in zip(buffers, old, new, strict=True) if x is not y
+        ]
         self.code.close_loops()
         for buffer, x in changes:
             assign(self.code, buffer, x)

@@ -42,7 +42,12 @@ class Kernel:
     """
 
     def __init__(
-        self, closed: Any, varying: Sequence[bool], summed: int = 0, length: int | None = None, insist: bool = True
+        self,
+        closed: Any,
+        varying: Sequence[bool],
+        summed: int = 0,
+        length: int | None = None,
+        insist: bool = True,
     ) -> None:
         processor = machine.this_processor()
         program = interpreter.read(closed, varying)
@@ -90,7 +95,9 @@ class Kernel:
         given = list(zip(arrays + own, self._inputs + self._own, strict=True))
         shared = [np.ascontiguousarray(x) for x, v in given[: len(arrays)] if not v.varying]
         rows = [
-            x.reshape(count, v.size) for i, (x, v) in enumerate(given) if v.varying or i >= len(arrays)
+            x.reshape(count, v.size)
+            for i, (x, v) in enumerate(given)
+            if v.varying or i >= len(arrays)
         ]
         length = 0 if self._length is None else len(arrays[self._length])
 

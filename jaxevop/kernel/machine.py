@@ -49,7 +49,9 @@ def this_processor() -> Processor:
     llvm.initialize_native_asmprinter()
     features = llvm.get_host_cpu_features()
     lanes = 16 if features.get("avx512vl") else 8 if features.get("avx2") else 4
-    found = Processor(llvm.get_process_triple(), llvm.get_host_cpu_name(), features.flatten(), lanes)
+    found = Processor(
+        llvm.get_process_triple(), llvm.get_host_cpu_name(), features.flatten(), lanes
+    )
     if found.architecture not in ARCHITECTURES:
         raise UnsupportedError(f"the kernel isn't made for {found.architecture} processors")
     return found

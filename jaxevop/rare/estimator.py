@@ -88,7 +88,9 @@ def rare_violation_probability(
     """
     began = time.perf_counter()
     pairs = [(problem, algorithm)]
-    engine = Engine("rare_violation_probability", pairs, cycles, seed, None, None, path, cross_check)
+    engine = Engine(
+        "rare_violation_probability", pairs, cycles, seed, None, None, path, cross_check
+    )
     campaigns = checks.integer("campaigns", campaigns, FEWEST_CAMPAIGNS, checks.MAX_CAMPAIGNS)
     confidence = checks.probability("confidence", confidence)
 

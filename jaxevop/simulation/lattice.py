@@ -16,7 +16,7 @@ from jaxevop.core.pytree import Numbers, Pytree, static
 from jaxevop.core.task import BOUND_TOLERANCE
 from jaxevop.problems.problem import Problem
 from jaxevop.problems.python_plant import on_host
-from jaxevop.simulation.sites import Visited
+from jaxevop.simulation.sites import Visited, homes
 
 _FINEST = 1e-5  # below this spacing, float32 can't tell a point's site
 
@@ -39,7 +39,7 @@ class Lattice(Pytree):
     corner: Numbers
     spacing: Numbers
     strides: Numbers
-    table: Numbers | None
+    table: Numbers
     shape: Numbers | None
     width: int = static()
 
@@ -69,15 +69,17 @@ class Lattice(Pytree):
 class LazyLattice(Lattice):
     """The lattice of a Python plant, filled in as campaigns reach its sites.
 
-    The table holds NaN for a site that isn't known, and is left out where it would be too large.
-    A cycle goes to the host only if some campaign needs that.
+    The table holds NaN for a site that isn't known. A cycle goes to the host only if some campaign
+    needs that.
 
     Attributes:
         number: Names the record of the sites visited so far. It is traced, so that all Python
             plants of one shape share a compilation.
+        hashed: As in that record.
     """
 
     number: Numbers
+    hashed: bool = static()
 
     def _look_up(self, points: Array) -> Array:
         def ask_host() -> Array:
@@ -88,11 +90,17 @@ class LazyLattice(Lattice):
         def answer(rows: np.ndarray) -> np.ndarray:
             return Visited.by_number[rows[0, 0]].values(rows[:, 1:])
 
-        if self.table is None:
-            return ask_host()
-        known = Lattice._look_up(self, points)
+        known = self._from_homes(points) if self.hashed else Lattice._look_up(self, points)
         # Another thread may be writing a site's outputs just now, so each of them is looked at.
         return _if_needed(jnp.isnan(known).any(), ask_host, known)
+
+    def _from_homes(self, points: Array) -> Array:
+        steps, known = self._steps(points), jnp.full((len(points), self.width), jnp.nan)
+        for home in homes(steps, len(self.table)):
+            row = jnp.asarray(self.table).at[home].get(mode="clip")
+            there = jnp.all(row[:, self.width :] == steps, axis=1, keepdims=True)
+            known = jnp.where(there, row[:, : self.width], known)
+        return known
 
 
 def _if_needed(needed: Array, compute: Callable[[], Array], known: Array) -> Array:

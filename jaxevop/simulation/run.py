@@ -28,7 +28,14 @@ def run(problem: Problem, algorithm: Algorithm, key: Array, cycles: int = 40) ->
     return simulate(_simulator(problem, algorithm), random.key_words(key), checks.cycles(cycles))
 
 
-def run_many(problem: Problem, algorithm: Algorithm, keys: Array, cycles: int = 40, *, path: kernel.Path = "auto") -> Trace:
+def run_many(
+    problem: Problem,
+    algorithm: Algorithm,
+    keys: Array,
+    cycles: int = 40,
+    *,
+    path: kernel.Path = "auto",
+) -> Trace:
     """The traces of ``jax.vmap(run)`` over an array of keys, much sooner. It is as pure as ``run``.
 
     Call it under ``jax.jit`` and return what you need: the other fields are then never stored.

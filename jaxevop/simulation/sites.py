@@ -5,7 +5,7 @@ import math
 import mmap
 import threading
 import weakref
-from collections.abc import MutableMapping
+from collections.abc import Callable, MutableMapping
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -71,58 +71,91 @@ def blank_table(shape: tuple[int, int], dtype: np.dtype) -> np.ndarray:
     return np.frombuffer(pages, dtype).reshape(shape)
 
 
+def homes(steps: Any, rows: int) -> list[Any]:
+    """The two rows of a hash table in which each site may be kept. It takes NumPy or JAX arrays.
+
+    With one row a site, some campaign in a block would nearly always meet a site that had none.
+    """
+    factors = np.random.default_rng(0).integers(2**32, size=(2, 1, steps.shape[1]), dtype=np.uint32)
+    words = [(steps.astype(np.uint32) * (x | 1)).sum(axis=1, dtype=np.uint32) for x in factors]
+    shift = np.uint32(33 - rows.bit_length())
+    return [((x ^ (x >> 15)) * np.uint32(0x9E3779B1)) >> shift for x in words]
+
+
 class Visited:
     """The sites of one block at which a Python plant has been evaluated.
 
     Attributes:
+        hashed: Whether the block has too many sites for a row each. A row then ends with its
+            site's steps, and is one of its ``homes``.
         number: Its key in ``by_number``, where compiled code finds it while the plant lives.
     """
 
     by_number: ClassVar[MutableMapping[int, "Visited"]] = weakref.WeakValueDictionary()
     _numbers = itertools.count()
 
-    def __init__(self, plant: PythonPlant, block: Block, params: tuple[float, ...]) -> None:
+    def __init__(
+        self,
+        plant: PythonPlant,
+        block: Block,
+        params: tuple[float, ...],
+        shape: tuple[int, int],
+        dtype: np.dtype,
+    ) -> None:
         self._plant, self._block, self._lock = plant, block, threading.Lock()
-        self._params = params
-        self._known = np.empty(0, np.int64), np.empty((0, plant.width))
-        self._tables: dict[np.dtype, np.ndarray] = {}
+        self._params, self.hashed = params, block.sites > shape[0]
+        if self.hashed:
+            width = plant.width + len(block.shape)
+            shape = 2 ** (shape[0] * plant.width // width).bit_length(), width
+        self._shape, self._dtype = shape, dtype
+        self._table: Callable[[], np.ndarray | None] = lambda: None
         self.number = next(self._numbers)
         self.by_number[self.number] = self
 
     @classmethod
-    def of(cls, plant: PythonPlant, block: Block, params: Any) -> "Visited":
-        """The plant's record for this block, at these parameters."""
-        key = block, tuple(numeric_params(params).values())
+    def of(
+        cls, plant: PythonPlant, block: Block, params: Any, shape: tuple[int, int], dtype: np.dtype
+    ) -> "Visited":
+        """The plant's record for this block, at these parameters, in a table of about that shape."""
+        key = block, tuple(numeric_params(params).values()), shape, dtype
         return plant.lattices.get(key) or plant.lattices.setdefault(key, cls(plant, *key))
 
-    def table(self, shape: tuple[int, int], dtype: np.dtype) -> np.ndarray:
-        """The outputs by site, with NaN where they aren't known. New answers are written into it."""
+    def table(self) -> np.ndarray:
+        """A row for each site, with NaN where it isn't known.
+
+        Answers are written into it while kernels read it, and are never replaced. It lasts while
+        a study holds it. The next is filled from what the plant remembers.
+        """
         with self._lock:
-            if dtype not in self._tables:
-                self._tables[dtype] = table = blank_table(shape, dtype)
-                table[: self._block.sites] = np.nan
-                table[self._known[0], : self._plant.width] = self._known[1]
-            return self._tables[dtype]
+            if (table := self._table()) is None:
+                self._table = weakref.ref(table := blank_table(self._shape, self._dtype))
+                table[: None if self.hashed else self._block.sites] = np.nan
+        return table
 
     def values(self, steps: np.ndarray) -> np.ndarray:
         """The outputs at some sites, given by their steps from site 0."""
-        if self._block.sites >= 2**63:  # too many to number
-            return self._ask(steps)
-        numbers = steps.astype(np.int64) @ self._block.strides
-        wanted, rows, places = np.unique(numbers, return_index=True, return_inverse=True)
-        with self._lock:
-            sites, values = self._known
-            at = np.searchsorted(sites, wanted)
-            new = at == np.searchsorted(sites, wanted, side="right")
-            if new.any():
-                fresh = self._ask(steps[rows[new]])
-                sites = np.insert(sites, at[new], wanted[new])
-                values = np.insert(values, at[new], fresh, axis=0)
-                self._known = sites, values
-                for table in self._tables.values():
-                    table[wanted[new], : self._plant.width] = fresh
-        return values[np.searchsorted(sites, wanted)][places]
+        table, width = self.table(), self._plant.width
+        if self.hashed:
+            first, second = (table[rows] for rows in homes(steps, len(table)))
+            found = np.where((first[:, width:] == steps).all(axis=1)[:, None], first, second)
+            found[(found[:, width:] != steps).any(axis=1)] = np.nan
+        else:
+            found = table[steps @ self._block.strides]
+        missing = np.isnan(found[:, :width]).any(axis=1)
+        if missing.any():
+            new, places = np.unique(steps[missing], axis=0, return_inverse=True)
+            params = np.tile(self._params, (len(new), 1))
+            answers = self._plant.values(np.hstack([self._block.points(new), params]))
+            self._keep(table, new, answers)
+            found[missing, :width] = answers[places.reshape(-1)]
+        return found[:, :width]
 
-    def _ask(self, steps: np.ndarray) -> np.ndarray:
-        params = np.tile(self._params, (len(steps), 1))
-        return self._plant.values(np.hstack([self._block.points(steps), params]))
+    def _keep(self, table: np.ndarray, steps: np.ndarray, answers: np.ndarray) -> None:
+        if not self.hashed:
+            table[steps @ self._block.strides, : self._plant.width] = answers
+            return
+        rows = np.hstack([answers, steps])
+        with self._lock:
+            for row, *choices in zip(rows, *homes(steps, len(table)), strict=True):
+                for home in [x for x in choices if np.isnan(table[x, -1])][:1]:
+                    table[home] = row

@@ -151,7 +151,9 @@ def _run(
         standing, outcome = simulator.advance(carry[0], key, cycle)
         summary, terms = record(carry[1], outcome, cycle)
         before = summary.visit
-        visit = jax.lax.cond(cycle == watched, lambda: _visit(outcome, cycle, before), lambda: before)
+        visit = jax.lax.cond(
+            cycle == watched, lambda: _visit(outcome, cycle, before), lambda: before
+        )
         return (standing, summary._replace(visit=visit)), (terms, outcome if traced else None)
 
     standing, first = simulator.begin(key)
@@ -159,7 +161,9 @@ def _run(
     cost, no = first.reference_cost, jnp.array(False)
     none = zero, zero, worst.astype(jnp.int32), worst, zero - 1, zero
     visit = jnp.concatenate([jnp.zeros(1), first.probes.points[0], first.true[0]])
-    summary, terms = record(Summary(*none, cost, cost, no, jnp.zeros_like(cost), no, visit), first, zero)
+    summary, terms = record(
+        Summary(*none, cost, cost, no, jnp.zeros_like(cost), no, visit), first, zero
+    )
     start = standing, summary._replace(began=terms.running)
     (standing, summary), (terms, outcomes) = jax.lax.scan(advance, start, cycles)
     last = simulator.algorithm.reference(task, standing.state)

@@ -75,7 +75,11 @@ class Comparison(Displayable):
             rows.append((name, first, second, str(difference)))
         other = report.algorithm_label(self.second.settings["algorithm"])
         notes = dict.fromkeys(f"warning: {text}" for result in results for text in result.warnings)
-        return Table(f"{report.heading(self.first)}; against {other}", rows, [*report.path_notes(results), *notes])
+        return Table(
+            f"{report.heading(self.first)}; against {other}",
+            rows,
+            [*report.path_notes(results), *notes],
+        )
 
 
 def compare(

@@ -53,7 +53,9 @@ class Driver:
         rule: StoppingRule | None = None,
         saving: bool = False,
     ) -> None:
-        self.engine = engine = Engine("a study", pairs, cycles, seed, devices, chunk_size, path, cross_check)
+        self.engine = engine = Engine(
+            "a study", pairs, cycles, seed, devices, chunk_size, path, cross_check
+        )
         self._pairs, self._plant = pairs, traits(pairs[0][0].plant)
         self._campaigns, self._rule = checks.campaigns(campaigns), rule or StoppingRule()
         self._confidence = checks.probability("confidence", confidence)
@@ -120,7 +122,9 @@ class Driver:
         with contextlib.suppress(KeyboardInterrupt):
             given = tallies
             for look in self._rule.looks(self._campaigns):
-                if not self.engine.verify(self.summariser, look * len(self._pairs) - sum(_done(given))):
+                if not self.engine.verify(
+                    self.summariser, look * len(self._pairs) - sum(_done(given))
+                ):
                     return self.stream(prepare, given, after_round)
                 if self._rule and look < sum(_done(tallies)):
                     continue

@@ -62,7 +62,9 @@ class Longer(NamedTuple):
     probability: Estimate
 
 
-def carry_on(trials: Trials, check: Check, cycles: int, seed: int, confidence: float, path: Path) -> Longer:
+def carry_on(
+    trials: Trials, check: Check, cycles: int, seed: int, confidence: float, path: Path
+) -> Longer:
     """Run a confirmed candidate for more cycles, on as many fresh campaigns as its radius had."""
     engine = Engine("tune", [(trials.problem, check.algorithm)], cycles, seed, path=path)
     engine.run_at_most(trials.batch)

@@ -96,13 +96,19 @@ def test_any_function_gets_each_campaigns_key_once(first, count, path):
 def compiled(monkeypatch):
     """What is compiled from now on: XLA's programs as text, and None for each kernel."""
     programs, by_xla, by_llvm = [], jax.stages.Lowered.compile, je.kernel.Kernel.__init__
-    monkeypatch.setattr(jax.stages.Lowered, "compile", lambda x: programs.append(x.as_text()) or by_xla(x))
-    monkeypatch.setattr(je.kernel.Kernel, "__init__", lambda *x: programs.append(None) or by_llvm(*x))
+    monkeypatch.setattr(
+        jax.stages.Lowered, "compile", lambda x: programs.append(x.as_text()) or by_xla(x)
+    )
+    monkeypatch.setattr(
+        je.kernel.Kernel, "__init__", lambda *x: programs.append(None) or by_llvm(*x)
+    )
     return programs
 
 
 @pytest.mark.parametrize("algorithm", [je.Evop, je.PooledEvop])
-def test_other_numbers_of_cycles_or_campaigns_and_other_settings_need_no_compiling(algorithm, compiled):
+def test_other_numbers_of_cycles_or_campaigns_and_other_settings_need_no_compiling(
+    algorithm, compiled
+):
     problem = je.problems.cstr()
     je.study(problem, algorithm(0.05), 100, cycles=3)
     compiled.clear()
@@ -144,7 +150,9 @@ def test_the_plain_path_lowers_for_accelerators(platform, anneal):
     mesh = AbstractMesh((4,), ("devices",))
     shared, rows = arguments([simulator], 40, 0, np.arange(1))
     sharding = NamedSharding(mesh, jax.P("devices"))
-    rows = jax.tree.map(lambda x: jax.ShapeDtypeStruct((4 * size,), x.dtype, sharding=sharding), rows)
+    rows = jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct((4 * size,), x.dtype, sharding=sharding), rows
+    )
     traced = jax.jit(Chunk(Campaign(summarise), mesh)).trace(shared, rows)
     module = traced.lower(lowering_platforms=(platform,)).as_text()
     assert "mhlo.num_partitions = 4" in module

@@ -159,7 +159,10 @@ def cube_root(trace):
 
 @pytest.mark.parametrize(
     ("name", "rule", "where"),
-    [("cbrt", lambda x: x * 0.26, "statistics.root"), ("sqrt", lambda x: x.apply("sqrt") * 0.9, "")],
+    [
+        ("cbrt", lambda x: x * 0.26, "statistics.root"),
+        ("sqrt", lambda x: x.apply("sqrt") * 0.9, ""),
+    ],
 )
 def test_a_wrong_rule_elsewhere_is_caught_by_whole_campaigns(name, rule, where, miscompile):
     miscompile(name, rule)
@@ -199,7 +202,10 @@ def test_a_long_study_is_cross_checked_unasked_and_starts_again(miscompile, monk
 @pytest.mark.parametrize("algorithm", [je.Evop(anneal=True), je.PooledEvop(), je.LogBarrier()])
 def test_rounding_alone_raises_no_alarm(algorithm):
     problem = je.problems.cstr().replace(noise_model=je.noise.StudentT(5, autocorrelation=0.5))
-    own = {"worst": lambda trace: trace.constraints.max(), "late": lambda x: x.violations[-9:].any()}
+    own = {
+        "worst": lambda trace: trace.constraints.max(),
+        "late": lambda x: x.violations[-9:].any(),
+    }
     assert je.study(problem, algorithm, 10, statistics=own, cross_check=True).path == "kernel"
 
 
@@ -207,7 +213,10 @@ def test_a_result_says_which_path_ran_and_why(tmp_path):
     def plant(u):
         return jnp.linalg.eigvalsh(jnp.diag(u))[0]
 
-    problem, given = je.Problem(plant, [0, 0], [1, 1], [0.5, 0.25], 0.1), (je.Evop(anneal=True), 9, 1)
+    problem, given = (
+        je.Problem(plant, [0, 0], [1, 1], [0.5, 0.25], 0.1),
+        (je.Evop(anneal=True), 9, 1),
+    )
     result = je.study(problem, *given)
     result.save(tmp_path / "r.json")
     for found in (result, je.load(tmp_path / "r.json")):

@@ -47,7 +47,10 @@ def rearranged(x):
         [jnp.tile(y, (2, 3)), jnp.stack([x, y], 1), jnp.stack([x, y], 2).reshape(-1)[1:]],
         [jnp.concatenate([x, y[:0], y + x], 0) * 3, jnp.concatenate([y[:, :1], x], 1) * 3],
         [*jnp.split(y, [1]), *jnp.unstack(y, axis=1)[:2], jnp.roll(y, 1, 0), jnp.tril(y)],
-        [lax.pad(y, y[0, 0], config) for config in ([(1, 2, 0), (0, -1, 0)], [(-1, 1, 2), (2, 0, 1)])],
+        [
+            lax.pad(y, y[0, 0], config)
+            for config in ([(1, 2, 0), (0, -1, 0)], [(-1, 1, 2), (2, 0, 1)])
+        ],
         [lax.reshape(y, (n * m,), (1, 0)), y[:, None] - y[None], jnp.arange(m) * y[0]],
         [lax.stop_gradient(y), *lax.optimization_barrier((x, y)), jnp.copy(y), jnp.empty(2) * 0],
     )
@@ -79,14 +82,23 @@ def test_products(shape):
     def products(w, x):
         cube = x[:, :, None] * w[0][None, None]
         batched = jnp.einsum("ijk,ik->ij", cube, x), jnp.einsum("ijk,jk->i", cube, w.T @ w)
-        return x @ w.T, w.T @ x, x[0] @ x[1], batched, x.astype(int) @ x[0].astype(int), x[:, :0] @ x[:, :0].T
+        return (
+            x @ w.T,
+            w.T @ x,
+            x[0] @ x[1],
+            batched,
+            x.astype(int) @ x[0].astype(int),
+            x[:, :0] @ x[:, :0].T,
+        )
 
     assert_same(products, whole(shape), shared=(whole(shape, 1)[0],), atol=1e-30)
 
 
 def test_cumulative_sums(shape):
     def cumulative(x):
-        found = [f(x, 0, reverse) for f in (lax.cumsum, lax.cummax, lax.cummin) for reverse in (0, 1)]
+        found = [
+            f(x, 0, reverse) for f in (lax.cumsum, lax.cummax, lax.cummin) for reverse in (0, 1)
+        ]
         return found, jnp.cumprod(jnp.sign(x), 1), jnp.cumsum(x > 0), lax.cumlogsumexp(x, 1)
 
     assert_same(cumulative, with_awkward(shape), ulps=4, atol=1e-6)
@@ -95,13 +107,23 @@ def test_cumulative_sums(shape):
 def test_sorting(shape):
     def sorts(x):
         keys = lax.sort((jnp.sign(x), x, x * 2), 0, num_keys=2)
-        return jnp.sort(x, 0), jnp.argsort(x, 1), jnp.argsort(x.ravel()), keys, jnp.median(x), jnp.sort(x[:1], 0), lax.top_k(x, 2)
+        return (
+            jnp.sort(x, 0),
+            jnp.argsort(x, 1),
+            jnp.argsort(x.ravel()),
+            keys,
+            jnp.median(x),
+            jnp.sort(x[:1], 0),
+            lax.top_k(x, 2),
+        )
 
     assert_same(sorts, with_awkward(shape), atol=1e-30)
 
 
 def reads(table, x, i, many):
-    found = [lax.dynamic_slice(y, (i, i * 3), (2, 1), allow_negative_indices=False) for y in (x, table)]
+    found = [
+        lax.dynamic_slice(y, (i, i * 3), (2, 1), allow_negative_indices=False) for y in (x, table)
+    ]
     for y in (x + 1, table):
         found += [y.at[many].get(mode=mode) for mode in ("clip", "fill", "promise_in_bounds")]
         found += [y[i], y[:, i], y[many, many[::-1]], (y > 0).at[many].get(mode="fill")]
@@ -118,11 +140,17 @@ def test_reading_at_any_index(shape, dtype):
 
 
 def writes(k, x, i, many):
-    found = [lax.dynamic_update_slice(x, -x[:2, :1], (j, j)) for j in (i, k.astype(i.dtype), i * 0 + 99)]
+    found = [
+        lax.dynamic_update_slice(x, -x[:2, :1], (j, j)) for j in (i, k.astype(i.dtype), i * 0 + 99)
+    ]
     for mode in ("drop", "clip"):
         at, rows = x.at[many], x[:1] * jnp.arange(4)[:, None]
         found += [f(rows, mode=mode) for f in (at.add, at.subtract, at.min, at.max)]
-        found += [at.multiply(2, mode=mode), x.at[i].set(7, mode=mode), x.at[k, many].add(1, mode=mode)]
+        found += [
+            at.multiply(2, mode=mode),
+            x.at[i].set(7, mode=mode),
+            x.at[k, many].add(1, mode=mode),
+        ]
     each = jax.vmap(lambda row, j: row.at[j].set(0))(x, jnp.resize(many, len(x)))
     return found, each, x.at[1].set(x[0]).at[0, 1].add(5), x.at[np.array([99, 1])].set(3), x
 
@@ -134,7 +162,9 @@ def test_writing_at_any_index(shape):
 
 def test_an_index_of_64_bits_is_clamped_before_it_is_narrowed(float64):
     far = np.array([2**32 + 1, -(2**32) + 1, 2**40, 1])
-    assert_same(lambda i: lax.dynamic_slice(jnp.arange(50.0), (i,), (2,), allow_negative_indices=False), far)
+    assert_same(
+        lambda i: lax.dynamic_slice(jnp.arange(50.0), (i,), (2,), allow_negative_indices=False), far
+    )
 
 
 @pytest.mark.parametrize("processor", processors(), ids=lambda x: f"{x.lanes} lanes")
@@ -152,16 +182,30 @@ def test_linear_algebra(n, float64):
     def solves(a, b):
         square, tall = a @ a.T + jnp.eye(n), jnp.concatenate([a, b[None]])
         triangular = [
-            lax.linalg.triangular_solve(square, a, left_side=left, lower=lower, transpose_a=turned, unit_diagonal=unit)
-            for left, lower, turned, unit in [(1, 1, 0, 0), (1, 0, 1, 1), (0, 1, 1, 0), (0, 0, 0, 0)]
+            lax.linalg.triangular_solve(
+                square, a, left_side=left, lower=lower, transpose_a=turned, unit_diagonal=unit
+            )
+            for left, lower, turned, unit in [
+                (1, 1, 0, 0),
+                (1, 0, 1, 1),
+                (0, 1, 1, 0),
+                (0, 0, 0, 0),
+            ]
         ]
-        plain = jnp.linalg.solve(a, b), jnp.linalg.inv(a), jnp.linalg.slogdet(a), lax.linalg.lu(tall)
+        plain = (
+            jnp.linalg.solve(a, b),
+            jnp.linalg.inv(a),
+            jnp.linalg.slogdet(a),
+            lax.linalg.lu(tall),
+        )
         factors = jnp.linalg.cholesky(jnp.stack([square, -square]))
         slopes = jax.grad(lambda a: jnp.linalg.solve(a, b).sum())(a)
         return plain, triangular, factors, slopes, jax.scipy.linalg.expm(a)
 
     rng = np.random.default_rng(0)
-    assert_same(solves, rng.normal(size=(ROWS, n, n)), rng.normal(size=(ROWS, n)), ulps=1e6, atol=1e-9)
+    assert_same(
+        solves, rng.normal(size=(ROWS, n, n)), rng.normal(size=(ROWS, n)), ulps=1e6, atol=1e-9
+    )
 
 
 def test_a_singular_system_has_no_finite_solution():
@@ -179,7 +223,14 @@ def test_random_numbers(partitionable, precision):
         whole = jax.random.randint(keys[0], (40,), -5, 9), jax.random.permutation(keys[1], 7)
         chosen = jax.random.categorical(keys[2], jnp.arange(3.0)), jax.random.bernoulli(first)
         several = jax.vmap(jax.random.uniform)(jnp.stack([*keys, jax.random.fold_in(fixed, seed)]))
-        return bits, whole, chosen, several, jax.random.normal(first, (7,)), jax.random.exponential(first)
+        return (
+            bits,
+            whole,
+            chosen,
+            several,
+            jax.random.normal(first, (7,)),
+            jax.random.exponential(first),
+        )
 
     with jax.threefry_partitionable(partitionable):
         assert_same(draws, np.arange(ROWS, dtype=np.int32) - 3, ulps=100)

@@ -38,7 +38,10 @@ def loops(n, x):
     scanned = [lax.scan(exchange, (x, x * 2, x, 0), x, reverse=way) for way in (False, True)]
     branches = [lambda: x, lambda: x.T, lambda: lax.fori_loop(0, n % 4, shift, x), lambda: x * 0]
     none = lax.scan(exchange, (x, x, x, 0), x[:0])
-    inner = jax.vmap(collatz)(n + jnp.arange(len(x))), jax.vmap(lambda k: lax.fori_loop(0, k, shift, x))(n % jnp.array([2, 3]))
+    inner = (
+        jax.vmap(collatz)(n + jnp.arange(len(x))),
+        jax.vmap(lambda k: lax.fori_loop(0, k, shift, x))(n % jnp.array([2, 3])),
+    )
     return scanned, lax.switch(n % 6 - 1, branches), lax.fori_loop(0, 3, shift, x), none, inner
 
 
@@ -59,7 +62,9 @@ def test_loops_and_branches_that_all_lanes_share():
 
 def test_a_loop_that_would_never_end_is_not_run_where_its_branch_is_not_taken():
     def count_down(n):
-        return lax.cond(n % 2 == 0, lambda: lax.while_loop(lambda k: k != 0, lambda k: k - 2, n), lambda: n)
+        return lax.cond(
+            n % 2 == 0, lambda: lax.while_loop(lambda k: k != 0, lambda k: k - 2, n), lambda: n
+        )
 
     assert in_kernel(count_down, COUNTS)[0].tolist() == (COUNTS * (COUNTS % 2)).tolist()
 
@@ -83,7 +88,11 @@ def test_a_callback_is_made_for_the_lanes_that_reach_it_and_no_others(method, pr
 
     def function(factor, n):
         x = jnp.stack([n, n + 0.5])
-        return lax.cond(n % 3 == 0, lambda: jax.pure_callback(scale, x, factor, x, vmap_method=method), lambda: x)
+        return lax.cond(
+            n % 3 == 0,
+            lambda: jax.pure_callback(scale, x, factor, x, vmap_method=method),
+            lambda: x,
+        )
 
     (found,) = in_kernel(function, COUNTS, shared=(np.float32(2),))
     assert sorted(seen) == list(range(0, 21, 3))
@@ -119,7 +128,9 @@ def test_a_callbacks_error_ends_the_kernel_and_is_raised():
 def test_a_librarys_own_primitives_mean_what_they_mean_for_one_campaign():
     def halved(n):
         step = lambda x: (x[0] / 2, x[1] + 1)  # noqa: E731
-        return eqx.internal.while_loop(lambda x: x[0] > 1, step, (n * 1.0, 0), max_steps=64, kind="checkpointed")
+        return eqx.internal.while_loop(
+            lambda x: x[0] > 1, step, (n * 1.0, 0), max_steps=64, kind="checkpointed"
+        )
 
     assert_same(halved, COUNTS)
 
@@ -178,7 +189,8 @@ def test_threads_share_a_kernel():
     made, found = compiled(collatz, COUNTS), {}
     starts = [np.arange(k, k + 5000, dtype=np.int32) for k in range(4)]
     threads = [
-        threading.Thread(target=lambda k=k: found.update({k: made([starts[k]])[0][0]})) for k in range(4)
+        threading.Thread(target=lambda k=k: found.update({k: made([starts[k]])[0][0]}))
+        for k in range(4)
     ]
     for thread in threads:
         thread.start()
@@ -226,9 +238,17 @@ def test_it_compiles_for_neon(monkeypatch):
             texts.append(target.emit_assembly(module))
 
     def function(table, n, x):
-        return loops(n, x), table[n, :3], jnp.exp(x * 0.5 + 1), jnp.sin(n), jnp.zeros(99).at[n].set(1)
+        return (
+            loops(n, x),
+            table[n, :3],
+            jnp.exp(x * 0.5 + 1),
+            jnp.sin(n),
+            jnp.zeros(99).at[n].set(1),
+        )
 
     monkeypatch.setattr(machine, "MachineCode", assemble)
     with compiling_for(machine.Processor("aarch64-unknown-linux-gnu", "generic", "+neon", 4)):
-        compiled(function, COUNTS, np.zeros((21, 4, 4), np.int32), shared=(np.zeros((50, 4), "f4"),))
+        compiled(
+            function, COUNTS, np.zeros((21, 4, 4), np.int32), shared=(np.zeros((50, 4), "f4"),)
+        )
     assert all(word in texts[0].lower() for word in ("fmla", ".4s", "fpcr"))

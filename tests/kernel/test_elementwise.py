@@ -8,7 +8,15 @@ from jax import lax
 from scipy import special
 
 from jaxevop.kernel.rules.elementwise import SCALAR
-from tests.kernel.both import assert_same, awkward, by_jax, compiling_for, in_kernel, pairs, processors
+from tests.kernel.both import (
+    assert_same,
+    awkward,
+    by_jax,
+    compiling_for,
+    in_kernel,
+    pairs,
+    processors,
+)
 
 pytestmark = pytest.mark.usefixtures("float64")
 

@@ -66,7 +66,12 @@ class Writer:
 
     def rearrange(self, x):
         axis = int(self.rng.integers(2))
-        options = [lambda: x.T, lambda: x.reshape(x.shape[::-1]), lambda: x[::-1], lambda: x[:, ::2]]
+        options = [
+            lambda: x.T,
+            lambda: x.reshape(x.shape[::-1]),
+            lambda: x[::-1],
+            lambda: x[:, ::2],
+        ]
         options += [lambda: jnp.roll(x, 1, axis), lambda: jnp.pad(x, ((1, 0), (0, 2)))]
         return self.choose([*options, lambda: jnp.concatenate([x, self.pick(x.shape)], axis)])()
 

@@ -42,7 +42,10 @@ BOWL = bowl()
 )
 def test_every_field_is_that_of_vmap(problem, algorithm, float64):
     keys = jax.random.split(jax.random.key(0), 777)  # with lanes to spare
-    assert_same(je.run_many(problem, algorithm, keys, 6, path="kernel"), by_vmap(problem, algorithm, keys, 6))
+    assert_same(
+        je.run_many(problem, algorithm, keys, 6, path="kernel"),
+        by_vmap(problem, algorithm, keys, 6),
+    )
 
 
 @pytest.mark.parametrize("count", [0, 1])

@@ -48,6 +48,16 @@ def test_six_inputs_call_only_the_sites_that_campaigns_reach(float64):
     assert result.mean_cost.value == pytest.approx(float(traces.final_cost.mean()))
 
 
+@pytest.mark.parametrize("path", ["kernel", "plain"])
+def test_sites_that_find_no_room_in_a_small_table_are_still_right(path, monkeypatch):
+    monkeypatch.setattr("jaxevop.engine.tables.MAX_VALUES", 100)
+    twin = je.Problem(bowl, [0] * 3, [1] * 3, [0.4] * 3, 0.02, 0.001)
+    problem, asked = wrapped(bowl, twin)
+    found, expected = (je.study(x, je.Evop(), 200, 9, path=path) for x in (problem, twin))
+    assert found.mean_cost.value == pytest.approx(expected.mean_cost.value)
+    assert 32 < len(asked) == len(set(asked))
+
+
 LINE = je.Problem(bowl, [0], [1], [0.2], 0.01, 0.001)
 
 

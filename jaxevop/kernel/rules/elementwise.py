@@ -89,7 +89,9 @@ def _select(which: Value, first: Value, *others: Value) -> Value:
 
 
 def _round(x: Value, rounding_method: Any) -> Value:
-    return x.apply("round" if rounding_method == jax.lax.RoundingMethod.AWAY_FROM_ZERO else "roundeven")
+    return x.apply(
+        "round" if rounding_method == jax.lax.RoundingMethod.AWAY_FROM_ZERO else "roundeven"
+    )
 
 
 def _instruction(op: str) -> Callable[..., Value]:
@@ -156,7 +158,9 @@ SCALAR: dict[str, Callable[..., Value]] = {
 WEIGHTS = {
     **dict.fromkeys(("div", "sqrt", "rsqrt"), 6),
     **dict.fromkeys(("exp", "exp2", "expm1", "log", "log1p", "log2", "logistic", "tanh"), 25),
-    **dict.fromkeys(("pow", "erf", "erf_inv", "digamma", "rem", "sin", "cos", *_C_NAMES.split()), 200),
+    **dict.fromkeys(
+        ("pow", "erf", "erf_inv", "digamma", "rem", "sin", "cos", *_C_NAMES.split()), 200
+    ),
 }
 """About how many additions take as long as each of the slower ones."""
 

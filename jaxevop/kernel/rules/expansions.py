@@ -53,7 +53,10 @@ def _lu(a: Array) -> tuple[Array, Array, Array]:
         a, order = (_swapped(x, k, pivot) for x in carry)
         factors = (a[:, k] / jnp.where(a[k, k] == 0, 1, a[k, k]))[:, None]
         rest = jnp.where(columns[None] > k, a - factors * a[k][None], a)
-        return (jnp.where(rows[:, None] > k, jnp.where(columns[None] == k, factors, rest), a), order), pivot
+        return (
+            jnp.where(rows[:, None] > k, jnp.where(columns[None] == k, factors, rest), a),
+            order,
+        ), pivot
 
     (a, order), pivots = lax.scan(eliminate, (a, rows), rows[: min(a.shape)])
     return a, pivots, order

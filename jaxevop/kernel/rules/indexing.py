@@ -46,7 +46,9 @@ def _clamped(start: Value, last: int) -> tuple[Any, Value]:
     """A start within [0, last], and whether it was that already."""
     last = min(last, np.iinfo(start.dtype).max)
     if start.op == "constant":
-        return min(max(int(start.data), 0), last), start.code.constant(0 <= start.data <= last, BOOL)
+        return min(max(int(start.data), 0), last), start.code.constant(
+            0 <= start.data <= last, BOOL
+        )
     inside = (start >= 0) & (start <= last)
     return start.max(0).min(last).cast(INDEX) if last else 0, inside
 

@@ -21,12 +21,18 @@ Combine = Callable[[list[Value], Index, Index], list[Value]]
 def identity(op: str, dtype: np.dtype) -> Any:
     """The number that an operation leaves every other unchanged with."""
     if op in ("max", "min") and dtype.kind != "b":
-        ends = (-math.inf, math.inf) if dtype.kind == "f" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
+        ends = (
+            (-math.inf, math.inf)
+            if dtype.kind == "f"
+            else (np.iinfo(dtype).min, np.iinfo(dtype).max)
+        )
         return ends[op == "min"]
     return ~np.zeros((), dtype) if op in ("and", "min") else int(op == "mul")
 
 
-def _fold(code: Builder, out: Variable, inner: Shape, start: list[Value], combine: Combine) -> Array:
+def _fold(
+    code: Builder, out: Variable, inner: Shape, start: list[Value], combine: Combine
+) -> Array:
     """For each index, fold ``combine(totals, index, inner index)`` and keep the first total."""
     terms = math.prod(inner)
 

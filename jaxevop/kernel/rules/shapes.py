@@ -141,7 +141,9 @@ def _bitcast(code: Builder, step: Step, x: Array) -> Array:
     return Array(code, out.shape, out.dtype, piece if new.itemsize < old.itemsize else whole, 1)
 
 
-_UNCHANGED = "copy stop_gradient device_put optimization_barrier name sharding_constraint random_clone"
+_UNCHANGED = (
+    "copy stop_gradient device_put optimization_barrier name sharding_constraint random_clone"
+)
 
 RULES: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(_UNCHANGED.split(), lambda code, step, *x: list(x)),
