@@ -6,7 +6,7 @@ noise whose size follows from the coefficients themselves, so nothing depends on
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -33,6 +33,8 @@ DRIFT = (1 / 3, 0.01)
 
 MEMORY = 0.7
 """The part of the surprise that outlives a cycle."""
+
+_CACHED = 512  # so many numbers, for 16 campaigns, fill a 32 kB first-level cache
 
 
 class LocalModel(NamedTuple):
@@ -159,9 +161,16 @@ class LocalModel(NamedTuple):
             )
             return model, (residual**2, model.noise * weight**2)
 
-        rows = (offsets, measured, made)
-        model, residuals = jax.lax.scan(update, self, rows, unroll=len(made) <= 4)
-        squares, shares = residuals
+        def updated(model: LocalModel, measured: Array) -> tuple[LocalModel, Any]:
+            return jax.lax.scan(update, model, (offsets, measured, made), unroll=len(made) <= 4)
+
+        if self.covariance.size <= _CACHED:
+            model, (squares, shares) = updated(self, measured)
+        else:  # the same numbers, while one output's covariance stays in the cache for all probes
+            alone = jax.tree.map(lambda x: x[:, None], self), measured.T[:, :, None]
+            model, residuals = jax.lax.map(lambda output: updated(*output), alone)
+            model = jax.tree.map(lambda x: x[:, 0], model)
+            squares, shares = (x[:, :, 0].T for x in residuals)
         count = jnp.maximum(jnp.sum(made, dtype=float), 1)
         surprise = MEMORY * self.surprise + (1 - MEMORY) * jnp.sum(squares, axis=0) / count
         # A step up the likelihood: only the part of a residual that isn't noise speaks of it.

@@ -23,7 +23,7 @@ def room(platform: str, stored: int) -> int:
 
 
 def by_rows(function: Callable[[Any], Any], rows: Any) -> Any:
-    """A function that treats each row alone. Where their type says so, each device takes its own."""
+    """Apply a function that treats each row alone. Explicitly sharded rows stay where they are."""
     sharding = jax.typeof(jax.tree.leaves(rows)[0]).sharding
     if not sharding.spec or sharding.spec[0] is None:
         return function(rows)

@@ -76,7 +76,7 @@ def many_key_words(keys: Array) -> Array:
 
 
 def _typed(keys: Any) -> Any:
-    """Keys of the old kind, which are rows of words, as keys of the new; None if they are neither."""
+    """Keys of either kind as typed keys; None if these are no keys."""
     if jnp.issubdtype(keys.dtype, jax.dtypes.prng_key):
         return keys
     if not jnp.issubdtype(keys.dtype, jnp.integer):

@@ -18,8 +18,7 @@ from jaxevop.engine import processes
 from jaxevop.engine.hardware import Hardware
 
 _ROUND_SECONDS = 0.7
-_FIRST_ROUND_SECONDS = 0.2  # short, since its size rests on a guess
-_JOB_SECONDS = 0.02  # the least for a job, beside which its fixed cost of about 1 ms is small
+_JOB_SECONDS = 0.015  # the least for a job, beside which its fixed cost of about 1 ms is small
 _CAMPAIGNS_A_JOB = 2**16  # enough that the host's work on them is mostly in NumPy
 
 
@@ -59,7 +58,7 @@ class Rounds:
             *processes.gather([hardware.stride(seconds), hardware.threads, seconds]), strict=True
         )
         self._stride, self._workers = max(strides), sum(counts)
-        self._spans_a_worker = max(1, int(_FIRST_ROUND_SECONDS / (max(times) * self._stride)))
+        self._spans_a_worker = max(1, int(_ROUND_SECONDS / (max(times) * self._stride)))
         self._shortest = math.ceil(_JOB_SECONDS / (max(times) * self._stride))
 
     def run(
@@ -129,9 +128,9 @@ class Rounds:
     def _jobs(self, spans: list[_Span]) -> Iterator[_Span]:
         """Jobs shorten towards the end of the round, so that the threads finish together."""
         even = -(-len(spans) // (self._threads - 1))  # a part for each core
-        position, shortest = 0, max(len(spans) // (5 * self._threads), min(self._shortest, even))
+        position, shortest = 0, max(len(spans) // (16 * self._threads), min(self._shortest, even))
         while position < len(spans):
-            fair = max((len(spans) - position) // self._threads, shortest)
+            fair = max((len(spans) - position) // (2 * self._threads), shortest)
             length = max(1, min(fair, _CAMPAIGNS_A_JOB // self._stride))
             first = spans[position]
             job = [span for span in spans[position : position + length] if span.case == first.case]

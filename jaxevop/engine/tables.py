@@ -40,13 +40,15 @@ def tabulate(problem: Problem, algorithm: Algorithm, cycles: int, paths: Paths) 
     size = MAX_VALUES // outputs, max(outputs, kernel.ROW)
     fits = block.sites <= size[0]
     strides = block.strides if fits else np.zeros(problem.n_inputs)
-    frame = as_arrays((np.array(block.start), block.corner, spacing, strides.astype(float)))
+    numbers = np.array(block.start), block.corner, spacing, strides.astype(float)
+    start, corner, step, strides = as_arrays(numbers)
+    frame = start, corner, step, strides
     # A user's class may inherit a lattice that it doesn't keep to.
     shape = None if is_ours(algorithm) else as_arrays(np.array(block.shape, float))
 
     if traits(problem.plant).in_python:
         plant = cast(PythonPlant, problem.plant)
-        visited = Visited.of(plant, block, problem.params, size, frame[0].dtype)
+        visited = Visited.of(plant, block, problem.params, size, step.dtype)
         known = visited.table(), shape, outputs, np.int32(visited.number), visited.hashed
         return LazyLattice(*frame, *known)
     if not fits:

@@ -69,10 +69,15 @@ class Builder(Code):
 
     def each(self, shape: Shape, most: int = TILE) -> Iterator[Index]:
         """Every index in row-major order, in a loop of its own."""
+        for indices in self.passes(shape, most):
+            yield from indices
+
+    def passes(self, shape: Shape, most: int) -> Iterator[list[Index]]:
+        """The same, with the indices of one pass together."""
         tile = _tile(shape, most)
         nest = Nest(self, tuple(n // t for n, t in zip(shape, tile, strict=True) if n > t))
         with self.inside(nest.innermost):
-            yield from nest.indices(shape, tile)
+            yield nest.indices(shape, tile)
         nest.close()
 
     def close_loops(self) -> None:

@@ -63,6 +63,7 @@ _FLUSHING = {
 }
 ARCHITECTURES = tuple(_FLUSHING)
 
+# The body aligns its stack, or half of the vectors that it spills would straddle two cache lines.
 _MODULE = """
 define internal i64 @get_mode() noinline nounwind {{
 {get}
@@ -81,7 +82,8 @@ call void @set_mode(i64 %usual)
 ret void
 }}
 define internal void @body(ptr %arguments, ptr %scratch, ptr %host, i64 %usual, i64 %flushing)
-noinline nounwind alignstack(64) "frame-pointer"="all" "min-legal-vector-width"="512" "prefer-vector-width"="512" {{
+noinline nounwind alignstack(64) "frame-pointer"="all"
+"min-legal-vector-width"="512" "prefer-vector-width"="512" {{
 {body}
 br label %end
 end:
@@ -139,6 +141,7 @@ class Assembly:
         self.text = "\n".join([module, cuts, *self._helpers.values()])
 
     def _scope(self, scope: Scope, label: str) -> None:
+        own = {"load_rows": self._rows, "copy": self._copy, "callback": self._callback}
         length = 0
         for item in scope.items:
             length = 0 if isinstance(item, Scope) else length + item.varying
@@ -150,6 +153,8 @@ class Assembly:
                 self._nested(item, f"b{next(self._numbers)}")
             elif item.op == "break":
                 self._leave_if(self._operand(item.args[0], False), f"{label}.end")
+            elif item.op in own:
+                own[item.op](item)
             elif (name := self._instruction(item)) is not None:
                 self._names[item] = name
 
@@ -180,16 +185,12 @@ class Assembly:
             name, rest = _INSTRUCTIONS[op][_KINDS[args[0].dtype.kind]], args[1:]
             operands = [self._typed(args[0], varying), *(self._operand(x, varying) for x in rest)]
             return self._put(f"{name} {', '.join(operands)}")
-        if op == "load_rows":
-            return self._rows(value)
         if op == "rounded":
             return self._names[args[0]]
         if op == "column":
             return self._names[args[0], value.data]
         if op.startswith(("load", "store")):
             return self._access(value)
-        if op in ("copy", "callback"):
-            return self._copy(*value.data) if op == "copy" else self._callback(value.data)
         result = self._type(value.dtype, varying)
         operands = [self._typed(x, varying or op in ("any", "sum")) for x in args]
         if op in _INTRINSICS:
@@ -304,18 +305,19 @@ class Assembly:
             self._names[buffer, position] = f"ptr {name}"
         return self._names[buffer, position]
 
-    def _copy(self, target: Buffer, source: Buffer) -> None:
+    def _copy(self, value: Value) -> None:
+        target, source = value.data
         if target is not source:
             size = target.size * target.dtype.itemsize * (self._lanes if target.varying else 1)
             ends = ", ".join(f"ptr {self._start(x)}" for x in (target, source))
             self._lines.append(f"call void @llvm.memcpy({ends}, i64 {size}, i1 false)")
 
-    def _callback(self, callback: Callable[..., None]) -> None:
+    def _callback(self, value: Value) -> None:
         self._lines.append("call void @set_mode(i64 %usual)")
         failed = self._put(f"call i32 %host(i32 {len(self.callbacks)})")
         self._lines.append("call void @set_mode(i64 %flushing)")
         self._leave_if(self._put(f"icmp ne i32 {failed}, 0"), "end")
-        self.callbacks.append(callback)
+        self.callbacks.append(value.data)
 
     def _c_function(self, value: Value) -> str:
         name = value.data + ("f" if value.dtype.itemsize == 4 else "")

@@ -6,7 +6,7 @@ and so that the path is chosen only when the device is known.
 
 import functools
 from collections.abc import Callable
-from typing import Any, Literal, get_args
+from typing import Any, Literal, cast, get_args
 
 import jax
 import jax.numpy as jnp
@@ -22,13 +22,13 @@ from jaxevop.kernel.kernel import Kernel
 from jaxevop.kernel.program import UnsupportedError, pruned
 
 Path = Literal["auto", "kernel", "plain"]
-"""How campaigns run: in the fused kernel, by plain ``jit(vmap(...))``, or as the library sees fit."""
+"""How campaigns run: in the fused kernel, by plain ``jit(vmap(...))``, or by the better one."""
 
 PATHS = get_args(Path)
 
 
 def check_path(path: Any) -> Path:
-    return checks.choice("path", path, PATHS)
+    return cast(Path, checks.choice("path", path, PATHS))
 
 
 def refusal(reason: object) -> ValueError:
@@ -61,7 +61,12 @@ def vmap(function: Callable[[Any], Any], rows: Any, path: Path = "auto") -> Any:
         return jax.core.eval_jaxpr(closed.jaxpr, arguments[:shared], *arguments[shared:])
 
     jaxpr = jax.make_jaxpr(one)(*constants, *jax.tree.leaves(row))
-    params = {"jaxpr": jaxpr, "shared": len(constants), "path": path, "settings": ambient.current()}
+    params: Any = {
+        "jaxpr": jaxpr,
+        "shared": len(constants),
+        "path": path,
+        "settings": ambient.current(),
+    }
 
     @jax.custom_jvp
     def every(*arguments: Array) -> list[Array]:

@@ -230,7 +230,7 @@ class Code:
             args = tuple([x if x.varying else self.spread(x) for x in args])
         if scope is not self.root and self.scope.floor.depth > scope.depth:
             scope = self.scope.floor
-        self._known[key] = value = Value(self, op, dtype, args, varying, scope, data)
+        self._known[key] = value = Value(self, op, dtype, args, bool(varying), scope, data)
         scope.items.append(value)
         if len(self._known) > _MOST_INSTRUCTIONS:
             raise UnsupportedError("the program is too long for the kernel")

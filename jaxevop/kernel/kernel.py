@@ -147,7 +147,7 @@ class Kernel:
     def _run(
         self, shared: list[np.ndarray], rows: list[np.ndarray], length: int
     ) -> list[list[np.ndarray]]:
-        """Some of the campaigns, in this thread. ``rows`` are their arguments, then their results."""
+        """Some campaigns, in this thread. ``rows`` are their arguments, then their results."""
         sums = [[np.zeros(length or x.shape, t) for t in _sum_types(x)] for x in self._summed]
         if len(rows[0]) == 0:
             return sums

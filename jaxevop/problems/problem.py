@@ -135,24 +135,12 @@ class Problem(Displayable, Pytree):
     def task(self) -> Task:
         """What an algorithm is told about this problem."""
         start = (self.start - self.lower) / (self.upper - self.lower)
-        if checks.is_traced(self):
-            numbers = (
-                self.lower,
-                self.upper,
-                start,
-                jnp.append(self.cost_noise, self.constraint_noise),
-            )
-            lower, upper, start, noise = (jnp.asarray(x, float) for x in numbers)
-        else:  # one transfer takes a fifth of the time of four
-            numbers = (
-                self.lower,
-                self.upper,
-                start,
-                np.append(self.cost_noise, self.constraint_noise),
-            )
-            lower, upper, start, noise = jax.device_put(
-                [np.asarray(x, jnp.result_type(float)) for x in numbers]
-            )
+        noise = (jnp if checks.is_traced(self) else np).append(
+            self.cost_noise, self.constraint_noise
+        )
+        lower, upper, start, noise = (
+            jnp.asarray(x, float) for x in (self.lower, self.upper, start, noise)
+        )
         dials = None
         if self.steps is not None:
             dials = Dials(jnp.asarray(self.steps / (self.upper - self.lower), float), start)

@@ -66,7 +66,7 @@ class Block(NamedTuple):
 
 
 def blank_table(shape: tuple[int, int], dtype: np.dtype) -> np.ndarray:
-    """Zeros straight from the operating system, so that rows that are never written take no room."""
+    """Zeros straight from the operating system, so that unwritten rows take no room."""
     pages = mmap.mmap(-1, math.prod(shape) * dtype.itemsize, access=mmap.ACCESS_COPY)
     return np.frombuffer(pages, dtype).reshape(shape)
 
@@ -116,7 +116,7 @@ class Visited:
     def of(
         cls, plant: PythonPlant, block: Block, params: Any, shape: tuple[int, int], dtype: np.dtype
     ) -> "Visited":
-        """The plant's record for this block, at these parameters, in a table of about that shape."""
+        """The plant's record for this block and these parameters. Its table is about that large."""
         key = block, tuple(numeric_params(params).values()), shape, dtype
         return plant.lattices.get(key) or plant.lattices.setdefault(key, cls(plant, *key))
 

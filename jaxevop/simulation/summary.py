@@ -120,7 +120,7 @@ summarise = Summariser()
 def _run(
     key: Array, watched: Array, cycles: Array, simulator: Simulator, traced: bool
 ) -> tuple[Summary, ByCycle, Array, tuple[Outcome, Any]]:
-    """The summary, each cycle's terms, the last reference, and the outcomes if the trace is needed."""
+    """The summary, each cycle's terms, the last reference, and the outcomes if they are traced."""
     task = simulator.problem.task
 
     def away(reference: Array) -> Array:

@@ -111,7 +111,8 @@ class Sample:
         """The statistics of up to 2**26 values."""
         distinct, counts = np.unique(values, return_counts=True)
         x = distinct.astype(np.float64) + 0.0
-        return cls(*_exact_sums(x, counts), *cls._histogram(0, x.view(np.uint64), counts))
+        total, squares = _exact_sums(x, counts)
+        return cls(total, squares, *cls._histogram(0, x.view(np.uint64), counts))
 
     def __add__(self, other: Self) -> Self:
         dropped = max(self.dropped, other.dropped)

@@ -40,14 +40,16 @@ from jaxevop.engine.paths import Chunk
 from tests.plants import counts, ramp
 
 assert jax.local_device_count() == 3
-print(json.dumps([counts(je.study(ramp(), je.Evop(), 30_001, 2, path=x)) for x in ("auto", "plain")]))
+results = [je.study(ramp(), je.Evop(), 30_001, 2, path=x) for x in ("auto", "plain")]
+print(json.dumps(list(map(counts, results))))
 
 with jax.default_device(last := jax.devices()[2]):
     meshes, call = [], Chunk.__call__
     Chunk.__call__ = lambda self, *given: meshes.append(self.mesh) or call(self, *given)
     je.study(ramp(), je.Evop(), 10, 2, path="plain")
     assert [mesh.devices.tolist() for mesh in meshes] == [[last]]
-    assert Engine("", [(ramp(), je.Evop())], 2, 0).call(jax.numpy.sin, np.ones(2, "f")).devices() == {last}
+    engine = Engine("", [(ramp(), je.Evop())], 2, 0)
+    assert engine.call(jax.numpy.sin, np.ones(2, "f")).devices() == {last}
 
 keys = jax.random.split(jax.random.key(0), 300)
 costs = lambda keys: je.run_many(ramp(), je.Evop(), keys, 3).final_cost

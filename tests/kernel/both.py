@@ -26,7 +26,7 @@ def processors():
 
 @contextlib.contextmanager
 def compiling_for(processor):
-    with mock.patch.object(machine, "this_processor", lambda: processor):
+    with mock.patch.object(machine, "this_processor", return_value=processor):
         yield
 
 

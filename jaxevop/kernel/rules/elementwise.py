@@ -180,7 +180,8 @@ def mapped(code: Builder, like: Any, function: Callable[..., Value], *operands: 
 def stretched(x: Array, shape: tuple[int, ...]) -> Array:
     if x.shape == shape:
         return x
-    return x.computed().view(shape, lambda i: (0 if n == 1 else j for j, n in zip(i, x.shape)))  # noqa: B905
+    lengths = list(enumerate(x.shape))
+    return x.computed().view(shape, lambda i: [0 if n == 1 else i[d] for d, n in lengths])
 
 
 def _apply(code: Builder, step: Step, *operands: Array) -> Array:

@@ -28,7 +28,7 @@ def _cumulative(op: Any, name: str, x: Array, *, axis: int, reverse: bool) -> Ar
     return jnp.moveaxis(lax.scan(add, start, rows, reverse=reverse)[1], 0, axis)
 
 
-def _top_k(x: Array, *, k: int, axis: int, **_: Any) -> list[Array]:
+def _top_k(x: Array, *, k: int, axis: int, **others: Any) -> list[Array]:
     order = x
     if x.dtype.kind == "f":  # the total order, in which -0 is below 0
         bits = lax.bitcast_convert_type(x, np.dtype(f"i{x.dtype.itemsize}"))

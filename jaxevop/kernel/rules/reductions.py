@@ -1,5 +1,6 @@
 """Primitives that combine elements along some axes."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -13,9 +14,10 @@ from jaxevop.kernel.rules.elementwise import SCALAR, convert
 from jaxevop.kernel.rules.functions import is_nan
 
 _RESULTS = 6  # so many independent sums hide the latency of an addition
-_TERMS = 64  # in one pass of a loop, which makes the loop's own cost small
+_TERMS = 128  # in one pass of a loop, which makes the loop's own cost small
 
-Combine = Callable[[list[Value], Index, Index], list[Value]]
+Combine = Callable[[list[Value], Index, list[Index]], list[Value]]
+"""``combine(totals, index, inner indices)`` gives the totals with those terms taken in."""
 
 
 def identity(op: str, dtype: np.dtype) -> Any:
@@ -33,14 +35,11 @@ def identity(op: str, dtype: np.dtype) -> Any:
 def _fold(
     code: Builder, out: Variable, inner: Shape, start: list[Value], combine: Combine
 ) -> Array:
-    """For each index, fold ``combine(totals, index, inner index)`` and keep the first total."""
+    """For each index, combine the terms at all inner indices, and keep the first total."""
     terms = math.prod(inner)
 
     def unrolled(indices: list[Index]) -> list[list[Value]]:
-        totals = [start] * len(indices)
-        for j in np.ndindex(inner):
-            totals = [combine(x, i, j) for x, i in zip(totals, indices, strict=True)]
-        return [[x[0] for x in totals]]
+        return [[combine(start, i, list(np.ndindex(inner)))[0] for i in indices]]
 
     def looped(indices: list[Index]) -> list[list[Value]]:
         if terms * len(indices) <= _TERMS:
@@ -53,9 +52,9 @@ def _fold(
 
         for row in cells:
             put(row, start)
-        for j in code.each(inner, _TERMS // len(indices)):
+        for some in code.passes(inner, _TERMS // len(indices)):
             for row, i in zip(cells, indices, strict=True):
-                put(row, combine([code.load(cell, 0, None) for cell in row], i, j))
+                put(row, combine([code.load(cell, 0, None) for cell in row], i, some))
         return [[code.load(row[0], 0, None) for row in cells]]
 
     if code.unrolls((*out.shape, *inner)):
@@ -81,18 +80,31 @@ def reduced(code: Builder, op: str, x: Array, axes: Any, varying: bool) -> Array
     out.varying = varying
     start = code.constant(identity(op, x.dtype), x.dtype)
 
-    def combine(totals: list[Value], i: Index, j: Index) -> list[Value]:
-        term = x.at(_merged(axes, j, i))
-        # Only a sum of floats needs its identity, since 0 + -0 is 0.
-        return [term if totals[0] is start and op != "add" else SCALAR[op](totals[0], term)]
+    def combine(totals: list[Value], i: Index, some: list[Index]) -> list[Value]:
+        terms = (x.at(_merged(axes, j, i)) for j in some)
+        if x.dtype.kind == "f" and op in ("add", "mul"):  # in one order, whatever the loops are
+            return [functools.reduce(SCALAR[op], terms, totals[0])]
+        found = [_in_pairs(SCALAR[op], list(terms))] if some else [start]
+        return found if totals[0] is start else [SCALAR[op](totals[0], found[0])]
 
     return _fold(code, out, tuple(x.shape[d] for d in axes), [start], combine)
+
+
+def _in_pairs(op: Callable[..., Value], terms: list[Value]) -> Value:
+    """As a tree, whose branches a processor works on at the same time."""
+    half = len(terms) // 2
+    return op(_in_pairs(op, terms[:half]), _in_pairs(op, terms[half:])) if half else terms[0]
+
+
+def _one_by_one(take: Callable[[list[Value], Index, Index], list[Value]]) -> Combine:
+    return lambda totals, i, some: functools.reduce(lambda x, j: take(x, i, j), some, totals)
 
 
 def _argument(code: Builder, step: Step, x: Array) -> Array:
     """The place of the first NaN, or else of the first extreme."""
     (out,), (axis,), op = step.outputs, step.params["axes"], step.name[len("arg") :]
 
+    @_one_by_one
     def combine(totals: list[Value], i: Index, j: Index) -> list[Value]:
         (place, best), value = totals, x.at(_merged([axis], j, i))
         better = ~(value <= best if op == "max" else value >= best)
@@ -110,6 +122,7 @@ def _dot(code: Builder, step: Step, a: Array, b: Array) -> Array:
     a, b, shared = a.computed(), b.computed(), len(batch[0])
     middle = len(a.shape) - len(summed[0])
 
+    @_one_by_one
     def combine(totals: list[Value], i: Index, j: Index) -> list[Value]:
         left = a.at(_merged([*batch[0], *summed[0]], i[:shared] + j, i[shared:middle]))
         right = b.at(_merged([*batch[1], *summed[1]], i[:shared] + j, i[middle:]))
