@@ -14,7 +14,7 @@ from jaxevop.core import batches, checks, threads
 AXIS = "devices"
 MAX_CHUNK = 2**22
 
-_LANES = 16  # a multiple of every processor's
+_LANES = 32  # a multiple of every kernel's
 _STRIDE_SECONDS = 0.002  # threads finish a round within this of each other
 
 
@@ -68,7 +68,7 @@ class Hardware:
         """
         if self._given or pace == math.inf:
             return self.chunk_size() * self.mesh.size
-        return _LANES * min(max(int(_STRIDE_SECONDS / (_LANES * pace)), 1), 64)
+        return _LANES * min(max(int(_STRIDE_SECONDS / (_LANES * pace)), 1), 32)
 
 
 def _usual_devices() -> Sequence[Any]:

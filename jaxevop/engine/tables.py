@@ -49,8 +49,8 @@ def tabulate(problem: Problem, algorithm: Algorithm, cycles: int, paths: Paths) 
     if traits(problem.plant).in_python:
         plant = cast(PythonPlant, problem.plant)
         visited = Visited.of(plant, block, problem.params, size, step.dtype)
-        known = visited.table(), shape, outputs, np.int32(visited.number), visited.hashed
-        return LazyLattice(*frame, *known)
+        number = np.int32(visited.number)
+        return LazyLattice(*frame, visited.table(), shape, outputs, number, visited.hashed)
     if not fits:
         return None
     quiet = unchecked(problem, cost_noise=0.0, constraint_noise=np.zeros(0), noise_model=None)

@@ -3,6 +3,7 @@
 The kernel knows JAX's primitives, and no algorithm. In the order of its work:
 
 - ``program`` reads a jaxpr into flat lists of steps.
+- ``costs`` says which arrays to unroll, and what the plain path does sooner.
 - ``interpreter`` gives each step to its rule in ``rules``, and builds loops and branches.
 - ``arrays`` fuses the rules' results into loops over instructions, which ``code`` defines.
 - ``memory`` drops what isn't needed and lays out the rest.
@@ -12,7 +13,7 @@ The kernel knows JAX's primitives, and no algorithm. In the order of its work:
 
 from jaxevop.kernel.batching import PATHS, Path, check_path, refusal, vmap
 from jaxevop.kernel.code import ROW
-from jaxevop.kernel.interpreter import operations
+from jaxevop.kernel.costs import operations
 from jaxevop.kernel.kernel import Kernel
 from jaxevop.kernel.program import UnsupportedError
 

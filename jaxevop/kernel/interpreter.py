@@ -6,83 +6,25 @@ on, while any lane needs that, and the other lanes keep what they have.
 
 import contextlib
 import dataclasses
-import math
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
-from jaxevop.kernel.arrays import TILE, Array, Builder, Constant, Stored, offset
+from jaxevop.kernel.arrays import Array, Builder, Constant, Stored, offset
 from jaxevop.kernel.code import INDEX, Buffer, Value, where
-from jaxevop.kernel.program import Loop, Program, Reader, Step, UnsupportedError, Variable
-from jaxevop.kernel.rules import EXPANSIONS, RULES, callbacks, shapes
-from jaxevop.kernel.rules.elementwise import WEIGHTS, mapped
+from jaxevop.kernel.program import Loop, Program, Reader, Step, Variable
+from jaxevop.kernel.rules import EXPANSIONS, RULES
+from jaxevop.kernel.rules.elementwise import mapped
 from jaxevop.kernel.rules.indexing import assign, mutable
 from jaxevop.kernel.rules.reductions import reduced
 
 _DEEPEST = 24  # reading an element recurses through so many operations at most
-_UNROLLING = 3000  # instructions beyond those of the loops; more compile longer and gain nothing
-_LONG_CHAIN = 64  # so many operations on one size make a loop's own cost negligible
 
 
 def read(closed: Any, varying: Sequence[bool]) -> Program:
     """A closed jaxpr as a program that has only primitives with a rule."""
     return Reader({*RULES, "scan", "while", "cond"}, EXPANSIONS).read(closed, varying)
-
-
-def unrolled_sizes(program: Program) -> set[int]:
-    """The sizes of array that get no loop: the cheapest first, within a budget of code.
-
-    Unrolled elements share what they have in common, as probes do that differ along one axis.
-    """
-    counts: Counter[int] = Counter()
-    for step in program.walk():
-        if step.name not in shapes.RULES and not step.bodies:
-            counts[work(step)] += 1
-    costs = {n: (n - TILE) * k for n, k in counts.items() if n > TILE and k < _LONG_CHAIN}
-    chosen, left = set(), _UNROLLING
-    for size in sorted(costs, key=costs.__getitem__):
-        if (left := left - costs[size]) >= 0:
-            chosen.add(size)
-    return chosen
-
-
-def operations(closed: Any) -> float:
-    """About how many a jaxpr takes; infinitely many if that depends on its data or isn't known."""
-
-    def total(program: Program) -> float:
-        return sum(map(cost, program.steps))
-
-    def cost(step: Step) -> float:
-        if step.name == "scan":
-            return step.params["length"] * total(step.bodies[0])
-        if step.bodies or step.name in callbacks.RULES:
-            return sum(map(total, step.bodies)) if step.name == "cond" else math.inf
-        return 0 if step.name in shapes.RULES else work(step) * WEIGHTS.get(step.name, 1)
-
-    try:
-        return total(read(closed, [False] * len(closed.in_avals)))
-    except UnsupportedError:
-        return math.inf
-
-
-def calls_for_all(program: Program) -> bool:
-    """Whether every campaign makes a callback that could take many of them at once."""
-    return any(
-        step.params.get("vmap_method") in callbacks.BATCHED
-        or (step.name == "scan" and calls_for_all(step.bodies[0]))
-        for step in program.steps
-    )
-
-
-def work(step: Step) -> int:
-    """About how many operations on single numbers a step takes."""
-    size = max((x.size for x in step.outputs), default=0)
-    if step.name == "dot_general":
-        summed = step.params["dimension_numbers"][0][0]
-        return size * math.prod(step.inputs[0].shape[d] for d in summed)
-    return step.inputs[0].size if "axes" in step.params else size
 
 
 @dataclasses.dataclass

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jaxevop.core import threads
-from jaxevop.kernel import interpreter, machine, memory
+from jaxevop.kernel import costs, interpreter, machine, memory
 from jaxevop.kernel.arrays import Array, Builder, Stored
 from jaxevop.kernel.assembly import Assembly
 from jaxevop.kernel.code import INDEX, Buffer, Value
@@ -18,6 +18,9 @@ from jaxevop.kernel.program import Loop, Program, UnsupportedError, Variable
 from jaxevop.kernel.rules.indexing import mutable
 
 _LONG = np.dtype(np.int64)
+# A short program mostly waits for its own results, which a second vector of campaigns hides. In a
+# longer one, that costs more in registers than it gains.
+_SHORT = 3000
 _MOST_BYTES = 2**27  # of scratch memory for each thread; offsets in it stay far below 2**31
 
 
@@ -53,14 +56,16 @@ class Kernel:
         program = interpreter.read(closed, varying)
         if any(x.dtype != x.aval.dtype for x in program.inputs + program.outputs):
             raise UnsupportedError("the kernel takes and gives no random keys")
-        if not insist and interpreter.calls_for_all(program):
+        if not insist and costs.calls_for_all(program):
             raise UnsupportedError("its callback is quicker with many campaigns in each call")
         own = len(program.outputs) - summed
-        self._inputs, self._length, self._lanes = program.inputs, length, processor.lanes
+        doubled = processor.roomy and costs.length(program) <= _SHORT
+        self._lanes = 2 * processor.lanes if doubled else processor.lanes
+        self._inputs, self._length = program.inputs, length
         self._own, self._summed = program.outputs[:own], program.outputs[own:]
         _check_sums(program, self._summed, None if length is None else program.inputs[length])
 
-        code = Builder(processor.lanes, interpreter.unrolled_sizes(program))
+        code = Builder(self._lanes, costs.unrolled_sizes(program))
         self._build(code, program)
         self.scratch_bytes = memory.lay_out(code.root, code.lanes)
         if self.scratch_bytes > _MOST_BYTES:

@@ -21,12 +21,14 @@ class Processor(NamedTuple):
         name: Its name for the model.
         features: Its instruction sets, such as ``+avx2,-avx512f``.
         lanes: How many float32 numbers a vector holds.
+        roomy: Whether it has registers enough for two vectors of campaigns at once.
     """
 
     triple: str
     name: str
     features: str
     lanes: int
+    roomy: bool = False
 
     @property
     def architecture(self) -> str:
@@ -50,7 +52,7 @@ def this_processor() -> Processor:
     features = llvm.get_host_cpu_features()
     lanes = 16 if features.get("avx512vl") else 8 if features.get("avx2") else 4
     found = Processor(
-        llvm.get_process_triple(), llvm.get_host_cpu_name(), features.flatten(), lanes
+        llvm.get_process_triple(), llvm.get_host_cpu_name(), features.flatten(), lanes, lanes == 16
     )
     if found.architecture not in ARCHITECTURES:
         raise UnsupportedError(f"the kernel isn't made for {found.architecture} processors")

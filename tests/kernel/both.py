@@ -13,12 +13,12 @@ _MODELS = {16: ("x86-64-v4", "avx512vl"), 8: ("x86-64-v3", "avx2"), 4: ("x86-64-
 
 
 def processors():
-    """This processor, and every narrower kind that it can stand in for."""
+    """This processor, and every kind that it can stand in for."""
     own = machine.this_processor()
     if own.architecture != "x86_64":
         return [own]
-    return [
-        own._replace(name=name, features="", lanes=lanes)
+    return [own] + [
+        own._replace(name=name, features="", lanes=lanes, roomy=False)
         for lanes, (name, needed) in _MODELS.items()
         if f"+{needed}" in own.features.split(",")
     ]

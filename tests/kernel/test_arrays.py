@@ -7,17 +7,17 @@ import numpy as np
 import pytest
 from jax import lax
 
-from jaxevop.kernel import interpreter
+from jaxevop.kernel import costs
 from tests.kernel.both import assert_same, awkward, compiling_for, processors
 
-ROWS = 19  # a whole block of the widest lanes, and some to spare
+ROWS = 35  # a whole block of the widest lanes, and some to spare
 SHAPES = [(3, 2), (5, 7), (41, 14)]
 
 
 @pytest.fixture(params=SHAPES, ids=str)
 def shape(request, monkeypatch):
     """The first is unrolled, the second has loops, and the third has long axes as well."""
-    monkeypatch.setattr(interpreter, "_UNROLLING", 0)
+    monkeypatch.setattr(costs, "_UNROLLING", 0)
     return request.param
 
 

@@ -13,7 +13,7 @@ from jax import lax
 from jax.experimental import io_callback
 
 from jaxevop import kernel
-from jaxevop.kernel import Kernel, UnsupportedError, interpreter, machine
+from jaxevop.kernel import Kernel, UnsupportedError, costs, machine
 from tests.kernel.both import assert_same, compiled, compiling_for, in_kernel, processors
 
 COUNTS = np.arange(21, dtype=np.int32)
@@ -48,7 +48,7 @@ def loops(n, x):
 @pytest.mark.parametrize("size", [2, 4, 15])
 @pytest.mark.parametrize("processor", processors(), ids=lambda x: f"{x.lanes} lanes")
 def test_loops_and_branches(size, processor, monkeypatch):
-    monkeypatch.setattr(interpreter, "_UNROLLING", 0)
+    monkeypatch.setattr(costs, "_UNROLLING", 0)
     x = np.random.default_rng(0).integers(0, 5, (len(COUNTS), size, size), np.int32)
     with compiling_for(processor):
         assert_same(loops, COUNTS, x)

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 from jax import lax
 
-from jaxevop.kernel import interpreter
+from jaxevop.kernel import costs
 from tests.kernel.both import assert_same, compiling_for, processors
 
 PROGRAMS = int(os.environ.get("JAXEVOP_PROGRAMS", 40))
@@ -124,6 +124,6 @@ def test_a_random_program(seed, monkeypatch):
     shared, *rows = (
         rng.integers(-50, 50, shape, np.int32) for shape in [(m, n), (21, n, m), (21, n, n)]
     )
-    monkeypatch.setattr(interpreter, "_UNROLLING", int(rng.choice([0, 300, 3000])))
+    monkeypatch.setattr(costs, "_UNROLLING", int(rng.choice([0, 300, 3000])))
     with compiling_for(processors()[seed % len(processors())]):
         assert_same(program, *rows, shared=(shared,))
