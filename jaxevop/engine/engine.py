@@ -35,6 +35,7 @@ Pair = tuple[Problem, Algorithm]
 _SLOW_CHUNK = 16  # keeps rounds short when every experiment is a Python call
 _VERIFIED = 8  # of many pairs, so many are verified, and each stands for its neighbours
 _XLA_OVER_KERNEL = 8  # XLA takes at most about so many times as long to compile a campaign
+_PLAIN_OVER_KERNEL = 100  # and so many times as long to run it
 _FELL_BACK = (
     "the fast path disagreed with {}, so these campaigns ran without it, and more slowly; the "
     "result is right, but please report this plant"
@@ -232,7 +233,8 @@ class Engine:
         def is_cheap() -> bool:
             compiling = {x.batch.fused.seconds for x in self._checked.values() if x.batch.fused}
             ahead = campaigns * self._pace() / (threads.cores() * jax.process_count())
-            return 10 * _XLA_OVER_KERNEL * sum(compiling) < ahead < math.inf
+            running = len(self._cases) * verification.WITNESSES * self._pace() * _PLAIN_OVER_KERNEL
+            return 10 * (_XLA_OVER_KERNEL * sum(compiling) + running) < ahead < math.inf
 
         if self._cross_check is not None:
             return self._cross_check

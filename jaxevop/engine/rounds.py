@@ -12,6 +12,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, Protocol, Self, TypeVar
 
 import jax
+import numpy as np
 
 from jaxevop.core import threads
 from jaxevop.engine import processes
@@ -20,6 +21,7 @@ from jaxevop.engine.hardware import Hardware
 _ROUND_SECONDS = 0.7
 _JOB_SECONDS = 0.015  # the least for a job, beside which its fixed cost of about 1 ms is small
 _CAMPAIGNS_A_JOB = 2**16  # enough that the host's work on them is mostly in NumPy
+_JOB_BYTES = 2**24  # about what the arrays of so many take
 
 
 class Additive(Protocol):
@@ -54,6 +56,9 @@ class Rounds:
         self, hardware: Hardware, abandon: Callable[[Callable[[], None]], None], seconds: float
     ) -> None:
         self._threads, self._abandon = hardware.threads, abandon
+        # glibc keeps twice as much freed memory as its largest freed block. Without this one, every
+        # job would get its arrays from the system anew, which costs a small problem 7% of its time.
+        np.empty(_JOB_BYTES, np.uint8)
         strides, counts, times = zip(
             *processes.gather([hardware.stride(seconds), hardware.threads, seconds]), strict=True
         )

@@ -185,9 +185,10 @@ def test_a_long_study_is_cross_checked_unasked_and_starts_again(miscompile, monk
     asked, usual = [], engine.Engine._is_time_to_compare
 
     def after_two_looks(self, campaigns):
-        """From then on, as if XLA compiled in no time."""
+        """From then on, as if the plain path took no time."""
         asked.append(campaigns)
-        monkeypatch.setattr(engine, "_XLA_OVER_KERNEL", 8 if len(asked) < 3 else 0)
+        for name in ("_XLA_OVER_KERNEL", "_PLAIN_OVER_KERNEL") if len(asked) == 3 else ():
+            monkeypatch.setattr(engine, name, 0)
         return usual(self, campaigns)
 
     monkeypatch.setattr(engine.Engine, "_is_time_to_compare", after_two_looks)
