@@ -15,7 +15,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import Literal, jaxprs_in_params
 from jax.interpreters import partial_eval
 
 from jaxevop.core import ambient
@@ -81,17 +81,23 @@ class Program(NamedTuple):
         # It will be evaluated under other meshes, and with jit enabled.
         with jax.sharding.use_abstract_mesh(_NO_MESH), jax.disable_jit(False):
             closed, shapes = trace(*arguments)
-        reader = _Reader()
-        digest, operations = reader.read(closed)
-        results = jax.tree.structure(shapes)
+        reader, results = _Reader(), jax.tree.structure(shapes)
+        try:
+            digest, operations = reader.read(closed)
+        except Exception:  # JAX has changed what a jaxpr holds, so nothing is known of this one
+            return cls(closed, results, object(), 0, False)
         identity = object() if reader.open else (digest, results)
         return cls(closed, results, identity, operations, "linear_solve" not in reader.primitives)
 
     def reads(self) -> np.ndarray:
-        """Which leaves of the arguments the results depend on."""
-        jaxpr = self.closed.jaxpr
-        _, read = partial_eval.dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))
-        return np.array(read[len(read) - len(self.closed.in_avals) :], bool)
+        """Which leaves of the arguments the results depend on; all, if JAX can't tell."""
+        count = len(self.closed.in_avals)
+        try:
+            jaxpr = self.closed.jaxpr
+            _, read = partial_eval.dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))
+        except Exception:
+            return np.ones(count, bool)
+        return np.array(read[len(read) - count :], bool)
 
 
 class Snapshot:
@@ -188,9 +194,9 @@ class _Reader:
             parts: list[Any] = [getattr(closed, "consts", ())]
             _own_arrays(jaxpr, parts[0])
             for equation in jaxpr.eqns:
-                name, params = equation.primitive.name, equation.params
+                name, params = equation.primitive.name, _contents(equation)
                 self.primitives.add(name)
-                self.open |= name.endswith("callback") and not _only_reports(name, params)
+                self.open |= _calls_python(params) and not _only_reports(name, params)
                 results = [(var.aval.shape, var.aval.dtype) for var in equation.outvars]
                 parts.append([name, atoms(equation.invars), list(params.items()), results])
                 names.update(
@@ -203,6 +209,8 @@ class _Reader:
     def _text(self, value: Any, sizes: list[int]) -> bytes:
         if isinstance(value, list | tuple):
             return b"(%s)" % b",".join(self._text(item, sizes) for item in value)
+        if isinstance(value, dict):
+            return self._text(list(value.items()), sizes)
         if hasattr(value, "eqns"):
             digest, operations = self.read(value)
             sizes.append(operations)
@@ -215,7 +223,24 @@ class _Reader:
         elif hasattr(value, "__array__") and not isinstance(value, type):
             array = np.asarray(value)
             return f"{array.dtype}{array.shape}".encode() + hashlib.sha256(array.tobytes()).digest()
-        return re.sub(r" at 0x\w+", "", repr(value)).encode()
+        text = re.sub(r" at 0x\w+", "", repr(value))
+        # An unknown object may print a shortened array, or a jaxpr without its constants.
+        self.open |= not isinstance(value, str) and bool(re.search(r"\.\.\.,|{ lambda", text))
+        return text.encode()
+
+
+def _contents(equation: Any) -> dict[str, Any]:
+    """An equation's parameters. Where JAX hides a program in them, that program in their place."""
+    primitive, avals = equation.primitive, [atom.aval for atom in equation.invars]
+    if any(jaxprs_in_params(equation.params)) or not primitive.is_high(*avals, **equation.params):
+        return equation.params
+    return {"jaxpr": jax.make_jaxpr(lambda *x: primitive.to_lojax(*x, **equation.params))(*avals)}
+
+
+def _calls_python(params: dict[str, Any]) -> bool:
+    """Whether it holds a function and no jaxpr. Beside a jaxpr, it is a derivative's rule."""
+    held = any(callable(x) and not isinstance(x, type) for x in params.values())
+    return held and not any(jaxprs_in_params(params))
 
 
 def _own_arrays(jaxpr: Any, constants: Any) -> None:

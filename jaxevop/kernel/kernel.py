@@ -3,13 +3,14 @@
 import ctypes
 import math
 import time
+import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxevop.core import threads
+from jaxevop.core import checks, threads
 from jaxevop.kernel import costs, interpreter, machine, memory
 from jaxevop.kernel.arrays import Array, Builder, Stored
 from jaxevop.kernel.assembly import Assembly
@@ -51,6 +52,18 @@ class Kernel:
         summed: int = 0,
         length: int | None = None,
         insist: bool = True,
+    ) -> None:
+        try:
+            self._compile(closed, varying, summed, length, insist)
+        except UnsupportedError:
+            raise
+        except Exception as error:  # such as a primitive that a later JAX has changed
+            reason = f"the kernel couldn't be built ({checks.cause(error)})"
+            warnings.warn(f"{reason}; please report this", stacklevel=1)
+            raise UnsupportedError(reason) from error
+
+    def _compile(
+        self, closed: Any, varying: Sequence[bool], summed: int, length: int | None, insist: bool
     ) -> None:
         processor = machine.this_processor()
         program = interpreter.read(closed, varying)

@@ -135,12 +135,11 @@ class Problem(Displayable, Pytree):
     def task(self) -> Task:
         """What an algorithm is told about this problem."""
         start = (self.start - self.lower) / (self.upper - self.lower)
-        noise = (jnp if checks.is_traced(self) else np).append(
-            self.cost_noise, self.constraint_noise
-        )
-        lower, upper, start, noise = (
-            jnp.asarray(x, float) for x in (self.lower, self.upper, start, noise)
-        )
+        numbers = jnp if checks.is_traced(self) else np
+        given = self.lower, self.upper, start, numbers.append(self.cost_noise, self.constraint_noise)
+        # NumPy narrows its own arrays, for which JAX would compile a program.
+        kind = jnp.result_type(float)
+        lower, upper, start, noise = (jnp.asarray(numbers.asarray(x, kind)) for x in given)
         dials = None
         if self.steps is not None:
             dials = Dials(jnp.asarray(self.steps / (self.upper - self.lower), float), start)

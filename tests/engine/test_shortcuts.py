@@ -153,6 +153,12 @@ def test_a_wrong_rule_in_the_plant_is_caught(miscompile):
         je.study(problem, je.Evop(), 64, 2, path="kernel")
 
 
+def test_a_rule_that_no_longer_fits_jax_leads_to_the_plain_path(miscompile):
+    miscompile("sqrt", lambda x, accuracy: x)
+    with pytest.warns(UserWarning, match="the kernel couldn't be built"):
+        assert "TypeError" in je.study(plants.ramp(), je.Evop(), 9, 2).path_reason
+
+
 def cube_root(trace):
     return jnp.cbrt(trace.measured_cost[-1] + 8)
 

@@ -8,7 +8,7 @@ import pytest
 from jax import lax
 
 from jaxevop.kernel import costs
-from tests.kernel.both import assert_same, awkward, compiling_for, processors
+from tests.kernel.both import assert_same, awkward, compiling_for, in_kernel, processors
 
 ROWS = 35  # a whole block of the widest lanes, and some to spare
 SHAPES = [(3, 2), (5, 7), (41, 14)]
@@ -78,6 +78,13 @@ def test_a_sum_of_negative_zeros_and_the_larger_zero():
     assert_same(lambda x: (x.max(), x.min(), x.argmax(), x.argmin()), zeros)
 
 
+@pytest.mark.parametrize("length", [2000, 10_007])
+def test_a_long_sum_is_accurate(length):
+    x = np.full((2, length), 0.45, np.float32)
+    for found in in_kernel(lambda x: (x.sum(), x @ (x / x)), x):
+        np.testing.assert_allclose(found, length * float(x[0, 0]), 2e-6)
+
+
 def test_products(shape):
     def products(w, x):
         cube = x[:, :, None] * w[0][None, None]
@@ -92,6 +99,15 @@ def test_products(shape):
         )
 
     assert_same(products, whole(shape), shared=(whole(shape, 1)[0],), atol=1e-30)
+
+
+def test_convolutions():
+    def convolutions(w, x):
+        layout = "NHWC", "HWIO", "NCHW"
+        image = lax.conv_general_dilated(x, w, (2, 1), [(1, 2), (-1, 0)], (1, 2), (2, 1), layout)
+        return image, [jnp.convolve(x.ravel(), x[0, 0, 0], mode) for mode in ("valid", "full")]
+
+    assert_same(convolutions, whole((2, 7, 5, 3)), shared=(whole((3, 2, 3, 4))[0],), atol=1e-30)
 
 
 def test_cumulative_sums(shape):

@@ -242,3 +242,39 @@ def test_an_unrolled_loop_is_named_at_once():
     with pytest.warns(UserWarning, match=r"unrolls to 2,00\d operations.*lax\.scan") as said:
         je.Problem(euler, [0], [1], [0.5], 0.01)
     assert said[0].filename == __file__
+
+
+@pytest.mark.parametrize("kind", ["root", "einsum", "callback"])
+def test_a_constant_deep_inside_a_primitive_is_seen_to_change(kind):
+    table = np.ones(2000, np.float32)
+
+    def plant(u):
+        if kind == "root":
+            solve = lambda f, x: x - f(x)  # noqa: E731
+            return jax.lax.custom_root(lambda x: x - jnp.sum(table * u[0]), 0.0, solve, lambda f, y: y)
+        if kind == "einsum":
+            return jnp.einsum("i,j->", table, u)
+        return jax.pure_callback(lambda x, k=table.sum(): k * x, u[0], u[0], vmap_method="expand_dims")
+
+    def cost():
+        return je.study(je.Problem(plant, [0], [1], [0.5], 0), je.Evop(), 1, 1).mean_cost.value
+
+    before, table[1000] = cost(), 2001
+    assert cost() == pytest.approx(2 * before)
+
+
+@pytest.mark.parametrize("broken", ["jaxprs_in_params", "Literal", "partial_eval"])
+def test_if_a_jaxpr_can_no_longer_be_read_it_is_compiled_again(broken, monkeypatch):
+    monkeypatch.setattr(f"jaxevop.core.snapshot.{broken}", None)
+    slope = [1.0]
+
+    def plant(u):
+        return slope[0] * u[0]
+
+    def last():
+        own = {"last": lambda trace: trace.final_cost}
+        problem = je.Problem(plant, [0], [1], [0.5], 0)
+        return je.study(problem, je.Evop(), 1, 1, statistics=own).statistics["last"].value
+
+    before, slope[0] = last(), 3.0
+    assert last() == pytest.approx(3 * before)

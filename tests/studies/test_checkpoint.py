@@ -128,6 +128,25 @@ def test_format_1_keeps_opening_and_resuming(tmp_path):
     assert sweep[1].plants.campaigns.tolist() == [500, 500]
 
 
+def test_a_checkpoint_of_pooled_evop_from_before_the_kernel_resumes_unless_it_has_changed(tmp_path):
+    """Its campaigns all round differently in the kernel, and it learns from what it has rounded."""
+
+    def resume(algorithm):
+        (tmp_path / "result.json").write_bytes((DATA / "checkpoint-pooled-v2.json").read_bytes())
+        own = {"worst": lambda trace: trace.constraints.max()}
+        return je.study(je.problems.cstr(), algorithm, 80, statistics=own, checkpoint=tmp_path)
+
+    assert resume(je.PooledEvop()).campaigns == 80
+
+    class PooledEvop(je.PooledEvop):
+        @property
+        def _margin(self):
+            return super()._margin * 1.01
+
+    with pytest.raises(ValueError, match="of the first 128 campaigns end differently"):
+        resume(PooledEvop())
+
+
 def launch(folder, campaigns, env=None):
     command = [
         sys.executable,

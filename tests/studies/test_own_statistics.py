@@ -92,8 +92,10 @@ def test_nothing_depends_on_chunks_checkpoints_or_files(tmp_path):
         np.testing.assert_equal(dict(other.per_campaign), dict(whole.per_campaign))
 
 
-def test_format_2_keeps_opening_and_resuming(tmp_path):
-    (tmp_path / "result.json").write_bytes((DATA / "checkpoint-v2.json").read_bytes())
+@pytest.mark.parametrize(("version", "path"), [(2, None), (3, "kernel")])
+def test_later_formats_keep_opening_and_resuming(tmp_path, version, path):
+    (tmp_path / "result.json").write_bytes((DATA / f"checkpoint-v{version}.json").read_bytes())
+    assert je.load(tmp_path).path == path
     assert je.load(tmp_path).per_campaign["moved"].shape == (40,)
     resumed, whole = study(checkpoint=tmp_path), study()
     assert resumed.statistics["moved"] == whole.statistics["moved"]

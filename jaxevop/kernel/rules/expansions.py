@@ -38,6 +38,24 @@ def _top_k(x: Array, *, k: int, axis: int, **others: Any) -> list[Array]:
     return [lax.slice_in_dim(y, 0, k, axis=axis) for y in found]
 
 
+def _convolution(x: Array, weights: Array, **params: Any) -> Array:
+    """As products of the weights with each window, which a gather reads."""
+    if params["feature_group_count"] * params["batch_group_count"] > 1:
+        raise NotImplementedError("groups")
+    numbers, axes = params["dimension_numbers"], range(x.ndim - 2)
+    x, weights = x.transpose(numbers.lhs_spec), weights.transpose(numbers.rhs_spec)
+    padding = [(*params["padding"][d], params["lhs_dilation"][d] - 1) for d in axes]
+    x = lax.pad(x, x.dtype.type(0), [(0, 0, 0), (0, 0, 0), *padding])
+    for d in reversed(axes):
+        taps = np.arange(weights.shape[2 + d]) * params["rhs_dilation"][d]
+        starts = np.arange(0, x.shape[2 + d] - taps[-1], params["window_strides"][d])
+        x = jnp.take(x, starts[:, None] + taps[None], 2 + d, mode="clip")
+    summed = [1, *(3 + 2 * d for d in axes)], range(1, weights.ndim)
+    kind = params["preferred_element_type"]
+    result = lax.dot_general(x, weights, (summed, ((), ())), preferred_element_type=kind)
+    return jnp.moveaxis(result, -1, 1).transpose(np.argsort(numbers.out_spec))
+
+
 def _swapped(x: Array, i: Array, j: Array) -> Array:
     """With two rows exchanged. Lanes differ in j, and masks are then quicker than stores."""
     rows = lax.broadcasted_iota(np.int32, x.shape, 0)
@@ -132,6 +150,7 @@ EXPANSIONS: dict[str, Callable[..., Any]] = {
     "cummax": functools.partial(_cumulative, jnp.maximum, "max"),
     "cummin": functools.partial(_cumulative, jnp.minimum, "min"),
     "cumlogsumexp": functools.partial(_cumulative, jnp.logaddexp, "max"),
+    "conv_general_dilated": _convolution,
     "top_k": _top_k,
     "lu": _on_matrices(_lu),
     "cholesky": _on_matrices(_cholesky),

@@ -33,10 +33,13 @@ def identity(op: str, dtype: np.dtype) -> Any:
 
 
 def _fold(
-    code: Builder, out: Variable, inner: Shape, start: list[Value], combine: Combine
+    code: Builder, out: Variable, inner: Shape, start: list[Value], combine: Combine, is_sum: bool = False
 ) -> Array:
     """For each index, combine the terms at all inner indices, and keep the first total."""
     terms = math.prod(inner)
+    # Rounding errors would pile up in a long sum, so its passes are added up in float64.
+    wide = is_sum and terms > _TERMS and out.dtype == np.float32
+    first = [start[0].cast(np.float64)] if wide else start
 
     def unrolled(indices: list[Index]) -> list[list[Value]]:
         return [[combine(start, i, list(np.ndindex(inner)))[0] for i in indices]]
@@ -44,20 +47,24 @@ def _fold(
     def looped(indices: list[Index]) -> list[list[Value]]:
         if terms * len(indices) <= _TERMS:
             return unrolled(indices)
-        cells = [[Buffer(1, x.dtype, out.varying, code.scope) for x in start] for _ in indices]
+        cells = [[Buffer(1, x.dtype, out.varying, code.scope) for x in first] for _ in indices]
 
         def put(row: list[Buffer], totals: list[Value]) -> None:
             for cell, total in zip(row, totals, strict=True):
                 code.store(cell, 0, total)
 
         for row in cells:
-            put(row, start)
+            put(row, first)
         for some in code.passes(inner, _TERMS // len(indices)):
             for row, i in zip(cells, indices, strict=True):
-                put(row, combine([code.load(cell, 0, None) for cell in row], i, some))
-        return [[code.load(row[0], 0, None) for row in cells]]
+                totals = [code.load(cell, 0, None) for cell in row]
+                if wide:
+                    put(row, [totals[0] + combine(start, i, some)[0].cast(np.float64)])
+                else:
+                    put(row, combine(totals, i, some))
+        return [[code.load(row[0], 0, None).cast(out.dtype) for row in cells]]
 
-    if code.unrolls((*out.shape, *inner)):
+    if code.unrolls((*out.shape, *inner)) and not wide:
         return tabulate(code, out.shape, [out.dtype], unrolled, max(out.size, 1))[0]
     return tabulate(code, out.shape, [out.dtype], looped, _RESULTS)[0]
 
@@ -87,7 +94,7 @@ def reduced(code: Builder, op: str, x: Array, axes: Any, varying: bool) -> Array
         found = [_in_pairs(SCALAR[op], list(terms))] if some else [start]
         return found if totals[0] is start else [SCALAR[op](totals[0], found[0])]
 
-    return _fold(code, out, tuple(x.shape[d] for d in axes), [start], combine)
+    return _fold(code, out, tuple(x.shape[d] for d in axes), [start], combine, op == "add")
 
 
 def _in_pairs(op: Callable[..., Value], terms: list[Value]) -> Value:
@@ -130,7 +137,7 @@ def _dot(code: Builder, step: Step, a: Array, b: Array) -> Array:
         return [SCALAR["add"](totals[0], product)]
 
     inner = tuple(a.shape[d] for d in summed[0])
-    return _fold(code, out, inner, [code.constant(0, out.dtype)], combine)
+    return _fold(code, out, inner, [code.constant(0, out.dtype)], combine, True)
 
 
 RULES: dict[str, Callable[..., Any]] = {
