@@ -124,15 +124,11 @@ class Engine:
             self.runner(summariser, self._pairs[case])
         return self._reasons[self._pairs[case],]
 
-    def witnesses(self, summariser: Summariser, count: int, case: int = 0) -> list[Any]:
-        """What ``Runner.run`` gives for a pair's first campaigns, and again after a nudge.
-
-        ``verification.unexplained`` takes both.
-        """
-        runner = self.runner(summariser, self._pairs[case])
-        nudged = [verification.nudged(runner.simulators[0])]
-        again = Runner(self._paths, summariser, nudged, self.cycles, self.seed)
-        return [x.run(0, count) for x in (runner, again)]
+    def nudged(self, summariser: Summariser, case: int = 0) -> Runner:
+        """What runs a pair's campaigns after the nudge that ``verification.unexplained`` takes."""
+        (simulator,) = self.runner(summariser, self._pairs[case]).simulators
+        simulators = [verification.nudged(simulator)]
+        return Runner(self._paths, summariser, simulators, self.cycles, self.seed)
 
     def rounding(self, case: int = 0) -> Rounding:
         """What ``verify`` saw of a pair's outputs."""
@@ -250,8 +246,8 @@ class Engine:
             # A Python plant's table is all that keeps its calls few.
             simulators = fast.simulators if self._plant.in_python else [self._untabulated(*pair)]
             plain = Runner(self._on("plain"), summariser, simulators, self.cycles, self.seed)
-            ours, again = self.witnesses(summariser, count := verification.WITNESSES, case)
-            return verification.disagreement(ours, plain.run(0, count), again)
+            runners = fast, plain, self.nudged(summariser, case)
+            return verification.disagreement(*(x.run(0, verification.WITNESSES) for x in runners))
 
         self._cross_check = False
         found = [x for part in processes.gather(self._mapped(compare, self._cases)) for x in part]

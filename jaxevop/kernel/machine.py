@@ -3,6 +3,7 @@
 import contextlib
 import ctypes
 import functools
+import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -83,6 +84,9 @@ class MachineCode:
         with prepared(text, processor) as (module, target):
             compiled = llvm.ObjectFileRef.from_data(target.emit_object(module))
         self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target(processor))
+        for name in re.findall(r"^declare \w+ @(\w+)", text, re.MULTILINE):
+            if not llvm.address_of_symbol(name):  # LLVM would end the process
+                raise UnsupportedError(f"the C library's {name} can't be found here")
         self._engine.add_object_file(compiled)
         self._engine.finalize_object()
         self.entry = _Entry(self._engine.get_function_address("kernel"))

@@ -43,6 +43,8 @@ class Variable:
     def of(cls, aval: Any, value: Any = None) -> "Variable":
         if not isinstance(aval, jax.core.ShapedArray):
             raise UnsupportedError(f"the kernel has no values of type {aval}")
+        if aval.size >= 2**31:
+            raise UnsupportedError("an array is too large for lanes, whose indices have 32 bits")
         dtype = aval.dtype
         if not isinstance(dtype, np.dtype) and str(dtype) == "key<fry>":
             dtype = np.dtype(np.uint64)

@@ -136,7 +136,12 @@ class Problem(Displayable, Pytree):
         """What an algorithm is told about this problem."""
         start = (self.start - self.lower) / (self.upper - self.lower)
         numbers = jnp if checks.is_traced(self) else np
-        given = self.lower, self.upper, start, numbers.append(self.cost_noise, self.constraint_noise)
+        given = (
+            self.lower,
+            self.upper,
+            start,
+            numbers.append(self.cost_noise, self.constraint_noise),
+        )
         # NumPy narrows its own arrays, for which JAX would compile a program.
         kind = jnp.result_type(float)
         lower, upper, start, noise = (jnp.asarray(numbers.asarray(x, kind)) for x in given)

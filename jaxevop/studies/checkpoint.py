@@ -1,5 +1,6 @@
 """Saving a running study, and refusing to go on with one that has changed."""
 
+import functools
 import os
 import time
 import warnings
@@ -67,11 +68,12 @@ class Checkpoint:
                 "and jaxevop.load still reads it, so start anew in another folder",
             )
         engine.verify(questions.summariser)
-        (summary, _), (nudged, _) = engine.witnesses(questions.summariser, _WITNESSES)
+        summary, _ = engine.runner(questions.summariser, pair).run(0, _WITNESSES)
         behaviour = _behaviour(engine, pair[0], questions, summary)
         self._fingerprint = settings | {"revision": revision, "behaviour": behaviour}
         if saved is not None:
-            self._compare(saved["fingerprint"]["behaviour"], behaviour, nudged)
+            again = functools.cache(lambda: engine.nudged(questions.summariser).run(0, _WITNESSES))
+            self._compare(saved["fingerprint"]["behaviour"], behaviour, lambda: again()[0])
         return saved
 
     def save(self, content: Callable[[], dict[str, Any]], *, final: bool = False) -> None:
@@ -107,13 +109,15 @@ class Checkpoint:
         if (kept := old.get("keep_campaigns", False)) != new.get("keep_campaigns", False):
             self._refuse(f"it was made with keep_campaigns={kept}")
 
-    def _compare(self, old: dict[str, Any], new: dict[str, Any], nudged: Summary) -> None:
+    def _compare(
+        self, old: dict[str, Any], new: dict[str, Any], nudged: Callable[[], Summary]
+    ) -> None:
         """Rounding differs between machines and versions, so the comparison allows for it."""
         for point, before, now in zip(new["points"], old["values"], new["values"], strict=True):
             if not _close(before, now, np.array(new["values"])).all():
                 self._refuse(f"the plant has changed: at {point} it gave {before} and gives {now}")
-        ends = (np.transpose(x) for x in (new["campaigns"], old["campaigns"], _ends(nudged)))
-        if changed := np.count_nonzero(unexplained(*ends)):
+        ends = [np.transpose(x["campaigns"]) for x in (new, old)]
+        if changed := _changed(ends[0], ends[1], lambda: _ends(nudged()).T):
             self._refuse(
                 "the plant, or another function of the problem or algorithm, has changed: "
                 f"{changed} of the first {_WITNESSES} campaigns end differently"
@@ -121,7 +125,7 @@ class Checkpoint:
         for name, (digest, values) in new["statistics"].items():
             was, before = old["statistics"][name]
             rewritten = old["versions"] == new["versions"] and was != digest
-            if rewritten or unexplained(values, before, nudged.statistics[name]).any():
+            if rewritten or _changed(values, before, lambda x=name: nudged().statistics[x]):
                 self._refuse(
                     f"the statistic {name!r} has changed", "so restore it or use another folder"
                 )
@@ -150,6 +154,13 @@ def _behaviour(
         },
         "versions": [versions()[library] for library in ("jax", "jaxevop")],
     }
+
+
+def _changed(now: Any, before: Any, nudged: Callable[..., Any]) -> int:
+    """How many campaigns differ beyond rounding. The nudged run may cost a simulator's calls."""
+    if not unexplained(now, before, now).any():
+        return 0
+    return int(np.count_nonzero(unexplained(now, before, nudged())))
 
 
 def _ends(summary: Summary) -> np.ndarray:

@@ -251,10 +251,14 @@ def test_a_constant_deep_inside_a_primitive_is_seen_to_change(kind):
     def plant(u):
         if kind == "root":
             solve = lambda f, x: x - f(x)  # noqa: E731
-            return jax.lax.custom_root(lambda x: x - jnp.sum(table * u[0]), 0.0, solve, lambda f, y: y)
+            return jax.lax.custom_root(
+                lambda x: x - jnp.sum(table * u[0]), 0.0, solve, lambda f, y: y
+            )
         if kind == "einsum":
             return jnp.einsum("i,j->", table, u)
-        return jax.pure_callback(lambda x, k=table.sum(): k * x, u[0], u[0], vmap_method="expand_dims")
+        return jax.pure_callback(
+            lambda x, k=table.sum(): k * x, u[0], u[0], vmap_method="expand_dims"
+        )
 
     def cost():
         return je.study(je.Problem(plant, [0], [1], [0.5], 0), je.Evop(), 1, 1).mean_cost.value

@@ -72,7 +72,6 @@ def test_the_stated_error_is_the_true_one():
     assert "too much" not in str(louder)
 
 
-@pytest.mark.compiler
 def test_a_long_polynomial_is_numpys_in_pieces():
     series = np.random.default_rng(1).normal(size=(6, 6, 6))
     degrees, none = np.array(list(np.ndindex(series.shape))), np.empty((0, 3))

@@ -33,7 +33,12 @@ def identity(op: str, dtype: np.dtype) -> Any:
 
 
 def _fold(
-    code: Builder, out: Variable, inner: Shape, start: list[Value], combine: Combine, is_sum: bool = False
+    code: Builder,
+    out: Variable,
+    inner: Shape,
+    start: list[Value],
+    combine: Combine,
+    is_sum: bool = False,
 ) -> Array:
     """For each index, combine the terms at all inner indices, and keep the first total."""
     terms = math.prod(inner)
