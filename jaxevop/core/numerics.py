@@ -42,6 +42,16 @@ def power_of_two(size: Array) -> Array:
     return jnp.where(bits > 0, jax.lax.bitcast_convert_type(bits, size.dtype), 1)
 
 
+def whole_number(x: Array) -> Array:
+    """A float that is a whole number from 0 to 2²³, as an integer; any other gives some integer.
+
+    After this addition its last bits are that number. ``astype`` would first test its range.
+    """
+    shifter, whole = 2.0 ** jnp.finfo(x.dtype).nmant, f"int{8 * x.dtype.itemsize}"
+    bits = jax.lax.bitcast_convert_type(jax.lax.stop_gradient(x) + shifter, whole)
+    return bits.astype(jnp.int32) & (2**23 - 1)
+
+
 def safe_norm(x: Array) -> Array:
     """The Euclidean norm along the last axis, of numbers near 1, with gradient 0 at 0."""
     return safe_sqrt(jnp.sum(x * x, axis=-1))

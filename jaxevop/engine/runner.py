@@ -55,9 +55,10 @@ def arguments(
     """What ``Campaign`` takes: what is shared, and a row for each index."""
     shared = np.arange(1, cycles + 1, dtype=np.int32), np.uint32(seed), list(simulators)
     plants = simulators[0].problem.n_plants
-    words = indices >> 32, indices, indices % plants if plants else np.zeros_like(indices)
-    watched = np.broadcast_to(np.asarray(watched, np.int32), indices.shape)
-    return shared, _Row(*(x.astype(np.uint32) for x in words), watched)  # type: ignore[call-arg]
+    words = indices.astype("<u8").view("<u4")
+    plant = (indices % plants).astype(np.uint32) if plants else np.uint32(0)
+    rest = (np.broadcast_to(x, indices.shape) for x in (plant, np.asarray(watched, np.int32)))
+    return shared, _Row(words[1::2], words[::2], *rest)  # type: ignore[call-arg]
 
 
 class Runner:

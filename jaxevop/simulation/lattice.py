@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxevop.algorithms import Algorithm
+from jaxevop.core.numerics import whole_number
 from jaxevop.core.pytree import Numbers, Pytree, static
 from jaxevop.core.task import BOUND_TOLERANCE
 from jaxevop.problems.problem import Problem
@@ -58,7 +59,7 @@ class Lattice(Pytree):
         return _if_needed(jnp.any(~listed), mended, known)
 
     def _look_up(self, points: Array) -> Array:
-        site = jnp.sum(self._steps(points) * self.strides[None], axis=1).astype(jnp.int32)
+        site = whole_number(jnp.sum(self._steps(points) * self.strides[None], axis=1))
         rows = jnp.asarray(self.table).at[site].get(mode="clip", wrap_negative_indices=False)
         return rows[:, : self.width]
 

@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import dataclasses
+import functools
 import pickle
 
 import equinox as eqx
@@ -257,7 +258,7 @@ def test_a_constant_deep_inside_a_primitive_is_seen_to_change(kind):
         if kind == "einsum":
             return jnp.einsum("i,j->", table, u)
         return jax.pure_callback(
-            lambda x, k=table.sum(): k * x, u[0], u[0], vmap_method="expand_dims"
+            functools.partial(np.multiply, table.sum()), u[0], u[0], vmap_method="expand_dims"
         )
 
     def cost():
