@@ -37,6 +37,21 @@ def _add(a: Value, b: Value) -> Value:
     return a | b if a.dtype == BOOL else a + b
 
 
+def _extreme(op: str, a: Value, b: Value) -> Value:
+    """The larger or the smaller, with NaN if either is, and with -0 below 0.
+
+    x86's own instruction gives its second operand in those cases. Joining the bits of both orders
+    takes a third of the time of LLVM's remedy, which is quick only beside a constant.
+    """
+    if a.dtype.kind != "f" or "constant" in (a.op, b.op):
+        return a.code.binary(op, a, b)
+    one, other = (where(x > y if op == "max" else x < y, x, y) for x, y in ((a, b), (b, a)))
+    one, other = one.view(whole_type(a)), other.view(whole_type(a))
+    if op == "min":
+        return (one | other).view(a.dtype)
+    return where(is_nan(a) | is_nan(b), math.nan, (one & other).view(a.dtype))
+
+
 def _divisor(a: Value, b: Value) -> Value:
     """1 in place of an integer divisor that would trap."""
     overflows = a.dtype.kind == "i" and a.eq(np.iinfo(a.dtype).min) & b.eq(-1)
@@ -110,9 +125,9 @@ SCALAR: dict[str, Callable[..., Value]] = {
     "neg": operator.neg,
     "abs": abs,
     "sign": _sign,
-    "max": Value.max,
-    "min": Value.min,
-    "clamp": lambda low, x, high: x.max(low).min(high),
+    "max": functools.partial(_extreme, "max"),
+    "min": functools.partial(_extreme, "min"),
+    "clamp": lambda low, x, high: _extreme("min", _extreme("max", x, low), high),
     "square": lambda x: x * x,
     "one_minus_square": lambda x: (1 - x) * (1 + x),
     "fmuladd": lambda a, b, c: a * b + c,
