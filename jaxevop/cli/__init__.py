@@ -21,7 +21,7 @@ from jaxevop.engine.processes import ProcessLostError
     is_flag=True,
     envvar="JAXEVOP_NO_CACHE",
     show_envvar=True,
-    help="Neither use nor keep compiled kernels in your cache folder.",
+    help="Neither use nor keep compiled programs in your cache folder.",
 )
 def cli(no_cache: bool) -> None:
     """Improve a process by noisy experiments without crossing its limits."""

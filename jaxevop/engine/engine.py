@@ -127,7 +127,7 @@ class Engine:
     def nudged(self, summariser: Summariser, case: int = 0) -> Runner:
         """What runs a pair's campaigns after the nudge that ``verification.unexplained`` takes."""
         (simulator,) = self.runner(summariser, self._pairs[case]).simulators
-        simulators = [verification.nudged(simulator)]
+        simulators = [verification.nudged(simulator, self.rounding(case).doubt)]
         return Runner(self._paths, summariser, simulators, self.cycles, self.seed)
 
     def rounding(self, case: int = 0) -> Rounding:
@@ -247,7 +247,8 @@ class Engine:
             simulators = fast.simulators if self._plant.in_python else [self._untabulated(*pair)]
             plain = Runner(self._on("plain"), summariser, simulators, self.cycles, self.seed)
             runners = fast, plain, self.nudged(summariser, case)
-            return verification.disagreement(*(x.run(0, verification.WITNESSES) for x in runners))
+            ours, theirs, again = (x.run(0, verification.WITNESSES) for x in runners)
+            return verification.disagreement(ours, theirs, again, self.rounding(case).doubt)
 
         self._cross_check = False
         found = [x for part in processes.gather(self._mapped(compare, self._cases)) for x in part]

@@ -55,7 +55,9 @@ def tabulate(problem: Problem, algorithm: Algorithm, cycles: int, paths: Paths) 
         return None
     quiet = unchecked(problem, cost_noise=0.0, constraint_noise=np.zeros(0), noise_model=None)
     leaves, structure = jax.tree.flatten(as_arrays(unlabelled(quiet)))
-    frozen = _Plant(structure, tuple(map(Frozen.of, leaves)), ambient.current(), paths)
+    frozen = _Plant(
+        structure, tuple(map(Frozen.of, leaves)), (ambient.current(), paths.path), paths
+    )
     table = _table(frozen, block, size)
     return None if table is None else Lattice(*frame, table, shape, outputs)
 

@@ -68,19 +68,25 @@ def prepare_check(simulator: Simulator, notice: compiled.Notice) -> None:
             compiled.by_xla(_outputs, (*widened(as_arrays((problem, points))), cycles), notice)
 
 
-def nudged(simulator: Simulator) -> Simulator:
-    """With very slightly more noise. It shows how far rounding alone may move a result."""
-    noise = simulator.problem.noise_model
-    noise = unchecked(noise, scale=as_arrays(np.asarray(noise.scale * (1 + _NUDGE))))
-    return unchecked(simulator, problem=unchecked(simulator.problem, noise_model=noise))
+def nudged(simulator: Simulator, doubt: np.ndarray) -> Simulator:
+    """With a little more noise than the outputs' ``Rounding.doubt``.
+
+    It shows how far rounding alone may move a result.
+    """
+    problem = simulator.problem
+    noise = np.append(problem.cost_noise, problem.constraint_noise)
+    noise = as_arrays(noise * (1 + _NUDGE) + doubt)
+    problem = unchecked(problem, cost_noise=noise[0], constraint_noise=noise[1:])
+    return unchecked(simulator, problem=problem)
 
 
-def unexplained(ours: Any, theirs: Any, again: Any) -> np.ndarray:
+def unexplained(ours: Any, theirs: Any, again: Any, doubt: float = 0.0) -> np.ndarray:
     """Which campaigns differ by more than rounding explains; none if only a few do.
 
     The arrays have the campaigns along their last axis, and ``again`` is ``ours`` after a nudge.
     Rounding may tip a close decision, and an algorithm that learns may amplify it in every
-    campaign. The nudge does both more strongly.
+    campaign. The nudge does both more strongly. It doesn't move the true values at a given
+    point, which rounding may move by ``doubt``.
     """
     ours, theirs, again = (np.array(x, np.float64, ndmin=2) for x in (ours, theirs, again))
     with np.errstate(invalid="ignore"):
@@ -88,19 +94,22 @@ def unexplained(ours: Any, theirs: Any, again: Any) -> np.ndarray:
         moved = np.quantile(np.nan_to_num(np.abs(again - ours), posinf=0), 0.9, -1, keepdims=True)
 
     def differs(other: np.ndarray) -> np.ndarray:
-        close = np.isclose(ours, other, 1e-5, 1e-5 * size + 10 * moved, equal_nan=True)
+        slack = np.clip(doubt, 1e-5 * size, 0.05 * size)  # a result may be in other units
+        close = np.isclose(ours, other, 1e-5, slack + 10 * moved, equal_nan=True)
         return ~close.reshape(-1, ours.shape[-1]).all(axis=0)
 
     found = differs(theirs)
     return found & (found.sum() > 3 + 3 * differs(again).sum())
 
 
-def disagreement(fast: Any, plain: Any, again: Any) -> str | None:
+def disagreement(fast: Any, plain: Any, again: Any, doubt: np.ndarray) -> str | None:
     """The first result in which two runs of ``Runner.run`` differ, if any does."""
     (own, sums), others = fast, [named_leaves(run[0]) for run in (plain, again)]
     tipped = np.zeros(WITNESSES, bool)
     for name, ours in named_leaves(own).items():
-        if unexplained(ours, others[0][name], others[1][name]).any():
+        rounded = 0 if ours.dtype.kind != "f" else doubt.max()
+        rounded *= own.experiments.max() if name == "excess" else 1  # a sum over them all
+        if unexplained(ours, others[0][name], others[1][name], rounded).any():
             return name
         tipped |= (~np.isclose(ours, others[0][name], 1e-3, 0, True)).reshape(-1, WITNESSES).any(0)
     # Each campaign that went another way may move a sum by a few times a campaign's usual part.

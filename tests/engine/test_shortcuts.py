@@ -216,6 +216,18 @@ def test_rounding_alone_raises_no_alarm(algorithm):
     assert je.study(problem, algorithm, 10, statistics=own, cross_check=True).path == "kernel"
 
 
+@pytest.mark.slow
+def test_nor_does_it_without_noise_or_where_the_plant_rounds_coarsely():
+    def coarse(u):
+        return 1e3 + jnp.sin(u).sum(), [(100 + jnp.exp(-u[0])) - 100.8]
+
+    quiet = je.problems.cstr().replace(cost_noise=0, constraint_noise=0), je.PooledEvop()
+    reckless = je.Evop(noise_margin=0, backoff=False)
+    own = {"worst": lambda trace: trace.constraints.max()}
+    for pair in (quiet, (je.Problem(coarse, [0, 0], [1, 1], [0.5, 0.5], 0.01, 0.05), reckless)):
+        assert je.study(*pair, 10, statistics=own, cross_check=True).path == "kernel"
+
+
 def test_a_result_says_which_path_ran_and_why(tmp_path):
     def plant(u):
         return jnp.linalg.eigvalsh(jnp.diag(u))[0]
