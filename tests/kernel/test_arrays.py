@@ -215,6 +215,7 @@ def test_linear_algebra(n, float64):
             lax.linalg.lu(tall),
         )
         factors = jnp.linalg.cholesky(jnp.stack([square, -square]))
+        plain += (jax.scipy.linalg.lu_solve(jax.scipy.linalg.lu_factor(a), b),)
         slopes = jax.grad(lambda a: jnp.linalg.solve(a, b).sum())(a)
         return plain, triangular, factors, slopes, jax.scipy.linalg.expm(a)
 

@@ -140,6 +140,8 @@ EXACT = {
     lax.erf_inv: (special.erfinv, -1, 1),
     lax.lgamma: (special.gammaln, 2.5, 100),
     lax.digamma: (special.digamma, 2.5, 100),
+    lax.bessel_i0e: (special.i0e, -50, 50),
+    lax.bessel_i1e: (special.i1e, -50, 50),
     lax.acosh: (np.arccosh, 1.5, 100),
     **{getattr(lax, name): (getattr(np, name), -1, 1) for name in ("asin", "acos", "atanh")},
     **{getattr(lax, name): (getattr(np, name), -30, 30) for name in ("sinh", "cosh", "asinh")},
@@ -157,7 +159,7 @@ def test_functions_are_accurate_and_have_jaxs_special_values(function, dtype):
     x = np.concatenate([rng.uniform(low, high, 2000), low + near, high - near, near / (high - low)])
     x = x.astype(dtype)[(x > low) & (x < high)]
     (found,) = in_kernel(function, np.append(x, edges := awkward(dtype)))
-    tolerance = (64 if dtype == "float64" and function is lax.erf_inv else 8) * kind.eps
+    tolerance = (64 if function in (lax.erf_inv, lax.bessel_i0e, lax.bessel_i1e) else 8) * kind.eps
     np.testing.assert_allclose(found[: len(x)], exact(x.astype(float)), tolerance)
 
     # Where the C library takes a subnormal number for itself, XLA's own formulas take it for 0.
@@ -187,6 +189,25 @@ def test_digamma_of_negative_numbers_and_what_is_built_from_these_rules():
     assert_same(jax.grad(lambda x: jnp.arcsin(x) * x + jnp.hypot(x, 2)), x / 7, ulps=50)
 
 
+@pytest.mark.parametrize("dtype", FLOATS)
+def test_the_incomplete_gamma_function(dtype):
+    sizes = [0.01, 0.5, 1, 2, 3.3, 10, 60]
+    a, x = (
+        y.ravel().astype(dtype) for y in np.meshgrid([-1, np.nan, *sizes], [-1, 0, np.inf, *sizes])
+    )
+    found = in_kernel(lambda a, x: (lax.igamma(a, x), lax.igammac(a, x)), a, x)
+    for ours, exact in zip(found, (special.gammainc, special.gammaincc), strict=True):
+        eps = np.finfo(dtype).eps
+        complement = (x < a + 1) == (exact is special.gammaincc)  # 1 less the other, as in JAX
+        assert np.isclose(ours, exact(a, x), 1000 * eps, 1e-36 + 8 * eps * complement, True).all()
+
+
+@pytest.mark.skipif(not hasattr(lax, "sinpi"), reason="a primitive of later versions of JAX")
+def test_sines_of_half_turns():
+    x = np.array([*np.arange(-12, 13) / 4, 0.1, -7.3, 1e30, np.inf, np.nan])
+    assert_same(lambda x: (lax.sinpi(x), lax.cospi(x)), x, ulps=4, atol=1e-300)
+
+
 def test_every_rule_that_this_jax_has_is_tested_here():
     def names(jaxpr):
         inner = (name for x in jax.extend.core.subjaxprs(jaxpr) for name in names(x))
@@ -200,4 +221,5 @@ def test_every_rule_that_this_jax_has_is_tested_here():
     seen = names(jax.make_jaxpr(tested)(1.0, 1).jaxpr)
     # Only some of JAX's versions make these, and only inside other functions.
     inner = {"eq_to", "lt_to", "le_to", "fma", "fmuladd", "polynomial", "one_minus_square", "log2"}
+    inner |= {"sinpi", "cospi"}
     assert set(SCALAR) - seen - inner <= {name for name in SCALAR if not hasattr(lax, name)}

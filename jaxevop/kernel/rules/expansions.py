@@ -80,6 +80,42 @@ def _lu(a: Array) -> tuple[Array, Array, Array]:
     return a, pivots, order
 
 
+def _permutation(pivots: Array, *, permutation_size: int) -> Array:
+    """The order of the rows after those exchanges."""
+
+    def one(pivots: Array) -> Array:
+        rows = jnp.arange(permutation_size, dtype=np.int32)
+        exchanges = rows[: len(pivots)], pivots
+        return lax.scan(lambda order, pair: (_swapped(order, *pair), None), rows, exchanges)[0]
+
+    return _batched(one, pivots.ndim - 1)(pivots)
+
+
+def _incomplete_gamma(upper: bool, a: Array, x: Array) -> Array:
+    """The lower part by its series below x = a + 1, and the upper by its continued fraction above.
+
+    Both are sums of terms that shrink, since the fraction is evaluated by Steed's method.
+    """
+    a, x = jnp.broadcast_arrays(a, x)
+    series, usual = x < a + 1, (a > 0) & (x > 0) & jnp.isfinite(a + x)
+
+    def add(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        k, total, term, ratio = carry
+        b, k = x - a + 2 * k + 3, k + 1
+        ratio = 1 / (b - k * (k - a) * ratio)
+        term *= jnp.where(series, x / (a + k), b * ratio - 1)
+        return k, total + term, term, ratio
+
+    def unfinished(carry: tuple[Array, ...]) -> Array:
+        return jnp.any(usual & (jnp.abs(carry[2]) > jnp.finfo(x.dtype).eps / 4 * carry[1]))
+
+    first = 1 / jnp.where(series, a, x - a + 1)
+    total = lax.while_loop(unfinished, add, (jnp.zeros_like(x), first, first, first))[1]
+    part = total * jnp.exp(a * jnp.log(x) - x - lax.lgamma(a))
+    part = jnp.where(usual, part, jnp.where((a < 0) | (x < 0) | jnp.isnan(a - x), jnp.nan, 0))
+    return jnp.where(jnp.where(usual, series, x < a) == upper, 1 - part, part)
+
+
 def _cholesky(a: Array) -> Array:
     """From the lower triangle. All of it is NaN unless the matrix is positive definite."""
     places = jnp.arange(len(a), dtype=np.int32)
@@ -153,6 +189,9 @@ EXPANSIONS: dict[str, Callable[..., Any]] = {
     "conv_general_dilated": _convolution,
     "top_k": _top_k,
     "lu": _on_matrices(_lu),
+    "lu_pivots_to_permutation": _permutation,
+    "igamma": functools.partial(_incomplete_gamma, False),
+    "igammac": functools.partial(_incomplete_gamma, True),
     "cholesky": _on_matrices(_cholesky),
     "triangular_solve": _on_matrices(_triangular_solve),
     "custom_linear_solve": _linear_solve,

@@ -129,6 +129,31 @@ def sine(name: str, x: Value) -> Value:
     return where(near, value, from_c(name, ~near)(x))
 
 
+def sine_of_half_turns(name: str, x: Value) -> Value:
+    """``"sin"`` or ``"cos"`` of πx, with the whole half turns taken off exactly."""
+    whole = x.apply("roundeven")
+    rest = x - whole if name == "sin" else 0.5 - abs(x - whole)
+    value = sine("sin", rest * math.pi)
+    value = where((whole * 0.5).eq((whole * 0.5).apply("floor")), value, -value)
+    return where(rest.eq(0), x.like(0).apply("copysign", x if name == "sin" else 0), value)
+
+
+def bessel(order: int, x: Value) -> Value:
+    """exp(-|x|) I(x) of order 0 or 1: a series in x up to 8, and one in 1/x beyond."""
+    size, (near, far) = abs(x), _bessel_parts(order)
+    inside = _series(near, 8, size) * (size if order else 1)
+    value = where(size <= 8, inside, _series(far, 1 / 8, 1 / size) / size.apply("sqrt"))
+    return value.apply("copysign", x) if order else value
+
+
+@functools.cache
+def _bessel_parts(order: int) -> tuple[Callable[[float], float], ...]:
+    from scipy import special
+
+    scaled = special.i1e if order else special.i0e
+    return lambda x: scaled(x) / x**order, lambda u: scaled(1 / u) / math.sqrt(u)
+
+
 def erf(x: Value) -> Value:
     if x.dtype.itemsize == 8:
         return from_c("erf")(x)
@@ -168,7 +193,7 @@ def _series(function: Callable[[float], float], end: float, x: Value) -> Value:
 
 @functools.cache
 def _coefficients(function: Any, end: float, dtype: np.dtype) -> Sequence[float]:
-    count = 72  # both functions reach the rounding errors of float64 before this degree
+    count = 72  # these functions reach the rounding errors of float64 before this degree
     odd = 2 * np.arange(count) + 1
     # Whole turns are taken off while the angles are still exact.
     cosines = np.cos(np.outer(np.arange(count), odd) % (4 * count) * (math.pi / (2 * count)))
