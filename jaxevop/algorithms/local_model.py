@@ -164,13 +164,17 @@ class LocalModel(NamedTuple):
         def updated(model: LocalModel, measured: Array) -> tuple[LocalModel, Any]:
             return jax.lax.scan(update, model, (offsets, measured, made), unroll=len(made) <= 4)
 
-        if self.covariance.size <= _CACHED:
-            model, (squares, shares) = updated(self, measured)
-        else:  # the same numbers, while one output's covariance stays in the cache for all probes
-            alone = jax.tree.map(lambda x: x[:, None], self), measured.T[:, :, None]
+        def one_by_one(model: LocalModel, measured: Array) -> tuple[LocalModel, Any]:
+            """The same numbers, while one output's covariance stays in a CPU's cache."""
+            alone = jax.tree.map(lambda x: x[:, None], model), measured.T[:, :, None]
             model, residuals = jax.lax.map(lambda output: updated(*output), alone)
-            model = jax.tree.map(lambda x: x[:, 0], model)
-            squares, shares = (x[:, :, 0].T for x in residuals)
+            return jax.tree.map(lambda x: x[:, 0], model), tuple(x[:, :, 0].T for x in residuals)
+
+        model, (squares, shares) = (
+            updated(self, measured)
+            if self.covariance.size <= _CACHED
+            else jax.lax.platform_dependent(self, measured, cpu=one_by_one, default=updated)
+        )
         count = jnp.maximum(jnp.sum(made, dtype=float), 1)
         surprise = MEMORY * self.surprise + (1 - MEMORY) * jnp.sum(squares, axis=0) / count
         # A step up the likelihood: only the part of a residual that isn't noise speaks of it.

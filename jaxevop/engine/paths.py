@@ -97,10 +97,7 @@ class Paths:
     def _plain(self, function: Function, shared: Any, rows: Any, size: int) -> tuple[Any, Any]:
         """Chunks of one size, so that any number of campaigns needs one compilation."""
         mesh, count = self.hardware.mesh, len(jax.tree.leaves(rows)[0])
-        places = [NamedSharding(mesh, x) for x in (PartitionSpec(), PartitionSpec(AXIS))]
-        shardings = (
-            tuple(places) if mesh.size > 1 else jax.sharding.SingleDeviceSharding(mesh.devices[0])
-        )
+        shardings = tuple(NamedSharding(mesh, x) for x in (PartitionSpec(), PartitionSpec(AXIS)))
         own, sums = [], []
         for first in range(0, count, size * mesh.size):
             wanted = np.arange(first, first + size * mesh.size)  # spare places repeat the last

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from scipy import optimize
 
+import jaxevop as je
 from jaxevop.algorithms.local_model import blank_model
 from jaxevop.algorithms.steps import constrained_step, safe_fraction
 
@@ -115,3 +116,14 @@ def test_warm_started_steps_reach_scipys_solution(seed):
 def test_safe_fraction(bounds, fraction):
     found = safe_fraction(list(np.array(bounds, float)), (0.5, 1), 0)
     assert np.min(found, initial=1) == pytest.approx(fraction)
+
+
+@pytest.mark.slow
+def test_a_large_model_learns_the_same_one_output_at_a_time(monkeypatch):
+    def points():
+        jax.clear_caches()
+        return je.run(je.problems.quadratic(12), je.PooledEvop(), jax.random.key(0), 4).points
+
+    one_by_one = points()
+    monkeypatch.setattr("jaxevop.algorithms.local_model._CACHED", np.inf)
+    np.testing.assert_allclose(one_by_one, points(), 1e-9)
