@@ -23,6 +23,11 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def has_room(stack_bytes: int) -> bool:
+    """Whether this is the main thread, whose stack has a megabyte or more on every system."""
+    return stack_bytes <= 3 * 2**18 and threading.current_thread() is threading.main_thread()
+
+
 @contextlib.contextmanager
 def mapped(
     work: Callable[[Any], Any],

@@ -22,6 +22,7 @@ _LONG = np.dtype(np.int64)
 # A short program mostly waits for its own results, which a second vector of campaigns hides. In a
 # longer one, that costs more in registers than it gains.
 _SHORT = 3000
+_BRIEF_SECONDS = 0.002  # starting threads for less would take longer than it saves
 _MOST_BYTES = 2**27  # of scratch memory for each thread; offsets in it stay far below 2**31
 
 
@@ -87,6 +88,8 @@ class Kernel:
         assembly = Assembly(code.root, code.lanes, processor.architecture)
         self._constants = [x for x in code.arguments if x is not None]
         self._callbacks, self.pace = assembly.callbacks, math.inf
+        vectors = (x for x in memory.instructions(code.root) if x.varying)
+        self._frame_bytes = self._lanes * sum(x.dtype.itemsize for x in vectors)  # at worst
         self._code = machine.MachineCode(assembly.text, processor)
 
     def __call__(
@@ -109,7 +112,7 @@ class Kernel:
             if x.dtype != variable.dtype or (x.shape != shape and i != self._length):
                 raise TypeError(f"argument {i} is {x.dtype}{x.shape}, not {variable.dtype}{shape}")
         if own is None:
-            own = [np.moveaxis(np.empty((*x.shape, count), x.dtype), -1, 0) for x in self._own]
+            own = [np.empty((x.size, count), x.dtype).T.reshape(count, *x.shape) for x in self._own]
         given = list(zip(arrays + own, self._inputs + self._own, strict=True))
         shared = [np.ascontiguousarray(x) for x, v in given[: len(arrays)] if not v.varying]
         rows = [
@@ -122,7 +125,8 @@ class Kernel:
         def run(first: int, stop: int) -> list[list[np.ndarray]]:
             return self._run(shared, [x[first:stop] for x in rows], length)
 
-        parts = threads.in_parts(run, count, self._lanes)
+        brief = self.pace * count < _BRIEF_SECONDS and threads.has_room(self._frame_bytes)
+        parts = [run(0, count)] if brief else threads.in_parts(run, count, self._lanes)
         return own, jax.tree.map(lambda *x: sum(x[1:], x[0]), *parts)
 
     def _build(self, code: Builder, program: Program) -> None:

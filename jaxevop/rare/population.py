@@ -173,7 +173,7 @@ class Sampler:
 
         def inherited(rows: np.ndarray) -> np.ndarray:
             """The kernel keeps the campaigns side by side in memory, where this is quickest."""
-            return np.moveaxis(np.moveaxis(rows, 0, -1).take(parents, -1), -1, 0)
+            return rows.reshape(len(rows), rows[0].size).T.take(parents, 1).T.reshape(rows.shape)
 
         places = np.arange(self.size, dtype=np.uint32)
         rows = jax.tree.map(inherited, particles), places, components.astype(np.int32)
