@@ -30,9 +30,11 @@ class PythonPlant(Plant):
         calls: How often the simulator has been called.
         width: The number of outputs, 1 + m.
         lattices: The sites visited on each lattice that a study has used.
+        latest_table: The table of the last of them, kept for the next study.
     """
 
     in_python = True
+    latest_table: np.ndarray | None = None
 
     def __init__(
         self, simulator: Callable[..., Any], start: np.ndarray, params: Any = None
@@ -65,7 +67,7 @@ class PythonPlant(Plant):
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy keeps the answers, and has its own lock and lattices."""
-        return vars(self) | {"_lock": None, "lattices": {}}
+        return vars(self) | {"_lock": None, "lattices": {}, "latest_table": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _lock=threading.Lock())

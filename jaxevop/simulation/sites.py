@@ -124,12 +124,13 @@ class Visited:
         """A row for each site, with NaN where it isn't known.
 
         Answers are written into it while kernels read it, and are never replaced. It lasts while
-        a study holds it. The next is filled from what the plant remembers.
+        a study holds it, or it is the plant's latest. Another is filled from the plant's answers.
         """
         with self._lock:
             if (table := self._table()) is None:
                 self._table = weakref.ref(table := blank_table(self._shape, self._dtype))
                 table[: None if self.hashed else self._block.sites] = np.nan
+        self._plant.latest_table = table
         return table
 
     def values(self, steps: np.ndarray) -> np.ndarray:
