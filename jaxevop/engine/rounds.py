@@ -63,7 +63,9 @@ class Rounds:
             *processes.gather([hardware.stride(seconds), hardware.threads, seconds]), strict=True
         )
         self._stride, self._workers = max(strides), sum(counts)
-        self._spans_a_worker = max(1, int(_ROUND_SECONDS / (max(times) * self._stride)))
+        # The first round is short, so that even an early Ctrl-C leaves a result.
+        first = min(_ROUND_SECONDS / max(times), _CAMPAIGNS_A_JOB / self._workers)
+        self._spans_a_worker = max(1, int(first / self._stride))
         self._shortest = math.ceil(_JOB_SECONDS / (max(times) * self._stride))
 
     def run(

@@ -110,7 +110,8 @@ def _incomplete_gamma(upper: bool, a: Array, x: Array) -> Array:
         return jnp.any(usual & (jnp.abs(carry[2]) > jnp.finfo(x.dtype).eps / 4 * carry[1]))
 
     first = 1 / jnp.where(series, a, x - a + 1)
-    total = lax.while_loop(unfinished, add, (jnp.zeros_like(x), first, first, first))[1]
+    start: tuple[Array, ...] = jnp.zeros_like(x), first, first, first
+    total = lax.while_loop(unfinished, add, start)[1]
     part = total * jnp.exp(a * jnp.log(x) - x - lax.lgamma(a))
     part = jnp.where(usual, part, jnp.where((a < 0) | (x < 0) | jnp.isnan(a - x), jnp.nan, 0))
     return jnp.where(jnp.where(usual, series, x < a) == upper, 1 - part, part)
