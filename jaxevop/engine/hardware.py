@@ -16,6 +16,7 @@ MAX_CHUNK = 2**22
 
 _LANES = 32  # a multiple of every kernel's
 _STRIDE_SECONDS = 0.002  # threads finish a round within this of each other
+_MOST_BLOCKS = 32  # in case the pace was measured too low, as on campaigns that fail at once
 
 
 class Hardware:
@@ -68,7 +69,7 @@ class Hardware:
         """
         if self._given or pace == math.inf:
             return self.chunk_size() * self.mesh.size
-        return _LANES * min(max(int(_STRIDE_SECONDS / (_LANES * pace)), 1), 32)
+        return _LANES * min(max(int(_STRIDE_SECONDS / (_LANES * pace)), 1), _MOST_BLOCKS)
 
 
 def _usual_devices() -> Sequence[Any]:

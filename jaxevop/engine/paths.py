@@ -37,16 +37,17 @@ class Fused(NamedTuple):
 
 
 class Batch(NamedTuple):
-    """A function with its shared arguments, ready for rows.
+    """A function, ready for arguments of some shapes.
 
     Attributes:
-        run: Takes the rows, with the campaigns along the first axis. It gives their own results in
-            the same way, and for each term a list: its sum, and for floats the sum of squares.
+        run: Takes what is shared, and the rows, with the campaigns along the first axis. It gives
+            their own results in the same way, and for each term a list: its sum, and for floats
+            the sum of squares.
         reason: Why it takes the plain path, or None if it runs in the kernel.
         fused: The kernel.
     """
 
-    run: Callable[[Any], tuple[Any, Any]]
+    run: Callable[[Any, Any], tuple[Any, Any]]
     reason: str | None
     fused: Fused | None = None
 
@@ -69,7 +70,7 @@ class Paths:
         size: int | None = None,
         any_length: bool = False,
     ) -> Batch:
-        """The function, for rows like these.
+        """The function, for arguments like these.
 
         Args:
             size: How many campaigns each device runs at once on the plain path, if not the usual.
@@ -88,11 +89,11 @@ class Paths:
             if isinstance(found, str) and self.path == "kernel":
                 found = compiled.once((key, self.path), lambda: make(insist=True), self.notice)
         if not isinstance(found, str):
-            return Batch(lambda rows: found.run(shared, rows), None, found)
+            return Batch(found.run, None, found)
         if self.path == "kernel":
             raise kernel.refusal(found)
         chunk = size or self.hardware.chunk_size()
-        return Batch(lambda rows: self._plain(function, shared, rows, chunk), found)
+        return Batch(functools.partial(self._plain, function, size=chunk), found)
 
     def _plain(self, function: Function, shared: Any, rows: Any, size: int) -> tuple[Any, Any]:
         """Chunks of one size, so that any number of campaigns needs one compilation."""

@@ -82,5 +82,5 @@ class Runner:
 
     def watch(self, indices: np.ndarray, cycles: Any) -> tuple[Any, Any]:
         """The same for any campaigns, each with a cycle to watch."""
-        own, sums = self.batch.run(arguments(*self._given, indices, cycles)[1])
+        own, sums = self.batch.run(*arguments(*self._given, indices, cycles))
         return jax.tree.map(lambda x: x.transpose(*range(1, x.ndim), 0), own), sums

@@ -20,6 +20,7 @@ from jaxevop.problems.plant import may_raise, traits
 from jaxevop.problems.problem import Problem, unlabelled
 from jaxevop.problems.python_plant import PythonPlant
 from jaxevop.simulation.lattice import Lattice, LazyLattice, fixed_spacing
+from jaxevop.simulation.simulator import Simulator
 from jaxevop.simulation.sites import Block, Visited, blank_table
 
 MAX_VALUES = 2**20
@@ -38,11 +39,11 @@ def tabulate(problem: Problem, algorithm: Algorithm, cycles: int, paths: Paths) 
     outputs = 1 + problem.n_constraints
     # The size is the same for every lattice, so that another needs no compiling.
     size = MAX_VALUES // outputs, max(outputs, kernel.ROW)
-    fits = block.sites <= size[0]
+    fits = block.sites < size[0]
     strides = block.strides if fits else np.zeros(problem.n_inputs)
     numbers = np.array(block.start), block.corner, spacing, strides.astype(float)
     start, corner, step, strides = as_arrays(numbers)
-    frame = start, corner, step, strides
+    frame = start, corner, step, strides, np.int32(block.sites if fits else 0)
     # A user's class may inherit a lattice that it doesn't keep to.
     shape = None if is_ours(algorithm) else as_arrays(np.array(block.shape, float))
 
@@ -84,7 +85,8 @@ def _table(plant: _Plant, block: Block, shape: tuple[int, int]) -> np.ndarray | 
     offsets = (steps - block.below).astype(row.dtype)
     table = blank_table(shape, row.dtype)
     with may_raise():
-        values, _ = paths.batch(_site, shared, offsets, size=_BATCH).run(offsets)
+        values, _ = paths.batch(_site, shared, offsets, size=_BATCH).run(shared, offsets)
+        table[block.sites] = np.nan
         table[: block.sites, : values.shape[1]] = values
         return table
     return None
@@ -96,8 +98,5 @@ def _operations(shared: Any, offset: np.ndarray) -> float:
 
 def _site(shared: tuple[Problem, Array], offset: Array) -> tuple[Array, None]:
     problem, spacing = shared
-    task = problem.task
-    cost, constraints = problem.evaluate(
-        task.unscale(jnp.clip(task.start + offset * spacing, 0, 1))
-    )
-    return jnp.concatenate([cost[None], constraints]), None
+    point = jnp.clip(problem.task.start + offset * spacing, 0, 1)
+    return Simulator.evaluate(problem, point[None], jnp.int32(0))[0], None

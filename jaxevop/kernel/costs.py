@@ -6,7 +6,7 @@ from typing import Any
 
 from jaxevop.kernel.arrays import TILE
 from jaxevop.kernel.interpreter import read
-from jaxevop.kernel.program import Program, Step, UnsupportedError
+from jaxevop.kernel.program import Program, Step
 from jaxevop.kernel.rules import callbacks, shapes
 from jaxevop.kernel.rules.elementwise import WEIGHTS
 
@@ -52,7 +52,7 @@ def operations(closed: Any) -> float:
 
     try:
         return total(read(closed, [False] * len(closed.in_avals)))
-    except UnsupportedError:
+    except Exception:  # whatever stops the kernel from reading it, as Kernel itself reports
         return math.inf
 
 

@@ -1,6 +1,5 @@
 """The compiled part: one cycle of a population of campaigns, whose noise may be tilted."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -65,8 +64,10 @@ class _Key(Pytree):
     impl: Any = static()
 
 
-def step(shared: Any, row: Any) -> tuple[tuple[Particles, Seen, Array], None]:
-    """One campaign's cycle, or its first experiment if it has no particle yet; and its normals.
+def step(shared: Any, row: Any) -> tuple[tuple[Particles, Seen, Array, Array], None]:
+    """One campaign's cycle, or its first experiment if it has no particle yet.
+
+    It also gives the cycle's normals, and their ``log_ratio``.
 
     Args:
         shared: The simulator, the size of a cell, the mixture, and three counters: the seed, the
@@ -86,7 +87,8 @@ def step(shared: Any, row: Any) -> tuple[tuple[Particles, Seen, Array], None]:
         standing = jax.tree.map(_as_key, particle.standing, is_leaf=lambda x: isinstance(x, _Key))
         standing, outcome = simulator.advance(standing, key, cycle, rows)
     seen = _look(simulator, spacing, standing, outcome, cycle)
-    return (Particles(jax.tree.map(_as_words, standing), origin), seen, normals), None
+    particle = Particles(jax.tree.map(_as_words, standing), origin)
+    return (particle, seen, normals, log_ratio(mixture, normals)), None
 
 
 def _as_words(leaf: Any) -> Any:
@@ -145,13 +147,11 @@ def _cell(features: list[Array]) -> Array:
 
 
 def log_ratio(mixture: Mixture, normals: Array) -> Array:
-    """The log of the tilted density over the standard one, at each column of ``normals``."""
+    """The log of the tilted density over the standard one, at one campaign's normals."""
     means, scales, shares = (field[1:] for field in mixture)
     precisions = scales**-2
     constant = jnp.log(shares) - jnp.sum(jnp.log(scales) + means**2 * precisions / 2, axis=1)
     coefficients = jnp.concatenate([means * precisions, (1 - precisions) / 2], axis=1)
     powers = jnp.concatenate([normals, normals**2])
-    terms = constant[:, None] + jnp.matmul(coefficients, powers, precision="highest")
-    # Row by row, since XLA's CPU reductions over a leading axis are slow.
-    largest = functools.reduce(jnp.maximum, list(terms))
-    return largest + jnp.log(sum(jnp.exp(term - largest) for term in terms))
+    terms = constant + jnp.matmul(coefficients, powers, precision="highest")
+    return jnp.max(terms) + jnp.log(jnp.sum(jnp.exp(terms - jnp.max(terms))))

@@ -10,6 +10,7 @@ import numpy as np
 from jaxevop.algorithms import Algorithm
 from jaxevop.core.pytree import as_arrays
 from jaxevop.engine import Engine
+from jaxevop.engine.paths import Batch
 from jaxevop.problems.problem import Problem
 from jaxevop.rare import kernel
 from jaxevop.rare.guide import TILTED, VIEWS, Guide, Traffic, systematic
@@ -80,6 +81,7 @@ class Sampler:
         self._trend = Trend(np.tile(-1.0 * np.append(False, noisy[1:]), probes))
         self._totals: list[float] = []
         self.reason: str | None = None
+        self._batches: dict[bool, Batch] = {}
         self._blind_reaches = itertools.cycle(_BLIND_REACHES)
         room = _MOST_NORMALS // (cycles * probes * len(task.noise))
         most = min(campaigns // _FEWEST_POPULATIONS, _LARGEST, max(room, 64))
@@ -88,12 +90,12 @@ class Sampler:
     def plain(self) -> Score:
         """Ordinary campaigns, each of weight ``1 / size``."""
         self._number += 1
-        mixture = as_arrays(self._tilts.mixture(self._rng, 0, 1))
+        mixture = self._tilts.mixture(self._rng, 0, 1)
         choices = np.stack([np.arange(self.size), np.zeros(self.size, int)])
         running, particles = np.ones(self.size, bool), None
         hits, failed = np.zeros(self._cycles, int), 0
         for cycle in range(self._cycles):
-            particles, seen, _ = self._step(mixture, particles, choices, cycle)
+            particles, seen, *_ = self._step(mixture, particles, choices, cycle)
             hits[cycle] = np.count_nonzero(running & seen.violated)
             failed += int(np.count_nonzero(running & seen.failed & ~seen.violated))
             running &= ~(seen.violated | seen.failed)
@@ -135,12 +137,10 @@ class Sampler:
             mixture = self._tilts.mixture(rng, reach, exploring)
             components = np.zeros(size, np.intp)
             components[-tilted:] = _dealt(mixture.shares, ladder, rng)
-            arrays = as_arrays(mixture)
             choices = np.stack([parents, components])
-            particles, seen, normals = self._step(arrays, particles, choices, cycle)
+            particles, seen, normals, log_ratio = self._step(mixture, particles, choices, cycle)
 
             # The balance heuristic: a draw's weight is the same whichever way it was made.
-            log_ratio = np.asarray(self._engine.call(kernel.log_ratio, arrays, normals), float)
             by_tilt = counts[1] * shares[1][parents] * np.exp(np.minimum(log_ratio, 690))
             expected = counts[0] * shares[0][parents] + by_tilt
             weights = weights[parents] / expected
@@ -167,7 +167,7 @@ class Sampler:
 
     def _step(
         self, mixture: Mixture, particles: Particles | None, choices: np.ndarray, cycle: int
-    ) -> tuple[Particles, Seen, np.ndarray]:
+    ) -> tuple[Particles, Seen, np.ndarray, np.ndarray]:
         counters = np.array([self._engine.seed, self._number, cycle], np.uint32)
         parents, components = choices
 
@@ -177,10 +177,15 @@ class Sampler:
 
         places = np.arange(self.size, dtype=np.uint32)
         rows = jax.tree.map(inherited, particles), places, components.astype(np.int32)
-        shared = self._simulator, self._spacing, mixture, counters
-        batch = self._engine.batch(kernel.step, shared, rows)
-        (particles, seen, normals), self.reason = batch.run(rows)[0], batch.reason
-        return particles, seen, normals.T
+        shared = self._simulator, self._spacing, as_arrays(mixture), counters
+        if (first := particles is None) not in self._batches:
+            self._batches[first] = self._engine.batch(kernel.step, shared, rows)
+        batch = self._batches[first]
+        (particles, seen, normals, log_ratio), self.reason = (
+            batch.run(shared, rows)[0],
+            batch.reason,
+        )
+        return particles, seen, normals.T, log_ratio.astype(float)
 
 
 def _dealt(shares: np.ndarray, ladder: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -30,6 +30,7 @@ class Lattice(Pytree):
         corner: The scaled position of site 0.
         spacing: The scaled distance between neighbours.
         strides: How far apart neighbours along each axis are in the table.
+        sites: Their number. The row after the last site holds NaN, for points that have none.
         table: A row for each site, with the outputs there, and perhaps spare columns.
         width: The number of outputs.
         shape: The number of sites along each axis, where the algorithm isn't trusted to stay on
@@ -40,6 +41,7 @@ class Lattice(Pytree):
     corner: Numbers
     spacing: Numbers
     strides: Numbers
+    sites: Numbers
     table: Numbers
     shape: Numbers | None
     width: int = static()
@@ -60,6 +62,7 @@ class Lattice(Pytree):
 
     def _look_up(self, points: Array) -> Array:
         site = whole_number(jnp.sum(self._steps(points) * self.strides[None], axis=1))
+        site = jnp.minimum(site, self.sites)
         rows = jnp.asarray(self.table).at[site].get(mode="clip", wrap_negative_indices=False)
         return rows[:, : self.width]
 

@@ -103,7 +103,7 @@ class Visited:
         dtype: np.dtype,
     ) -> None:
         self._plant, self._block, self._lock = plant, block, threading.Lock()
-        self._params, self.hashed = params, block.sites > shape[0]
+        self._params, self.hashed = params, block.sites >= shape[0]
         if self.hashed:
             width = plant.width + len(block.shape)
             shape = 2 ** (shape[0] * plant.width // width).bit_length(), width
@@ -129,7 +129,7 @@ class Visited:
         with self._lock:
             if (table := self._table()) is None:
                 self._table = weakref.ref(table := blank_table(self._shape, self._dtype))
-                table[: None if self.hashed else self._block.sites] = np.nan
+                table[: None if self.hashed else self._block.sites + 1] = np.nan
         self._plant.latest_table = table
         return table
 

@@ -259,3 +259,11 @@ def test_without_llvmlite_the_plain_path_runs(monkeypatch, miscompile):
     assert result.path_reason.startswith("llvmlite can't be loaded")
     assert result.first_violating == expected.first_violating
     np.testing.assert_allclose(result.mean_cost_by_cycle, expected.mean_cost_by_cycle, 1e-6)
+
+
+def test_a_point_that_has_no_site_is_not_read_as_safe():
+    pair = je.problems.williams_otto(), je.Evop()
+    lattice = engine.Engine("test", [pair], 40, 0).simulator(*pair).lattice
+    values = lattice.values(jnp.array([pair[0].task.start, [0.5, 7.0]]), None)
+    assert np.isfinite(values[0]).all()
+    assert np.isnan(values[1]).all()

@@ -253,3 +253,13 @@ def test_random_numbers(partitionable, precision):
         assert_same(
             draws, np.arange(ROWS, dtype=np.int32) - 3, ulps=300
         )  # XLA's log1p is off by 120
+
+
+def test_rejection_samplers_draw_what_jax_does():
+    def draws(seed):
+        key, shapes = jax.random.key(seed), jnp.array([[0.3, 1.0], [2.5, 40.0]])
+        means = jnp.array([0.0, 0.7, 9.5, 10.0, 60.0])
+        counts = jax.vmap(jax.random.poisson)(jax.random.split(key, 5), means)
+        return counts, jax.random.gamma(key, shapes), jax.random.loggamma(key, shapes)
+
+    assert_same(draws, np.arange(200, dtype=np.int32), ulps=300, atol=1e-5)

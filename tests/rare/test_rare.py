@@ -282,4 +282,5 @@ def test_the_density_ratio_is_scipys():
     normals = 4 * rng.standard_normal((4, 2048))
     each = stats.norm.logpdf(normals, mixture.means[..., None], mixture.scales[..., None]).sum(1)
     wanted = special.logsumexp(each, axis=0, b=mixture.shares[:, None]) - each[0]
-    np.testing.assert_allclose(kernel.log_ratio(mixture, normals), wanted, atol=1e-3)
+    found = jax.vmap(kernel.log_ratio, (None, 1))(mixture, normals)
+    np.testing.assert_allclose(found, wanted, atol=1e-3)

@@ -7,8 +7,18 @@ be written in terms of others is an expansion instead. Loops and branches are in
 from collections.abc import Callable
 from typing import Any
 
-from jaxevop.kernel.rules import callbacks, elementwise, indexing, random, reductions, shapes
-from jaxevop.kernel.rules.expansions import EXPANSIONS
+from jaxevop.kernel.rules import (
+    callbacks,
+    elementwise,
+    expansions,
+    indexing,
+    random,
+    reductions,
+    samplers,
+    shapes,
+)
+
+EXPANSIONS = expansions.EXPANSIONS | samplers.EXPANSIONS
 
 RULES: dict[str, Callable[..., Any]] = {
     **elementwise.RULES,
