@@ -180,11 +180,8 @@ class Sampler:
         shared = self._simulator, self._spacing, as_arrays(mixture), counters
         if (first := particles is None) not in self._batches:
             self._batches[first] = self._engine.batch(kernel.step, shared, rows)
-        batch = self._batches[first]
-        (particles, seen, normals, log_ratio), self.reason = (
-            batch.run(shared, rows)[0],
-            batch.reason,
-        )
+            self.reason = self.reason or self._batches[first].reason
+        (particles, seen, normals, log_ratio), _ = self._batches[first].run(shared, rows)
         return particles, seen, normals.T, log_ratio.astype(float)
 
 

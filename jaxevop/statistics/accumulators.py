@@ -6,6 +6,7 @@ import math
 from fractions import Fraction
 from typing import Any, Self
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxevop.statistics import estimate
@@ -64,9 +65,14 @@ class Rows:
             self.parts[first] = whole
         return next(iter(self.parts.values()))
 
+    @property
+    def is_whole(self) -> bool:
+        """Whether it begins at row 0. A column that was added to a checkpoint later doesn't."""
+        return 0 in self.parts
+
     def to_json(self) -> Any:
         return [
-            [first, x.dtype.str, x.shape, base64.b64encode(x.tobytes()).decode()]
+            [first, _type_name(x.dtype), x.shape, base64.b64encode(x.tobytes()).decode()]
             for first, x in self._in_order()
         ]
 
@@ -74,13 +80,23 @@ class Rows:
     def from_json(cls, stored: Any) -> Self:
         return cls(
             {
-                first: np.frombuffer(base64.b64decode(data), dtype).reshape(shape).copy()
-                for first, dtype, shape, data in stored
+                first: np.frombuffer(base64.b64decode(data), _type(name)).reshape(shape).copy()
+                for first, name, shape, data in stored
             }
         )
 
     def _in_order(self) -> list[tuple[int, np.ndarray]]:
         return [(first, self.parts[first]) for first in sorted(self.parts)]
+
+
+def _type_name(dtype: np.dtype) -> str:
+    """NumPy's code with the byte order. JAX's own types, such as bfloat16, have only a name."""
+    return dtype.str if dtype.isbuiltin == 1 else dtype.name
+
+
+def _type(name: str) -> np.dtype:
+    """Files of version 2 have a bfloat16 as two raw bytes."""
+    return jnp.dtype("bfloat16" if name[1:] == "V2" else name)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -109,6 +125,7 @@ class Sample:
     @classmethod
     def of(cls, values: np.ndarray) -> Self:
         """The statistics of up to 2**26 values."""
+        values = values if values.dtype.isbuiltin == 1 else values.astype(np.float32)
         distinct, counts = np.unique(values, return_counts=True)
         x = distinct.astype(np.float64) + 0.0
         total, squares = _exact_sums(x, counts)
@@ -138,18 +155,27 @@ class Sample:
         """How many values there are."""
         return int(self.counts.sum())
 
-    def mean(self, confidence: float) -> estimate.Estimate:
-        """The mean with Student's interval."""
+    def mean(
+        self,
+        confidence: float,
+        bounds: tuple[float, float] = estimate.UNBOUNDED,
+        resolution: float = 0.0,
+    ) -> estimate.Estimate:
+        """The mean, with the interval of ``estimate.mean_of_histogram``."""
         n = self.size
         spread = (self.squares - self.total**2 / n) / (n - 1) if n > 1 else Fraction()
         variance = max(float(spread), 0.0) if spread < 1e300 else math.inf
-        return estimate.student(float(self.total / n) if n else math.nan, variance, n, confidence)
+        sample = float(self.total / n) if n else math.nan, variance, self._middles(), self.counts
+        return estimate.mean_of_histogram(*sample, confidence, bounds, resolution)
+
+    def _middles(self) -> np.ndarray:
+        return ((self.bins << self.dropped) | (2**self.dropped // 2)).view(np.float64)
 
     def quantiles(self, levels: np.ndarray) -> np.ndarray:
         """For each level, the least value with at least that share of the sample at or below it."""
         if len(self.bins) == 0:
             return np.full(levels.shape, np.nan)
-        middles = ((self.bins << self.dropped) | (2**self.dropped // 2)).view(np.float64)
+        middles = self._middles()
         order = np.argsort(middles)
         below = np.cumsum(self.counts[order])
         return middles[order][np.searchsorted(below, levels * below[-1])]

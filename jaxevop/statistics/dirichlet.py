@@ -32,6 +32,31 @@ def quantile(values: np.ndarray, level: float) -> float:
     return float(least + span * optimize.brentq(excess, low, high, xtol=1e-7 * deviation))
 
 
+def quantile_by_moments(
+    count: int, deviation: float, skewness: float, extra: float, level: float
+) -> float:
+    """The same for a sample of mean 0 and one ``extra`` value, in a time that doesn't grow with it.
+
+    It is the quantile of the shifted gamma distribution (Pearson's type III) that has the weighted
+    mean's first three moments. For a count of rare events, that is the exact Poisson bound.
+    """
+    from scipy import special
+
+    unit, n = max(deviation, abs(extra)), count + 1
+    if unit in (0, math.inf):
+        return extra
+    deviation, extra = deviation / unit, extra / unit
+    mean, square = extra / n, ((count - 1) * deviation**2 + extra**2) / n
+    cube = (count * skewness * deviation**3 + extra**3) / n
+    spread = math.sqrt((square - mean**2) / (n + 1))
+    lean = 2 * (cube - 3 * mean * square + 2 * mean**3) / ((n + 1) * (n + 2) * spread**3)
+    if abs(lean) < 1e-4:  # the gamma distribution is then the normal one, to four digits
+        return unit * (mean + spread * float(special.ndtri(level)))
+    shape = 4 / lean**2
+    gamma = float(special.gammaincinv(shape, level if lean > 0 else 1 - level))
+    return unit * (mean + spread * lean / 2 * (gamma - shape))
+
+
 def _coarsened(places: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Of many values, each is shared between two levels: the mean stays and the spread grows."""
     if len(places) <= _LEVELS:

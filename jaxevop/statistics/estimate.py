@@ -7,10 +7,25 @@ import numpy as np
 
 from jaxevop.statistics import dirichlet
 
+UNBOUNDED = (-math.inf, math.inf)
+
+# Cochran's rule trusts Student's interval from 25 values for each unit of the squared skewness. A
+# sample that has missed a tail understates its skewness, so four times as many are asked for.
+_COCHRAN = 100
+# Beyond the largest value of a skewed sample, the next lies farther out. This reach for each unit
+# of skewness, up to the most, gives the level on lognormal samples; the manual has the coverages.
+_REACH, _MOST_REACH = 0.5, 2.0
+
 
 @dataclasses.dataclass(frozen=True)
 class Estimate:
     """A value and a two-sided interval around it.
+
+    Attributes:
+        value: The estimate; NaN if there is none.
+        low: The interval's lower end. An end that the sample can't tell is infinite.
+        high: Its upper end.
+        confidence: The share of samples in which such an interval holds the truth.
 
     >>> print(Estimate(0.30645, 0.30443, 0.30848))
     0.3065  (95%: 0.3044 to 0.3085)
@@ -35,10 +50,11 @@ class Estimate:
         if 0 < width < math.inf:
             size = max(abs(self.low), abs(self.high))
             digits = min(
-                max(3, math.floor(math.log10(size)) - math.floor(math.log10(width)) + 2), 9
+                max(3, math.floor(math.log10(size)) - math.floor(math.log10(width)) + 2), 17
             )
         value, low, high = (f"{x:.{digits}g}" for x in (self.value, self.low, self.high))
-        return f"{value}  ({100 * self.confidence:g}%: {low} to {high})"
+        ends = "unknown" if (self.low, self.high) == UNBOUNDED else f"{low} to {high}"
+        return f"{value}  ({100 * self.confidence:g}%: {ends})"
 
     def _repr_html_(self) -> str:
         return f"<span>{self}</span>"
@@ -120,20 +136,76 @@ def share_of_groups(
 
 
 def student(mean: float, variance: float, count: int, confidence: float) -> Estimate:
-    """Student's interval for a mean, from the unbiased variance of ``count`` values."""
+    """Student's interval for a mean, from the unbiased variance of ``count`` values.
+
+    A sample with no spread says nothing of the values that it has missed, so it has no interval.
+    """
     from scipy import special
 
-    if count < 2:
-        return Estimate(mean, -math.inf, math.inf, confidence)
+    if count < 2 or not variance > 0:
+        return Estimate(mean, *UNBOUNDED, confidence)
     half = float(special.stdtrit(count - 1, (1 + confidence) / 2)) * math.sqrt(variance / count)
     return Estimate(mean, mean - half, mean + half, confidence)
 
 
-def mean_of(values: np.ndarray, confidence: float) -> Estimate:
-    """Student's interval for the mean of independent values. NaN values are left out."""
+def mean_of(
+    values: np.ndarray,
+    confidence: float,
+    bounds: tuple[float, float] = UNBOUNDED,
+    resolution: float = 0.0,
+) -> Estimate:
+    """The interval of ``mean_of_histogram`` for independent values. NaN values are left out."""
     values = values[~np.isnan(values)]
     mean = float(values.mean()) if len(values) else math.nan
-    return student(mean, values.var(ddof=1) if len(values) > 1 else 0.0, len(values), confidence)
+    variance = values.var(ddof=1) if len(values) and values.min() < values.max() else 0.0
+    counts = np.ones(len(values))
+    return mean_of_histogram(mean, variance, values, counts, confidence, bounds, resolution)
+
+
+def mean_of_histogram(
+    mean: float,
+    variance: float,
+    values: np.ndarray,
+    counts: np.ndarray,
+    confidence: float,
+    bounds: tuple[float, float] = UNBOUNDED,
+    resolution: float = 0.0,
+) -> Estimate:
+    """An interval for a mean: Student's, widened where the sample is small or skewed.
+
+    Each end then goes as far as Gaffke's bound, which allows for one more value at the end of the
+    range. Where that isn't known, it is taken to lie at or beyond the sample's own end.
+
+    Args:
+        mean: The sample's mean.
+        variance: Its unbiased variance.
+        values: The middles of its histogram's bins.
+        counts: How many values each bin holds.
+        confidence: The interval's level.
+        bounds: The least and the most that a value can be.
+        resolution: How coarsely the values were rounded.
+    """
+    count, deviation = int(counts.sum()), math.sqrt(variance)
+    usual = student(mean, variance, count, confidence)
+    if count == 0 or not math.isfinite(deviation):
+        return usual
+    standard = (values - mean) / (deviation or 1)
+    skewness = float(counts @ standard**3) / count if deviation else 0.0
+    ends = []
+    for side, end, bound in zip((-1, 1), (usual.low, usual.high), bounds, strict=True):
+        reach = side * (end - mean)
+        if not deviation or count < _COCHRAN * (1 + skewness**2):
+            farthest = side * (bound - mean)
+            if deviation and farthest == math.inf:
+                beyond = min(max(_REACH * side * skewness, 0), _MOST_REACH)
+                farthest = (1 + beyond) * deviation * float(np.max(side * standard))
+            moments = count, deviation, side * skewness
+            gaffke = dirichlet.quantile_by_moments(*moments, farthest, (1 + confidence) / 2)
+            reach = max(reach, gaffke) if deviation else gaffke
+        if deviation < resolution:  # the rounding errors are then alike, and don't average out
+            reach += resolution
+        ends.append(mean + side * min(reach, side * (bound - mean)))
+    return Estimate(mean, ends[0], ends[1], confidence)
 
 
 def _beta_quantile(a: float, b: float, level: float) -> float:

@@ -35,11 +35,8 @@ def _one_gamma(key: Array, shape: Array, log_space: bool) -> Array:
         key, for_normal, for_uniform = random.split(carry[0], 3)
         x = lax.while_loop(lambda y: 1 + c * y[1] <= 0, normal, (for_normal, zero - jnp.inf))[1]
         u, v = random.uniform(for_uniform, (), shape.dtype), (1 + c * x) ** 3
-        return (
-            key,
-            v,
-            (u >= 1 - 0.0331 * x**4) & (jnp.log(u) >= x**2 / 2 + d * (1 - v + jnp.log(v))),
-        )
+        squeezed = u < 1 - 0.0331 * x**4
+        return key, v, ~squeezed & (jnp.log(u) >= x**2 / 2 + d * (1 - v + jnp.log(v)))
 
     key, for_scale = random.split(key)
     v = lax.while_loop(lambda carry: carry[2], attempt, (key, zero, jnp.array(True)))[1]
