@@ -2,7 +2,7 @@
 
 from dataclasses import KW_ONLY
 from statistics import NormalDist
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -207,13 +207,17 @@ class Evop(Algorithm):
             1 / jnp.sqrt(jnp.asarray(cycle, float)) if self.anneal not in (False, "radius") else 1.0
         )
 
+    def nominal_radius(self) -> Numbers:
+        """The radius, times the schedule's largest factor."""
+        return self.radius * self._largest_factor
+
+    def with_nominal_radius(self, radius: Numbers) -> Self:
+        """A copy whose schedule leads to that radius."""
+        return self.replace(radius=radius / self._largest_factor)
+
     def least_radius(self, cycles: int) -> float:
         """The radius, as far as annealing and the schedule shrink it."""
-        numbers = np.arange(1, cycles + 1)
-        factors = numbers**-0.5 if self.anneal else np.ones(cycles)
-        if self.schedule is not None:
-            factors *= np.take(self.schedule, numbers - 1, mode="clip")
-        return float(self.radius * factors.min())
+        return float(self.radius * self._factors(cycles).min())
 
     def state_after_restart(self, fresh: EvopState, old: EvopState) -> EvopState:
         """The count of cycles goes on, lest a shrinking radius grow again."""
@@ -281,6 +285,18 @@ class Evop(Algorithm):
     @property
     def _is_fixed(self) -> bool:
         return not self.anneal and self.schedule is None
+
+    @property
+    def _largest_factor(self) -> Numbers:
+        return 1.0 if self.schedule is None else self._factors(len(self.schedule)).max()
+
+    def _factors(self, cycles: int) -> Numbers:
+        """The ``_shrinkage`` of so many cycles, on the host unless the schedule is traced."""
+        numbers = np.arange(1, cycles + 1)
+        factors = numbers**-0.5 if self.anneal else np.ones(cycles)
+        if self.schedule is None:
+            return factors
+        return self.schedule[np.minimum(numbers, len(self.schedule)) - 1] * factors
 
     def _shrinkage(self, cycle: Array) -> Numbers:
         """A cycle's radius as a multiple of ``radius``."""

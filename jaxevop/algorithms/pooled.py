@@ -207,6 +207,19 @@ class PooledEvop(Algorithm):
         needs += [f"length_scale = {rounded_up(2 * step)}"] * (2 * step > self.length_scale)
         raise too_coarse(step, " and ".join(needs))
 
+    def nominal_radius(self) -> Numbers:
+        """The radius in use: at most half of ``length_scale``."""
+        return self._reach if checks.is_traced(self) else min(self.radius, self.length_scale / 2)
+
+    def with_nominal_radius(self, radius: Numbers) -> "PooledEvop":
+        """A copy with that radius, if it would be used."""
+        if not checks.is_traced(self, radius) and radius > self.length_scale / 2:
+            raise ValueError(
+                f"radius must be at most half of length_scale, {self.length_scale / 2:g}, to be "
+                f"used, not {radius:g}; raise length_scale too"
+            )
+        return self.replace(radius=radius)
+
     def centre(self, task: Task, state: PooledState) -> Array:
         """The point that keeps room for probes."""
         return state.centre
