@@ -10,6 +10,7 @@ from typing import Any
 import click
 
 from jaxevop.algorithms import ALGORITHMS, Algorithm
+from jaxevop.cli.imports import SourceLoader, fresh_imports
 from jaxevop.core import checks
 from jaxevop.problems import BUILT_IN
 from jaxevop.problems.problem import Problem
@@ -72,11 +73,14 @@ def _names(file: str) -> dict[str, Any]:
         raise ValueError(
             f"there is no file {file}; give the path of a Python file, as file.py:name"
         )
-    path, done = Path(file).resolve(), click.get_current_context().meta.setdefault(__name__, {})
+    path, command = Path(file).resolve(), click.get_current_context()
+    if not (done := command.meta.setdefault(__name__, {})):
+        command.with_resource(fresh_imports())  # to the end, since a plant may import when called
     if path not in done:
         spec = importlib.util.spec_from_file_location(f"jaxevop_user_file_{len(done)}", file)
-        if spec is None or spec.loader is None:
+        if spec is None or Path(file).suffix != ".py":
             raise ValueError(f"{file} isn't a Python file; give file.py:name")
+        spec.loader = SourceLoader(spec.name, str(path))
         done[path] = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
         sys.path.insert(0, str(path.parent))  # as when Python runs it
         with _running(file):

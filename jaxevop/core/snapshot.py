@@ -89,6 +89,11 @@ class Program(NamedTuple):
         identity = object() if reader.open else (digest, results)
         return cls(closed, results, identity, operations, "linear_solve" not in reader.primitives)
 
+    @property
+    def stored_digest(self) -> str | None:
+        """The digest as text that another process can compare; None if it can't be told."""
+        return self.digest[0].hex() if isinstance(self.digest, tuple) else None
+
     def reads(self) -> np.ndarray:
         """Which leaves of the arguments the results depend on; all, if JAX can't tell."""
         count = len(self.closed.in_avals)

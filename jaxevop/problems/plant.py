@@ -36,6 +36,10 @@ class Plant:
     def check(self, lower: Any, upper: Any, params: Any) -> None:
         """Refuse a box or parameters that it can't take."""
 
+    def definition(self) -> Any:
+        """What decides its values, without what it has remembered. A checkpoint digests this."""
+        return self
+
     def caveats(self) -> list[str]:
         """What every result must say of it, beside its errors."""
         return []

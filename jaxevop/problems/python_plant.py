@@ -88,6 +88,9 @@ class PythonPlant(Plant):
                 "call from_python again"
             )
 
+    def definition(self) -> Any:
+        return self._simulator
+
     def failures(self) -> list[str]:
         return list(self._failures.values())
 

@@ -55,8 +55,7 @@ class Statistic:
                 f"{checks.show(given)}; reduce an array with max, mean or any"
             )
         sizes = np.array([x.size for x in program.closed.in_avals]) * program.reads()
-        digest = program.digest[0].hex() if isinstance(program.digest, tuple) else None
-        return Examined(results[0].dtype == bool, program.results, sizes, digest)
+        return Examined(results[0].dtype == bool, program.results, sizes)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,13 +66,11 @@ class Examined:
         boolean: Whether it gives True or False.
         results: The structure of what it gives.
         reads: How many numbers it needs of each leaf of the trace.
-        digest: Tells it from other functions under one version of JAX; None if nothing can.
     """
 
     boolean: bool
     results: Any
     reads: np.ndarray
-    digest: str | None
 
 
 def _is_real(dtype: Any) -> bool:

@@ -19,12 +19,17 @@ from jaxevop.engine.verification import unexplained
 from jaxevop.problems.plant import may_raise, traits
 from jaxevop.problems.problem import Problem
 from jaxevop.simulation.summary import Summary
+from jaxevop.statistics.estimate import Estimate
 from jaxevop.studies import storage
+from jaxevop.studies.code import Doubt, Evidence, code_digests, doubts, is_upgraded
 from jaxevop.studies.description import differences, versions
 from jaxevop.studies.questions import Questions
+from jaxevop.studies.result import StudyResult
 
 _SECONDS_BETWEEN_SAVES = 1.0
+_SECONDS_TO_RUN_AGAIN = 30.0  # a wait that is worth a proof
 _WITNESSES = 128
+_VOUCHER = "unchanged"
 
 
 class Checkpoint:
@@ -35,6 +40,8 @@ class Checkpoint:
         self._lock = filelock.FileLock(Path(folder) / ".lock")
         self._due = 0.0
         self._fingerprint: dict[str, Any] = {}
+        self._doubts: list[Doubt] = []
+        self._upgraded = False
 
     def __enter__(self) -> "Checkpoint":
         processes.from_leader(self._claim)
@@ -50,7 +57,10 @@ class Checkpoint:
         pair: tuple[Problem, Algorithm],
         questions: Questions,
     ) -> dict[str, Any] | None:
-        """What was saved, if anything, once it is shown to be of this very study."""
+        """What was saved, if anything, if its settings and first campaigns are this study's.
+
+        Call ``confirm`` before going on from it.
+        """
         saved = processes.from_leader(
             lambda: storage.read(self._path) if self._path.exists() else None
         )
@@ -67,14 +77,50 @@ class Checkpoint:
                 f"{revision} decides differently",
                 "and jaxevop.load still reads it, so start anew in another folder",
             )
+        # Before anything runs, since a simulator may keep count of its calls.
+        code = code_digests(*pair, questions.summariser.statistics, engine.cycles)
         engine.verify(questions.summariser)
         summary, _ = engine.runner(questions.summariser, pair).run(0, _WITNESSES)
-        behaviour = _behaviour(engine, pair[0], questions, summary)
-        self._fingerprint = settings | {"revision": revision, "behaviour": behaviour}
+        behaviour = _behaviour(engine, pair[0], summary)
+        self._fingerprint = settings | {"revision": revision, "behaviour": behaviour, "code": code}
         if saved is not None:
             again = functools.cache(lambda: engine.nudged(questions.summariser).run(0, _WITNESSES))
             self._compare(saved["fingerprint"]["behaviour"], behaviour, lambda: again()[0])
+            self._doubts = doubts(saved["fingerprint"], self._fingerprint)
+            self._upgraded = is_upgraded(saved["fingerprint"], self._fingerprint)
         return saved
+
+    def confirm(self, saved: list[StudyResult], again: Callable[[], list[StudyResult]]) -> None:
+        """Refuse code that can't be shown to be what made the saved results.
+
+        Where a function's traced program doesn't prove it the same, a short study is run ``again``
+        and must give those results. A long one must have the same source code.
+        """
+        vouched = self._path.with_name(_VOUCHER)
+        if not self._doubts or processes.from_leader(lambda: _take(vouched)):
+            return
+        hatch = f"so restore it or use another folder, or create the empty file {vouched} to vouch"
+        hatch += " that it is the same"
+        for doubt in self._doubts:
+            if doubt.evidence is Evidence.CHANGED:
+                self._refuse(f"{doubt.subject} has changed", "so restore it or use another folder")
+        if saved[0].seconds <= _SECONDS_TO_RUN_AGAIN:
+            for old, new in zip(saved, again(), strict=True):
+                if name := _moved(old, new, self._upgraded):
+                    subjects = " or ".join(doubt.subject for doubt in self._doubts)
+                    self._refuse(
+                        f"{subjects} has changed: its campaigns give another {name}", hatch
+                    )
+            return
+        for doubt in self._doubts:
+            if doubt.evidence is Evidence.UNKNOWN:
+                self._refuse(f"{doubt.subject} can't be shown to be the same", hatch)
+        if untold := [x.subject for x in self._doubts if x.evidence is Evidence.NOT_RECORDED]:
+            warnings.warn(
+                f"an earlier version made this checkpoint, so only its first {_WITNESSES} "
+                f"campaigns show that {' and '.join(untold)} didn't change",
+                stacklevel=4,
+            )
 
     def save(self, content: Callable[[], dict[str, Any]], *, final: bool = False) -> None:
         """Save the result, unless that was done a moment ago."""
@@ -122,10 +168,9 @@ class Checkpoint:
                 "the plant, or another function of the problem or algorithm, has changed: "
                 f"{changed} of the first {_WITNESSES} campaigns end differently"
             )
-        for name, (digest, values) in new["statistics"].items():
-            was, before = old["statistics"][name]
-            rewritten = old["versions"] == new["versions"] and was != digest
-            if rewritten or _changed(values, before, lambda x=name: nudged().statistics[x]):
+        for name, (*_, values) in new["statistics"].items():
+            before = old["statistics"][name][-1]  # earlier versions kept a digest in front
+            if _changed(values, before, lambda x=name: nudged().statistics[x]):
                 self._refuse(
                     f"the statistic {name!r} has changed", "so restore it or use another folder"
                 )
@@ -138,9 +183,33 @@ class Checkpoint:
         )
 
 
-def _behaviour(
-    engine: Engine, problem: Problem, questions: Questions, summary: Summary
-) -> dict[str, Any]:
+def _take(file: Path) -> bool:
+    """Whether a file was there. It is removed, so that it counts once."""
+    found = file.exists()
+    file.unlink(missing_ok=True)
+    return found
+
+
+def _moved(old: StudyResult, new: StudyResult, upgraded: bool) -> str | None:
+    """The first estimate in which two runs of the same campaigns differ, if any does."""
+
+    def estimates(result: StudyResult) -> dict[str, Estimate]:
+        own = {f"mean of {name!r}": x for name, x in result.statistics.items()}
+        return own | {
+            "violation probability": result.violation_probability,
+            "number of violations": result.mean_violations,
+            "final cost": result.mean_cost,
+        }
+
+    for (name, was), now in zip(estimates(old).items(), estimates(new).values(), strict=True):
+        # Other versions round differently, which may send any campaign another way.
+        overlap = upgraded and was.low <= now.high and now.low <= was.high
+        if not (overlap or np.isclose(was.value, now.value, 1e-6, 0, equal_nan=True)):
+            return name
+    return None
+
+
+def _behaviour(engine: Engine, problem: Problem, summary: Summary) -> dict[str, Any]:
     """What the user's code does: the plant at some points, and how the first campaigns end."""
     points = _test_points(problem)
     values = _values(engine, problem, points)
@@ -149,8 +218,7 @@ def _behaviour(
         "values": values.tolist(),
         "campaigns": _ends(summary).tolist(),
         "statistics": {
-            name: [digest, summary.statistics[name].astype(float).tolist()]
-            for name, digest in questions.digests.items()
+            name: [x.astype(float).tolist()] for name, x in (summary.statistics or {}).items()
         },
         "versions": [versions()[library] for library in ("jax", "jaxevop")],
     }

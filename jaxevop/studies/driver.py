@@ -105,6 +105,7 @@ class Driver:
                 )
                 if saved is not None:
                     tallies = self._resume(saved["results"])
+                    folder.confirm(self.results(tallies, True), lambda: self._run_again(tallies))
                     bar.initial = bar.last_print_n = bar.n = sum(_done(tallies))
                 tallies, partial = self.stream(
                     self._counter, tallies, lambda now: folder.save(lambda: content(now, True))
@@ -192,6 +193,14 @@ class Driver:
         runner = self.engine.runner(self.summariser, self._pairs[case])
         tally = functools.partial(tally_campaigns, problem, self.engine.rounding(case).doubt)
         return lambda first, count: tally(first, *runner.run(first, count))
+
+    def _run_again(self, tallies: list[Tally]) -> list[StudyResult]:
+        """The results of the campaigns in these tallies, by the code as it is now."""
+        again = [
+            self.engine.add_up(lambda _, case=case: self._counter(case), [Tally()], done)[0]  # type: ignore[misc]
+            for case, done in enumerate(_done(tallies))
+        ]
+        return self.results(again, True)
 
     def _resume(self, saved: list[dict[str, Any]]) -> list[Tally]:
         tallies = [Tally.from_json(result["tally"]) for result in saved]

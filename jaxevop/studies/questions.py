@@ -27,7 +27,6 @@ class Questions:
     Attributes:
         summariser: What runs one campaign.
         kinds: For each statistic, ``"boolean"`` or ``"number"``.
-        digests: For each, what tells it from another function.
         stored: How many numbers of its trace a campaign must store.
     """
 
@@ -50,13 +49,11 @@ class Questions:
         drawn = tuple(per_campaign.drawn(pairs[0][0])) if keep_campaigns else None
         self.summariser = Summariser(own, drawn)
         self.kinds: dict[str, str] = {}
-        self.digests: dict[str, str | None] = {}
         self.stored = 0
         for pair in pairs if own else []:
             shapes = trace_shapes(Simulator(*pair).current().normalised(), cycles)
             seen = {statistic.name: statistic.examine(shapes) for statistic in own}
             self.kinds = {name: "boolean" if x.boolean else "number" for name, x in seen.items()}
-            self.digests = {name: x.digest for name, x in seen.items()}
             reads = np.max([x.reads for x in seen.values()], axis=0)
             self.stored = max(self.stored, int(reads.sum()))
 
