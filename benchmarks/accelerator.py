@@ -44,7 +44,6 @@ ALGORITHMS = {
     "Evop": je.Evop(),
     "PooledEvop": je.PooledEvop(),
     "LogBarrier": je.LogBarrier(),
-    "RelaxedEvop": je.RelaxedEvop(),
     "Evop, factorial": je.Evop(design="factorial"),
 }
 CASES = [(name, size) for name in ("Evop", "PooledEvop") for size in (None, (4, 3), (10, 5))]

@@ -140,42 +140,13 @@ def through_run():
         print(f"{type(algorithm).__name__}: {found}, largest in size {np.abs(slopes).max():.3g}")
 
 
-def relaxed():
-    """The relaxed statistics on the CSTR, and their slopes in noise_margin."""
-    keys = jax.random.split(jax.random.key(0), 4000)
-
-    @jax.jit
-    def means(problem, algorithm, temperature):
-        def one(key):
-            def statistics(margin):
-                trace = je.run(problem, algorithm.replace(noise_margin=margin), key)
-                gap = trace.final_cost - problem.optimal_cost
-                return jnp.stack([je.soft_violation(trace, temperature), gap])
-
-            return jnp.concatenate(jax.jvp(statistics, (3.0,), (1.0,)))
-
-        rows = jax.vmap(one)(keys)
-        return rows.mean(axis=0), rows.std(axis=0) / len(keys) ** 0.5
-
-    def show(label, values, errors):
-        cells = (
-            f"{x:.3g} ± {error:.2g}".ljust(22) for x, error in zip(values, errors, strict=True)
-        )
-        print(f"  {label:<8}", *cells, flush=True)
-
-    print("temperature, violation probability, gap, and the slope of each")
-    for temperature in (1.0, 0.3, 0.1, 0.01, 1e-3, 1e-4):
-        algorithm = je.RelaxedEvop(temperature=temperature)
-        show(temperature, *means(CSTR, algorithm, temperature))
-
-
 def memory():
     """The working memory of reverse mode through one campaign of 1,000 cycles."""
 
     def cost(pair):
         return je.run(*pair, jax.random.key(0), cycles=1000).final_cost
 
-    for algorithm in (je.Evop(), je.RelaxedEvop(temperature=1), je.PooledEvop()):
+    for algorithm in (je.Evop(), je.PooledEvop()):
         pair = jax.tree.map(lambda x: jnp.asarray(x, float), (CSTR, algorithm))
         compiled = jax.jit(jax.grad(cost)).lower(pair).compile()
         size, slope = compiled.memory_analysis().temp_size_in_bytes, compiled(pair)[1].radius
@@ -183,4 +154,4 @@ def memory():
 
 
 if __name__ == "__main__":
-    sections.run(__doc__, [agreement, radius, cost, through_run, relaxed, memory])
+    sections.run(__doc__, [agreement, radius, cost, through_run, memory])

@@ -1,5 +1,6 @@
 """Algorithm 1 with its hard choices softened, so that ``jax.grad`` sees them."""
 
+import warnings
 from dataclasses import KW_ONLY
 
 import jax
@@ -19,7 +20,11 @@ SCORE_UNIT = 0.1
 
 
 class RelaxedEvop(Evop):
-    """``Evop`` with a soft active set, soft admissibility and a soft choice.
+    """Deprecated: use ``jaxevop.expectation``, which differentiates the real algorithm.
+
+    This is ``Evop`` with a soft active set, soft admissibility and a soft choice. Its gradients
+    are biased at a high temperature, and don't converge as the temperature falls, since each steep
+    decision multiplies the effect of the earlier ones.
 
     It moves to a weighted mean of the candidates and keeps that mean of their measurements. As the
     temperature falls it becomes ``Evop``, ties included. The box and known constraints stay hard.
@@ -38,6 +43,7 @@ class RelaxedEvop(Evop):
     temperature: Numbers = 1.0
 
     def __post_init__(self) -> None:
+        warn_deprecated("RelaxedEvop", stacklevel=3)
         super().__post_init__()
         self._store(temperature=checks.positive("temperature", self.temperature))
 
@@ -87,6 +93,16 @@ class RelaxedEvop(Evop):
 
     def _status(self, finite: Array, admissible: Array, choice: Array) -> Array:
         return super()._status(finite, admissible > 0.5, jnp.argmax(choice))
+
+
+def warn_deprecated(name: str, stacklevel: int) -> None:
+    """``stacklevel`` counts from the caller, as in ``warnings.warn``."""
+    warnings.warn(
+        f"{name} is deprecated, because its gradients are biased and can be far off; take jax.grad "
+        "of jaxevop.expectation(problem, statistic), which uses the real algorithm",
+        DeprecationWarning,
+        stacklevel=stacklevel + 1,
+    )
 
 
 def soft_step(x: Array, width: Array) -> Array:

@@ -5,7 +5,7 @@ import functools
 import jax.numpy as jnp
 from jax import Array
 
-from jaxevop.algorithms.relaxed import soft_step, spread
+from jaxevop.algorithms.relaxed import soft_step, spread, warn_deprecated
 from jaxevop.core import checks
 from jaxevop.core.numerics import safe_max
 from jaxevop.core.pytree import Numbers
@@ -13,12 +13,20 @@ from jaxevop.simulation.trace import Trace
 
 
 def soft_violation(trace: Trace, temperature: Numbers = 1.0) -> Array:
-    """A number from 0 to 1 that tends to ``trace.violated`` as the temperature falls.
+    """Deprecated: take ``jaxevop.expectation`` of ``trace.violated``, whose gradient is unbiased.
 
-    It is the sigmoid of the campaign's highest true constraint value. The sigmoid's width is the
-    temperature times that constraint's root-mean-square difference between the measurements of
-    the first cycle and of the start. The trace may be any algorithm's, and may be a batch.
+    This is the sigmoid of the campaign's highest true constraint value.
+
+    Args:
+        trace: Of any algorithm. It may be a batch.
+        temperature: The sigmoid's width, over that constraint's root-mean-square difference
+            between the measurements of the first cycle and of the start.
+
+    Returns:
+        For each campaign a number from 0 to 1, which tends to ``trace.violated`` as the
+        temperature falls.
     """
+    warn_deprecated("soft_violation", stacklevel=2)
     if not isinstance(trace, Trace):
         raise ValueError(f"trace must come from jaxevop.run, not {checks.show(trace)}")
     temperature = checks.positive("temperature", temperature)

@@ -64,3 +64,11 @@ def test_bad_input():
         je.RelaxedEvop(temperature=0)
     with pytest.raises(ValueError, match="trace must come from"):
         je.soft_violation(CSTR)
+
+
+def test_both_warn_at_the_user_s_line():
+    trace = je.run(CSTR, je.Evop(), jax.random.key(0), 1)
+    for call in (je.RelaxedEvop, lambda: je.soft_violation(trace)):
+        with pytest.warns(DeprecationWarning, match="jaxevop.expectation") as said:
+            call()
+        assert [x.filename for x in said] == [__file__]
