@@ -42,6 +42,7 @@ nav:
   - tutorial.md
   - How to:
       - studies.md
+      - comparing.md
       - your-plant.md
       - surrogates.md
       - campaigns.md
@@ -62,6 +63,8 @@ nav:
       - theory.md
       - case-studies.md
       - speed.md
+  - Evidence:
+      - evidence/intervals.md
   - Reference:
       - reference/jaxevop.md
       - reference/problems.md

@@ -19,6 +19,7 @@ from jaxevop.statistics.estimate import Estimate
 from jaxevop.studies.compare import Comparison, compare
 from jaxevop.studies.result import StudyResult
 from jaxevop.studies.study import study
+from jaxevop.studies.suite import SuiteResult, suite
 from jaxevop.studies.sweep import sweep
 from jaxevop.studies.sweep_result import SweepResult, load
 from jaxevop.tuning.result import TuningResult
@@ -42,6 +43,7 @@ __all__ = [
     "Sensitivity",
     "Status",
     "StudyResult",
+    "SuiteResult",
     "SweepResult",
     "Task",
     "Trace",
@@ -58,6 +60,7 @@ __all__ = [
     "sensitivity",
     "soft_violation",
     "study",
+    "suite",
     "sweep",
     "theory",
     "tune",

@@ -24,6 +24,8 @@ class Count(click.ParamType):
     name = "integer"
 
     def convert(self, value: Any, param: Any, ctx: Any) -> int:
+        if value is checks.USUAL_CYCLES:
+            return value
         try:
             if float(value).is_integer():
                 return int(float(value))
@@ -62,7 +64,9 @@ setup_options = options(
 """The options whose values ``set_up`` takes, by the same names."""
 
 run_options = options(
-    click.option("--cycles", type=Count(), default=40, help="The length of a campaign."),
+    click.option(
+        "--cycles", type=Count(), default=checks.USUAL_CYCLES, help="The length of a campaign."
+    ),
     click.option("--seed", type=Count(), default=0, help="Decides all noise."),
     click.option(
         "--path",
@@ -73,6 +77,9 @@ run_options = options(
     click.option("--json", "as_json", is_flag=True, help="Print one JSON object, not a table."),
 )
 
+budget_option = click.option(
+    "--experiments", type=Count(), help="A budget for each campaign, in place of --cycles."
+)
 
 FILE = click.Path(dir_okay=False, path_type=Path)
 

@@ -16,6 +16,7 @@ from jaxevop.cli.loading import load_statistics
 from jaxevop.cli.options import (
     FILE,
     Count,
+    budget_option,
     build_algorithm,
     emit,
     figure_file,
@@ -73,6 +74,7 @@ def _join_processes(context: Any, option: Any, wanted: bool) -> None:
 _shared = options(
     setup_options,
     run_options,
+    budget_option,
     click.option("--confidence", type=float, default=0.95, help="The level of the intervals."),
     click.option("--chunk-size", type=Count(), help="Campaigns that a device runs at once."),
     click.option(
@@ -114,7 +116,7 @@ def _set_up(arguments: dict[str, Any], *names: str) -> tuple[Problem, Algorithm,
         "chunk_size",
         "statistics",
     )
-    shared += ("path", "cross_check")
+    shared += ("experiments", "path", "cross_check")
     run = {name: arguments[name] for name in (*shared, *names)}
     pair = set_up(**{name: value for name, value in arguments.items() if name not in run})
     return *pair, run | {"statistics": load_statistics(run["statistics"]) or None}
@@ -133,8 +135,9 @@ def _summary(result: Any) -> Callable[[Path], None]:
 @_shared
 @_files
 @click.option("--relative-precision", type=float, help="Stop once the probability is this exact.")
-@click.option("--below", type=float, help="Stop once it is settled whether it is below this.")
+@click.option("--below", type=float, help="Stop once it is settled whether the risk is below this.")
 @click.option("--rare", is_flag=True, help="Estimate a probability far below 1/campaigns.")
+@click.option("--recommendations", is_flag=True, help="With --rare, count unsafe ones too.")
 @_statistics
 @click.option("--csv", type=FILE, callback=writable, help="Write a row for each campaign here.")
 @click.option(
@@ -148,6 +151,7 @@ def study(
     save: Path | None,
     plot: Path | None,
     rare: bool,
+    recommendations: bool,
     csv: Path | None,
     by_parameter: Path | None,
     **arguments: Any,
@@ -157,10 +161,11 @@ def study(
     if rare:
         files = {"save": save, "plot": plot, "csv": csv, "by_parameter": by_parameter}
         given: dict[str, Any] = {name: x for name, x in (run | files).items() if x is not None}
-        fit = {"campaigns", "cycles", "seed", "confidence", "path", "cross_check"}
+        fit = {"campaigns", "cycles", "experiments", "seed", "confidence", "path", "cross_check"}
         if unfit := sorted(given.keys() - fit):
             flag = unfit[0].replace("_", "-").replace("statistics", "statistic")
             raise ValueError(f"--rare doesn't go with --{flag}; leave one out")
+        given["recommendations"] = recommendations
         return emit(rare_violation_probability(problem, algorithm, **given), as_json)
     if by_parameter is not None and problem.uncertainty is None:
         raise ValueError("--by-parameter needs a problem from uncertain(...); leave it out")

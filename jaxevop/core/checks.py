@@ -20,6 +20,13 @@ MAX_CYCLES = 100_000
 MAX_CAMPAIGNS = 10**12
 
 
+class _Default(int):
+    """A number that can be told from the same one given by the caller."""
+
+
+USUAL_CYCLES: int = _Default(40)
+
+
 def is_traced(*values: Any) -> bool:
     """Whether JAX is tracing any leaf of the values."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
@@ -118,6 +125,16 @@ def integer(name: str, value: Any, low: int, high: int) -> int:
 def cycles(value: Any) -> int:
     """The length of a campaign."""
     return integer("cycles", value, 1, MAX_CYCLES)
+
+
+def length(given_cycles: Any, experiments: Any) -> tuple[int, int | None]:
+    """A campaign's most cycles, and its budget of experiments if it has one."""
+    if experiments is None:
+        return cycles(given_cycles), None
+    if given_cycles is not USUAL_CYCLES and given_cycles is not None:
+        raise ValueError("cycles and experiments each set a campaign's length; give only one")
+    budget = integer("experiments", experiments, 2, MAX_CYCLES + 1)
+    return budget - 1, budget  # after the first experiment, each cycle may make as few as one
 
 
 def campaigns(value: Any) -> int:

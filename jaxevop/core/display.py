@@ -1,7 +1,7 @@
 """One description of an object, shown as a text table in a terminal and as HTML in a notebook."""
 
 import html
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 
@@ -34,6 +34,12 @@ class Table(NamedTuple):
         )
         notes = "".join(f"<p>{html.escape(note)}</p>" for note in self.notes)
         return f"<div><b>{html.escape(self.title)}</b><table>{rows}</table>{notes}</div>"
+
+
+def distinct(values: Collection[float], least: int) -> list[str]:
+    """The values with so many digits, or with as many more as tell the different ones apart."""
+    texts = [[f"{x:.{digits}g}" for x in values] for digits in range(least, 18)]
+    return next(each for each in texts if len(set(each)) == len(set(texts[-1])))
 
 
 class Displayable:

@@ -42,6 +42,15 @@ def power_of_two(size: Array) -> Array:
     return jnp.where(bits > 0, jax.lax.bitcast_convert_type(bits, size.dtype), 1)
 
 
+def if_needed(needed: Array, compute: Callable[[], Any], known: Any) -> Any:
+    """Like ``cond``, but ``vmap`` too skips the work unless some campaign needs it.
+
+    Reverse mode can't differentiate it.
+    """
+    done = jnp.zeros_like(needed)
+    return jax.lax.while_loop(lambda x: x[0], lambda _: (done, compute()), (needed, known))[1]
+
+
 def whole_number(x: Array) -> Array:
     """A float that is a whole number from 0 to 2²³, as an integer; any other gives some integer.
 

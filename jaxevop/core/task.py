@@ -1,7 +1,9 @@
 """What an algorithm is told about a process, and how a cycle can end."""
 
 import enum
+import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +14,14 @@ from jaxevop.core.pytree import Numbers, Pytree, function
 
 BOUND_TOLERANCE = 1e-6
 """A scaled point this near the unit box counts as inside it."""
+
+
+def beyond_limit(constraints: Any) -> Any:
+    """Which true constraint values are violations. It takes NumPy or JAX arrays.
+
+    An infinity, like a NaN, is how a solver says that it has failed, and so shows no violation.
+    """
+    return (constraints > 0) & (constraints < math.inf)
 
 
 class Task(Pytree):
@@ -56,6 +66,7 @@ class Status(enum.IntEnum):
     STAYED = 1
     STALLED = 2
     FAILED = 3
+    ENDED = 4
 
     @property
     def message(self) -> str:
@@ -69,4 +80,5 @@ _MESSAGES = {
     Status.STALLED: "stalled: no point keeps its safety margins; use a smaller radius, measure "
     "with less noise, or start farther from the limits",
     Status.FAILED: "failed: a measurement was NaN or infinite; check the plant at the last points",
+    Status.ENDED: "ended: the next cycle would exceed the budget of experiments",
 }

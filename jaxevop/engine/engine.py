@@ -50,6 +50,7 @@ class Engine:
         pairs: Problems with algorithms. All problems have one plant.
         path: Whether to insist on the kernel, or on the plain path.
         cross_check: Whether to compare whole campaigns on the two; by default if that is cheap.
+        experiments: A budget in place of ``cycles``.
 
     Attributes:
         calls_plant: Whether every experiment is a call of a Python simulator.
@@ -65,6 +66,7 @@ class Engine:
         chunk_size: int | None = None,
         path: kernel.Path = "auto",
         cross_check: bool | None = None,
+        experiments: int | None = None,
     ) -> None:
         simulators = [Simulator(*pair) for pair in pairs]
         if checks.is_traced(simulators):
@@ -74,7 +76,8 @@ class Engine:
             )
         if cross_check not in (None, True, False):
             raise ValueError(f"cross_check must be True, False or None, not {cross_check!r}")
-        self.cycles, self.seed = checks.cycles(cycles), checks.seed(seed)
+        self.cycles, self.experiments = checks.length(cycles, experiments)
+        self.seed = checks.seed(seed)
         self._plant = traits(pairs[0][0].plant)
         self.calls_plant = self._plant.in_python and None in (fixed_spacing(*p) for p in pairs)
         ends = {simulators[0], simulators[-1]}
@@ -274,7 +277,9 @@ class Engine:
         simulator, kind = Simulator(problem, algorithm), jax.tree.structure(algorithm)
         if kind not in self._editions:
             self._editions.setdefault(kind, simulator.current().edition)
-        return unchecked(simulator, edition=self._editions[kind]).normalised()
+        return unchecked(
+            simulator, budget=self.experiments, edition=self._editions[kind]
+        ).normalised()
 
     def _on(self, path: kernel.Path) -> Paths:
         return dataclasses.replace(self._paths, path=path)

@@ -6,6 +6,7 @@ matplotlib is imported when the first plot is drawn.
 from jaxevop.plots.campaign import campaign_history
 from jaxevop.plots.parameters import by_parameter
 from jaxevop.plots.polytope import lipschitz_polytope
+from jaxevop.plots.progress import gap_curve, regret_curve
 from jaxevop.plots.studies import (
     convergence,
     cost_distribution,
@@ -14,6 +15,7 @@ from jaxevop.plots.studies import (
     violations_by_constraint,
     violations_by_cycle,
 )
+from jaxevop.plots.suite import risk_against_gap
 from jaxevop.plots.summaries import summary
 from jaxevop.plots.sweeps import heat_map, sweep_curve
 from jaxevop.plots.traces import cost_trace, decision_space
@@ -26,8 +28,11 @@ __all__ = [
     "cost_trace",
     "decision_space",
     "distribution",
+    "gap_curve",
     "heat_map",
     "lipschitz_polytope",
+    "regret_curve",
+    "risk_against_gap",
     "summary",
     "sweep_curve",
     "violation_map",

@@ -76,7 +76,10 @@ def figure(rows: int, columns: int) -> tuple["Figure", list["Axes"]]:
 def next_series(ax: "Axes") -> tuple[dict[str, Any], str]:
     """The style of a line, and the hatching of its band, unlike those already on the axes."""
     drawn = sum(str(line.get_gid()).startswith("series") for line in ax.lines)
-    colour, dashes, marker, hatch = _SERIES[drawn % MAX_SERIES]
+    colour, dashes, _, hatch = _SERIES[drawn % MAX_SERIES]
+    marker = _SERIES[(drawn + drawn // MAX_SERIES) % MAX_SERIES][
+        2
+    ]  # a repeated colour gets another
     line = {"color": colour, "linestyle": dashes, "marker": marker, "markersize": 4}
     return line | {"gid": f"series-{drawn}"}, hatch
 

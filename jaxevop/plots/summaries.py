@@ -4,6 +4,8 @@ import functools
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from jaxevop.plots import studies, style, sweeps
 from jaxevop.plots.traces import decision_space
 from jaxevop.studies import report
@@ -38,6 +40,9 @@ def _of_study(result: StudyResult) -> "Figure":
     lines = [report.heading(result)]
     if result.campaigns:
         lines.append(f"violation probability {result.violation_probability}")
+        lines.append(
+            f"unsafe recommendation {report.or_lacking(result.unsafe_recommendation_probability)}"
+        )
         panels = _study_panels(result)
         figure, axes = _grid(len(panels))
         for ax, (title, draw) in zip(axes, panels.items(), strict=True):
@@ -80,6 +85,9 @@ def _of_sweep(result: SweepResult) -> "Figure":
         )
     own = list(sweeps.first_point(result).statistics)[:_OWN]
     names = ["violation_probability", "mean_gap" if sweeps.has_gap(result) else "mean_cost", *own]
+    counts = (result[index].unsafe_recommendations for index in np.ndindex(result.shape))
+    if any(x is not None and x.without_violation for x in counts):
+        names.insert(1, "unsafe_recommendation_probability")
     figure, axes = _grid(len(names))
     draw: Callable[..., Any] = sweeps.sweep_curve if len(result.shape) == 1 else sweeps.heat_map
     for name, ax in zip(names, axes, strict=True):

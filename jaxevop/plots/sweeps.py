@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from jaxevop.core import checks
+from jaxevop.core.display import distinct
 from jaxevop.plots import arguments, style
 from jaxevop.studies import report
 from jaxevop.studies.sweep_result import SweepResult
@@ -61,14 +62,8 @@ class _Axis(NamedTuple):
             axis.set_ticks(self.positions, self.ticks)
         elif cells or (self.log and len(self.positions) <= _WRITTEN_CELLS):
             shown = self.positions[:: -(-len(self.positions) // _MOST_TICKS)]
-            axis.set_ticks(shown, _distinct(shown))
+            axis.set_ticks(shown, distinct(shown, 3))
             axis.set_ticks([], minor=True)
-
-
-def _distinct(values: np.ndarray) -> list[str]:
-    """The values with three digits, or with as many more as tell them apart."""
-    texts = ([f"{x:.{digits}g}" for x in values] for digits in range(3, 18))
-    return next(each for each in texts if len(set(each)) == len(values))
 
 
 def sweep_curve(
@@ -86,7 +81,7 @@ def sweep_curve(
     Args:
         result: A sweep over one axis, or over two with up to 6 values on the second.
         statistic: A name that ``result.values`` takes.
-        log: Whether the statistic's scale is logarithmic; by default for the probability alone.
+        log: Whether the scale is logarithmic; by default for the built-in probabilities.
         label: The curve's name, for several sweeps on one ``ax``.
         ax: Where to draw; by default on a new figure.
     """
@@ -188,7 +183,7 @@ def has_gap(result: SweepResult) -> bool:
 
 
 def _has_interval(result: SweepResult, statistic: str) -> bool:
-    return statistic in (*report.ESTIMATES, *first_point(result).statistics)
+    return statistic in (*report.ESTIMATES, *report.RISKS, *first_point(result).statistics)
 
 
 def _read(
@@ -201,7 +196,8 @@ def _read(
             "the optimal cost isn't known at every point of the sweep; use 'mean_cost'"
         )
     values = result.values(statistic).astype(float)
-    log = statistic == _PROBABILITY if log is None else bool(log)
+    own = first_point(result).statistics
+    log = statistic in {_PROBABILITY, *report.RISKS} - own.keys() if log is None else bool(log)
     if log and (values < 0).any():
         least = checks.show(np.nanmin(values))
         raise ValueError(f"{statistic} goes down to {least}, so it has no log scale; leave log out")

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxevop.core.task import beyond_limit
 from jaxevop.plots import arguments, landscape, style
 from jaxevop.problems.problem import Problem
 from jaxevop.simulation.trace import Trace
@@ -88,7 +89,7 @@ def places(points: Any, cost: Any, shown: list[int]) -> np.ndarray:
 
 
 def _unsafe(trace: Trace) -> np.ndarray:
-    return np.any(np.asarray(trace.constraints) > 0, axis=1)
+    return np.any(beyond_limit(np.asarray(trace.constraints)), axis=1)
 
 
 def _draw_start(ax: "Axes", place: np.ndarray) -> None:

@@ -59,9 +59,11 @@ class _Runs(NamedTuple):
 def rare_violation_probability(
     problem: Problem,
     algorithm: Algorithm,
-    cycles: int = 40,
+    cycles: int = checks.USUAL_CYCLES,
     seed: int = 0,
     *,
+    experiments: int | None = None,
+    recommendations: bool = False,
     campaigns: int = 1_000_000,
     confidence: float = 0.95,
     progress: bool | None = None,
@@ -80,23 +82,39 @@ def rare_violation_probability(
         algorithm: What chooses the experiments.
         cycles: The length of a campaign.
         seed: The same seed and budget give the same result.
+        experiments: A budget for each campaign in place of ``cycles``, as in ``study``.
+        recommendations: Whether a recommendation beyond a limit counts too. The result is then a
+            study's ``risk``. Otherwise its message says so if it has met any.
         campaigns: The most work to do, pilot included, in campaigns of full length.
         confidence: The level of the interval.
         progress: Whether to show a progress bar; by default on a terminal or in a notebook.
         path: As in ``study``.
         cross_check: As in ``study``.
+
+    Returns:
+        An ``Estimate`` with its diagnostics. It prints as a table.
     """
     began = time.perf_counter()
     pairs = [(problem, algorithm)]
     engine = Engine(
-        "rare_violation_probability", pairs, cycles, seed, None, None, path, cross_check
+        "rare_violation_probability",
+        pairs,
+        cycles,
+        seed,
+        None,
+        None,
+        path,
+        cross_check,
+        experiments,
     )
+    if recommendations not in (True, False):
+        raise ValueError(f"recommendations must be True or False, not {recommendations!r}")
     campaigns = checks.integer("campaigns", campaigns, FEWEST_CAMPAIGNS, checks.MAX_CAMPAIGNS)
     confidence = checks.probability("confidence", confidence)
 
     with engine.showing(campaigns, progress):
         engine.verify(campaigns=campaigns)
-    sampler = Sampler(engine, problem, algorithm, campaigns)
+    sampler = Sampler(engine, problem, algorithm, campaigns, recommendations)
     budget = campaigns // sampler.size
     with engine.showing(budget * sampler.size, progress) as bar:
         runs = _spend(sampler, budget, bar.update)
@@ -112,8 +130,14 @@ def rare_violation_probability(
             f"With probability about {failed:.2g} a campaign meets a value that isn't finite; the "
             "interval's upper end counts that as a violation."
         )
+    if sampler.left_out:
+        notes.append(
+            "Some campaigns recommended a point beyond a limit before any violating experiment. "
+            "This probability leaves that out; give recommendations=True (--recommendations)."
+        )
     reliable = not math.isnan(verdict.value)
     by_cycle = np.sum([score.violated for score in scores], axis=0)
+    by_cycle = np.append(by_cycle[: engine.cycles - 1], by_cycle[engine.cycles - 1 :].sum())
     by_cycle = by_cycle / by_cycle.sum() * verdict.value if reliable else by_cycle[:0]
     return RareEstimate(
         value=verdict.value,
@@ -131,10 +155,11 @@ def rare_violation_probability(
         relative_error=verdict.relative_error,
         first_violation_by_cycle=tuple(by_cycle.tolist()),
         seconds=time.perf_counter() - began,
-        settings=describe(problem, algorithm, engine.cycles, engine.seed),
+        settings=describe(problem, algorithm, engine.cycles, engine.seed, engine.experiments),
         versions=versions(),
         path="kernel" if sampler.reason is None else "plain",
         path_reason=sampler.reason,
+        recommendations=bool(recommendations),
     )
 
 

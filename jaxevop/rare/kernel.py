@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxevop.core import random
 from jaxevop.core.pytree import Numbers, Pytree, static
+from jaxevop.core.task import beyond_limit
 from jaxevop.simulation.simulator import Outcome, Simulator, Standing
 
 CELL_BITS = 14
@@ -49,12 +50,18 @@ class Seen(NamedTuple):
     Attributes:
         violated: Whether an experiment violated, or one of the next cycle will.
         failed: The same for a value that isn't finite.
+        recommended: Whether the reference lies beyond a limit.
+        unjudged: Whether the plant failed there.
+        ended: Whether the budget allows no further cycle.
         place: The cell of the reference.
         level: The cell of the next probes' slack and of the errors that the campaign carries.
     """
 
     violated: Numbers
     failed: Numbers
+    recommended: Numbers
+    unjudged: Numbers
+    ended: Numbers
     place: Numbers
     level: Numbers
 
@@ -70,11 +77,13 @@ def step(shared: Any, row: Any) -> tuple[tuple[Particles, Seen, Array, Array], N
     It also gives the cycle's normals, and their ``log_ratio``.
 
     Args:
-        shared: The simulator, the size of a cell, the mixture, and three counters: the seed, the
-            population's number and the cycle.
+        shared: The simulator, the size of a cell, the mixture, and four counters: the seed, the
+            population's number, the cycle, and the last cycle.
         row: Its parent's particle, its place in the population, and its component of the mixture.
     """
-    (simulator, spacing, mixture, (seed, number, cycle)), (particle, place, component) = shared, row
+    simulator, spacing, mixture, (seed, number, cycle, last) = shared
+    particle, place, component = row
+    is_last = cycle == last
     key, cycle = random.campaign_words(seed, number, place), cycle.astype(jnp.int32)
     mean, scale = (jnp.asarray(x)[component] for x in (mixture.means, mixture.scales))
     normals = mean + scale * random.normals(key, cycle, mean.shape)
@@ -86,7 +95,7 @@ def step(shared: Any, row: Any) -> tuple[tuple[Particles, Seen, Array, Array], N
     else:
         standing = jax.tree.map(_as_key, particle.standing, is_leaf=lambda x: isinstance(x, _Key))
         standing, outcome = simulator.advance(standing, key, cycle, rows)
-    seen = _look(simulator, spacing, standing, outcome, cycle)
+    seen = _look(simulator, spacing, standing, outcome, cycle, is_last)
     particle = Particles(jax.tree.map(_as_words, standing), origin)
     return (particle, seen, normals, log_ratio(mixture, normals)), None
 
@@ -101,21 +110,30 @@ def _as_key(leaf: Any) -> Any:
 
 
 def _look(
-    simulator: Simulator, spacing: Array, standing: Standing, outcome: Outcome, cycle: Array
+    simulator: Simulator,
+    spacing: Array,
+    standing: Standing,
+    outcome: Outcome,
+    cycle: Array,
+    is_last: Array,
 ) -> Seen:
     task, reference = simulator.problem.task, outcome.reference
-    points, made = simulator.algorithm.ask(task, standing.state)
-    made = made & ~standing.failed
-    points = jnp.where(made[:, None], points, reference[None])
+    (points, made), spending = simulator.next_probes(standing, cycle + 1)
+    made = made & ~is_last
     ahead = jnp.where(made[:, None], simulator.true_values(points, cycle + 1), 0)
-    violated = jnp.any(outcome.violations) | jnp.any(ahead[:, 1:] > 0)
-    failed = standing.failed | ~jnp.all(jnp.isfinite(ahead))
+    here = outcome.reference_constraints
+    fate = (
+        jnp.any(outcome.violations) | jnp.any(beyond_limit(ahead[:, 1:])),
+        standing.failed | ~jnp.all(jnp.isfinite(ahead)),
+        jnp.any(beyond_limit(here)),
+        ~jnp.all(jnp.isfinite(here)),
+        is_last if spending is None else spending.ended,
+    )
     place = _cell(list((reference - task.start) / spacing))
     if not simulator.problem.n_constraints:
-        return Seen(violated, failed, place, place)
+        return Seen(*fate, place, place)
 
     sigma = jnp.where(task.noise[1:] > 0, task.noise[1:], 1)
-    here = simulator.true_values(reference[None], cycle)[0, 1:]
     slack = -jnp.max(jnp.where(made[:, None], ahead[:, 1:], here[None]), axis=0) / sigma
     nearest = jnp.argmin(slack)
     believed = outcome.measured[0, 1:] if outcome.info is None else outcome.info.upper_bound
@@ -129,7 +147,7 @@ def _look(
         _graded(((believed - here) / sigma)[nearest]),
         2 * expected[0, 1:][nearest],
     ]
-    return Seen(violated, failed, place, _cell(features))
+    return Seen(*fate, place, _cell(features))
 
 
 def _graded(room: Array) -> Array:

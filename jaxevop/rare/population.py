@@ -61,16 +61,26 @@ class _Generation(NamedTuple):
 class Sampler:
     """Runs independent populations of one problem and algorithm.
 
+    With ``recommendations``, an unsafe one counts as a violation.
+
     Attributes:
         size: The campaigns in a population.
         reason: Why they took the plain path, or None.
+        left_out: Whether a campaign that counted as safe has recommended a point beyond a limit.
     """
 
     def __init__(
-        self, engine: Engine, problem: Problem, algorithm: Algorithm, campaigns: int
+        self,
+        engine: Engine,
+        problem: Problem,
+        algorithm: Algorithm,
+        campaigns: int,
+        recommendations: bool,
     ) -> None:
         self._engine, self._simulator = engine, engine.simulator(problem, algorithm)
-        self._cycles = cycles = engine.cycles
+        # Each step sees the next cycle's probes, so only the last recommendation needs one more.
+        self._cycles = engine.cycles + 1 if recommendations else engine.cycles
+        self._recommendations, self.left_out = recommendations, False
         self._rng = np.random.default_rng(engine.seed)
         task = problem.task
         lengths = (algorithm.lattice_spacing(task), algorithm.nominal_radius(), _CELL)
@@ -83,7 +93,9 @@ class Sampler:
         self.reason: str | None = None
         self._batches: dict[bool, Batch] = {}
         self._blind_reaches = itertools.cycle(_BLIND_REACHES)
-        room = _MOST_NORMALS // (cycles * probes * len(task.noise))
+        # A budget usually ends a campaign early: at a corner, half of the probes are still made.
+        rows = min(self._cycles * probes, 2 * (engine.experiments or self._cycles * probes))
+        room = _MOST_NORMALS // (rows * len(task.noise))
         most = min(campaigns // _FEWEST_POPULATIONS, _LARGEST, max(room, 64))
         self.size, self._number = 1 << (most.bit_length() - 1), 0
 
@@ -96,9 +108,12 @@ class Sampler:
         hits, failed = np.zeros(self._cycles, int), 0
         for cycle in range(self._cycles):
             particles, seen, *_ = self._step(mixture, particles, choices, cycle)
+            self.left_out |= bool(np.any(running & seen.recommended & ~seen.violated))
             hits[cycle] = np.count_nonzero(running & seen.violated)
             failed += int(np.count_nonzero(running & seen.failed & ~seen.violated))
-            running &= ~(seen.violated | seen.failed)
+            running &= ~(seen.violated | seen.failed | seen.ended)
+            if not running.any():
+                break
         return Score(hits / self.size, failed / self.size, int(hits.sum()))
 
     def pilot(self) -> Score:
@@ -153,7 +168,8 @@ class Sampler:
             violated[cycle] = weights[seen.violated].sum()
             failed += weights[seen.failed & ~seen.violated].sum()
             hits += int(np.count_nonzero(weights[seen.violated]))
-            weights = np.where(seen.violated | seen.failed, 0, weights)
+            self.left_out |= bool(weights[seen.recommended & ~seen.violated].any())
+            weights = np.where(seen.violated | seen.failed | seen.ended, 0, weights)
             if not weights.any():
                 break
         return Score(violated, float(failed), hits)
@@ -168,7 +184,9 @@ class Sampler:
     def _step(
         self, mixture: Mixture, particles: Particles | None, choices: np.ndarray, cycle: int
     ) -> tuple[Particles, Seen, np.ndarray, np.ndarray]:
-        counters = np.array([self._engine.seed, self._number, cycle], np.uint32)
+        counters = np.array(
+            [self._engine.seed, self._number, cycle, self._engine.cycles], np.uint32
+        )
         parents, components = choices
 
         def inherited(rows: np.ndarray) -> np.ndarray:
@@ -182,6 +200,9 @@ class Sampler:
             self._batches[first] = self._engine.batch(kernel.step, shared, rows)
             self.reason = self.reason or self._batches[first].reason
         (particles, seen, normals, log_ratio), _ = self._batches[first].run(shared, rows)
+        if self._recommendations:
+            violated, failed = seen.violated | seen.recommended, seen.failed | seen.unjudged
+            seen = seen._replace(violated=violated, failed=failed)
         return particles, seen, normals.T, log_ratio.astype(float)
 
 
@@ -208,13 +229,13 @@ def _trace_back(history: list[_Generation]) -> tuple[Traffic, Draws]:
             before = np.full(size, flux.sum())
         else:
             *_, weights, cells, seen = history[cycle - 1]
-            weights = np.where(seen.violated | seen.failed, 0, weights)
+            weights = np.where(seen.violated | seen.failed | seen.ended, 0, weights)
             ways = [np.bincount(now.parents, flux * x, size) for x in (1 - now.tilted, now.tilted)]
             traffic.add(cells, weights, np.stack(ways))
             joint = np.ravel_multi_index(tuple(cells), (1 << CELL_BITS,) * VIEWS)
             _, cell = np.unique(joint, return_inverse=True)
             pooled = np.bincount(cell, sum(ways)) / np.maximum(np.bincount(cell, weights), LIGHTEST)
-            before = np.where(seen.violated, 1, np.where(seen.failed, 0, pooled[cell]))
+            before = np.where(seen.violated, 1, np.where(seen.failed | seen.ended, 0, pooled[cell]))
         gains = now.weights * (chances - before[now.parents])
         useful = np.flatnonzero((gains > 0) & (now.components > 0))
         components = now.components[useful]

@@ -31,12 +31,14 @@ class RareEstimate(Displayable, Estimate):
             weights carry the result.
         relative_error: The standard error over the value.
         first_violation_by_cycle: The probability that the first violation comes in cycle 1, 2, ...
-            The first experiment counts with cycle 1. Empty if the value isn't reliable.
+            The first experiment counts with cycle 1, and an unsafe recommendation with the cycle
+            after it, or the last. Empty if the value isn't reliable.
         seconds: The time taken, compilation included.
         settings: The problem, the algorithm, the cycles, the seed and the precision.
         versions: Those of Python and the libraries.
         path: How the campaigns ran, as in ``StudyResult``.
         path_reason: Why they took the plain path, or None.
+        recommendations: Whether an unsafe recommendation counted as a violation.
     """
 
     reliable: bool
@@ -54,10 +56,12 @@ class RareEstimate(Displayable, Estimate):
     versions: dict[str, str] = dataclasses.field(compare=False)
     path: str | None = dataclasses.field(default=None, compare=False)
     path_reason: str | None = dataclasses.field(default=None, compare=False)
+    recommendations: bool = False
 
     def to_dict(self) -> dict[str, Any]:
-        """Every field as plain data, and the three numbers also as ``violation_probability``."""
-        return report.jsonable({"violation_probability": super().to_dict(), **vars(self)})
+        """Every field as plain data, and the three numbers also under a study's name for them."""
+        name = "risk" if self.recommendations else "violation_probability"
+        return report.jsonable({name: super().to_dict(), **vars(self)})
 
     def __str__(self) -> str:
         return repr(self)
@@ -66,7 +70,12 @@ class RareEstimate(Displayable, Estimate):
         answer = Estimate.__str__(self)
         if not self.reliable:
             answer = f"unknown  ({100 * self.confidence:g}%: {self.low:.3g} to {self.high:.3g})"
-        rows = [("violation probability", answer), ("reliable", "yes" if self.reliable else "no")]
+        name = (
+            "violation or unsafe recommendation"
+            if self.recommendations
+            else "violation probability"
+        )
+        rows = [(name, answer), ("reliable", "yes" if self.reliable else "no")]
         if self.reliable:
             likeliest = 1 + int(np.argmax(self.first_violation_by_cycle))
             rows.append(("standard error", f"{100 * self.relative_error:.2g}% of the value"))
@@ -107,7 +116,7 @@ def mean_of_populations(estimates: np.ndarray, confidence: float, largest: float
     least = max(2 * estimates.min() - mean, 0)
     most = mean + reach * (max(estimates.max(), largest) - mean)
     if most <= least:
-        return Estimate(mean, mean, mean, confidence)
+        return Estimate(mean, 0.0, 1.0, confidence)  # equal estimates show nothing of the others
     unit = mean_of_shares((estimates - least) / (most - least), confidence)
     low, high = (float(least + x * (most - least)) for x in (unit.low, unit.high))
     return Estimate(mean, low, high, confidence)

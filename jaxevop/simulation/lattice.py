@@ -6,13 +6,12 @@ all campaigns, with no approximation.
 
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxevop.algorithms import Algorithm
-from jaxevop.core.numerics import whole_number
+from jaxevop.core.numerics import if_needed, whole_number
 from jaxevop.core.pytree import Numbers, Pytree, static
 from jaxevop.core.task import BOUND_TOLERANCE
 from jaxevop.problems.problem import Problem
@@ -58,7 +57,7 @@ class Lattice(Pytree):
         def mended() -> Array:
             return jnp.where(listed, known, evaluate(jnp.where(listed, self.start[None], points)))
 
-        return _if_needed(jnp.any(~listed), mended, known)
+        return if_needed(jnp.any(~listed), mended, known)
 
     def _look_up(self, points: Array) -> Array:
         site = whole_number(jnp.sum(self._steps(points) * self.strides[None], axis=1))
@@ -96,7 +95,7 @@ class LazyLattice(Lattice):
 
         known = self._from_homes(points) if self.hashed else Lattice._look_up(self, points)
         # Another thread may be writing a site's outputs just now, so each of them is looked at.
-        return _if_needed(jnp.isnan(known).any(), ask_host, known)
+        return if_needed(jnp.isnan(known).any(), ask_host, known)
 
     def _from_homes(self, points: Array) -> Array:
         steps, known = self._steps(points), jnp.full((len(points), self.width), jnp.nan)
@@ -105,12 +104,6 @@ class LazyLattice(Lattice):
             there = jnp.all(row[:, self.width :] == steps, axis=1, keepdims=True)
             known = jnp.where(there, row[:, : self.width], known)
         return known
-
-
-def _if_needed(needed: Array, compute: Callable[[], Array], known: Array) -> Array:
-    """Like ``cond``, but ``vmap`` too skips the work unless some campaign needs it."""
-    done = jnp.zeros_like(needed)
-    return jax.lax.while_loop(lambda x: x[0], lambda _: (done, compute()), (needed, known))[1]
 
 
 def fixed_spacing(problem: Problem, algorithm: Algorithm) -> float | None:

@@ -1,7 +1,8 @@
 """Simulate campaigns and keep all of each."""
 
 import functools
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,30 +11,51 @@ from jax import Array
 from jaxevop import kernel
 from jaxevop.algorithms import Algorithm
 from jaxevop.core import ambient, checks, random
+from jaxevop.core.pytree import unchecked
 from jaxevop.problems.problem import Problem
-from jaxevop.simulation.simulator import Outcome, Simulator, Standing
+from jaxevop.simulation.simulator import Outcome, Simulator, Standing, scan_cycles
 from jaxevop.simulation.trace import Trace
 
 
-def run(problem: Problem, algorithm: Algorithm, key: Array, cycles: int = 40) -> Trace:
-    """Simulate one campaign. It is pure: use ``jit`` (with ``cycles`` static), ``vmap``, ``grad``.
+def run(
+    problem: Problem,
+    algorithm: Algorithm,
+    key: Array,
+    cycles: int = checks.USUAL_CYCLES,
+    *,
+    experiments: int | None = None,
+) -> Trace:
+    """Simulate one campaign. It is pure: use ``jit`` (with its length static), ``vmap``, ``grad``.
 
     Campaign i of a study with seed s has the key ``jax.random.fold_in(jax.random.key(s), i)``.
+
+    Args:
+        problem: The plant and its noise.
+        algorithm: What chooses the experiments.
+        key: A JAX key, which decides all noise.
+        cycles: How often the algorithm asks for experiments, after the first one at the start.
+        experiments: A budget in place of ``cycles``, the first experiment included. The campaign
+            ends before the first cycle that would exceed it.
+
+    Returns:
+        Every experiment and every recommendation, with the true and the measured outputs.
 
     >>> import jaxevop as je
     >>> trace = run(je.problems.cstr(), je.Evop(), jax.random.key(0), cycles=3)
     >>> trace.points.shape, trace.info.lipschitz.shape
     ((13, 2), (3, 2, 2))
     """
-    return simulate(_simulator(problem, algorithm), random.key_words(key), checks.cycles(cycles))
+    cycles, budget = checks.length(cycles, experiments)
+    return simulate(_simulator(problem, algorithm, budget), random.key_words(key), cycles)
 
 
 def run_many(
     problem: Problem,
     algorithm: Algorithm,
     keys: Array,
-    cycles: int = 40,
+    cycles: int = checks.USUAL_CYCLES,
     *,
+    experiments: int | None = None,
     path: kernel.Path = "auto",
 ) -> Trace:
     """The traces of ``jax.vmap(run)`` over an array of keys, much sooner. It is as pure as ``run``.
@@ -47,6 +69,7 @@ def run_many(
         algorithm: What chooses the experiments.
         keys: A JAX key for each campaign, of any implementation.
         cycles: The length of each.
+        experiments: A budget in place of ``cycles``, as in ``run``.
         path: ``"kernel"`` insists on the fused kernel, and ``"plain"`` does without it.
 
     >>> import jaxevop as je
@@ -54,17 +77,18 @@ def run_many(
     >>> run_many(je.problems.cstr(), je.Evop(), keys, cycles=3).final_cost.shape
     (10,)
     """
-    simulator = _simulator(problem, algorithm)
+    cycles, budget = checks.length(cycles, experiments)
+    simulator = _simulator(problem, algorithm, budget)
     words = random.many_key_words(keys)
-    return _run_many(simulator, words, checks.cycles(cycles), kernel.check_path(path))
+    return _run_many(simulator, words, cycles, kernel.check_path(path))
 
 
-def _simulator(problem: Problem, algorithm: Algorithm) -> Simulator:
+def _simulator(problem: Problem, algorithm: Algorithm, budget: int | None) -> Simulator:
     """A loop over keys with the same two objects traces a user's algorithm only once."""
-    simulator = Simulator(problem, algorithm)
+    simulator = Simulator(problem, algorithm, budget=budget)
     if checks.is_traced(simulator):
         return simulator.current()
-    return _remembered(problem, algorithm, ambient.current())
+    return unchecked(_remembered(problem, algorithm, ambient.current()), budget=budget)
 
 
 @functools.lru_cache(maxsize=8)
@@ -77,14 +101,11 @@ def _run_many(simulator: Simulator, keys: Array, cycles: int, path: kernel.Path)
     return kernel.vmap(lambda key: simulate(simulator, key, cycles), keys, path)
 
 
-def replay(
-    problem: Problem, algorithm: Algorithm, key: Array, cycles: int, index: int, x64: bool
-) -> Trace:
+def replay(simulator: Simulator, key: Array, cycles: int, index: int, x64: bool) -> Trace:
     """Campaign ``index`` of a study, on its own plant and in the study's precision."""
-    plant = index % problem.n_plants if problem.n_plants else None
+    plant = index % plants if (plants := simulator.problem.n_plants) else None
     with jax.enable_x64(x64):
-        simulator = Simulator(problem, algorithm).current().normalised()
-        return simulate(simulator, random.key_words(key), cycles, plant)
+        return simulate(simulator.current().normalised(), random.key_words(key), cycles, plant)
 
 
 @functools.partial(jax.jit, static_argnames="cycles")
@@ -94,12 +115,16 @@ def simulate(simulator: Simulator, key: Array, cycles: int, plant: Array | None 
 
     # Reverse mode keeps each cycle's small state and computes its workings again.
     @functools.partial(jax.checkpoint, prevent_cse=False)
-    def advance(standing: Standing, cycle: Array) -> tuple[Standing, Outcome]:
-        return simulator.advance(standing, key, cycle)
+    def advance(carry: tuple[Standing, None], cycle: Array) -> tuple[Any, Outcome]:
+        standing, outcome = simulator.advance(carry[0], key, cycle)
+        return (standing, None), outcome
+
+    def only_if(needed: Array, compute: Callable[[], Any], otherwise: Any) -> Any:
+        return jax.lax.cond(needed, compute, lambda: otherwise)
 
     standing, first = simulator.begin(key)
     numbers = jnp.arange(1, cycles + 1, dtype=jnp.int32)
-    return as_trace(simulator, first, jax.lax.scan(advance, standing, numbers)[1])
+    return as_trace(simulator, first, scan_cycles(advance, (standing, None), numbers, only_if)[1])
 
 
 def trace_shapes(simulator: Simulator, cycles: int) -> Trace:
@@ -126,4 +151,7 @@ def as_trace(simulator: Simulator, first: Outcome, rest: Outcome) -> Trace:
         reference_cost=jnp.append(first.reference_cost, rest.reference_cost),
         status=rest.status,
         info=rest.info,
+        reference_constraints=jnp.concatenate(
+            [first.reference_constraints[None], rest.reference_constraints]
+        ),
     )

@@ -1,7 +1,7 @@
 """One cycle of one simulated campaign. Traces, studies and estimators are all loops over it."""
 
 import functools
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,10 +12,24 @@ from jaxevop.algorithms import Algorithm, Probes
 from jaxevop.core import checks, random
 from jaxevop.core.pytree import Numbers, Pytree, as_arrays, static, unchecked
 from jaxevop.core.snapshot import Program, is_ours
-from jaxevop.core.task import Status, Task
+from jaxevop.core.task import Status, Task, beyond_limit
 from jaxevop.problems.noise import NoiseModel
 from jaxevop.problems.problem import Problem, unlabelled
 from jaxevop.simulation.lattice import Lattice
+
+
+class Spending(NamedTuple):
+    """What a campaign has used of its budget.
+
+    Attributes:
+        experiments: How many it has made.
+        cycles: How many it has run.
+        ended: Whether a cycle asked for more than was left, which ended the campaign.
+    """
+
+    experiments: Array
+    cycles: Array
+    ended: Array
 
 
 class Standing(NamedTuple):
@@ -25,11 +39,13 @@ class Standing(NamedTuple):
         state: The algorithm's state.
         memory: The noise model's.
         failed: Whether a measurement was NaN or infinite, which ended the campaign.
+        spending: None if there is no budget.
     """
 
     state: Any
     memory: Any
     failed: Array
+    spending: Spending | None = None
 
 
 class Outcome(NamedTuple):
@@ -41,6 +57,7 @@ class Outcome(NamedTuple):
         measured: The same with noise.
         reference: The scaled reference after the cycle.
         reference_cost: Its true cost.
+        reference_constraints: Its true constraints.
         status: A ``Status`` code.
         info: The algorithm's report; None in cycle 0.
     """
@@ -50,13 +67,14 @@ class Outcome(NamedTuple):
     measured: Array
     reference: Array
     reference_cost: Array
+    reference_constraints: Array
     status: Array
     info: Any
 
     @property
     def violations(self) -> Array:
         """Which experiments violate some constraint, shape ``(p,)``."""
-        return jnp.any(self.true[..., 1:] > 0, axis=-1)
+        return jnp.any(beyond_limit(self.true[..., 1:]), axis=-1)
 
 
 class Simulator(Pytree):
@@ -66,12 +84,14 @@ class Simulator(Pytree):
         problem: The plant and its noise.
         algorithm: What chooses the experiments.
         lattice: The plant's values at every site that can be reached, if they were tabulated.
+        budget: The most experiments that a campaign may make, the first included; or None.
         edition: Set by ``current``.
     """
 
     problem: Problem
     algorithm: Algorithm
     lattice: Lattice | None = None
+    budget: Numbers | None = None
     edition: Hashable = static(default=None)
 
     def __post_init__(self) -> None:
@@ -144,30 +164,49 @@ class Simulator(Pytree):
             task, measured[0], random.stream_key(key, random.Stream.ALGORITHM)
         )
         status = jnp.where(failed, Status.FAILED.value, Status.STAYED.value).astype(jnp.int32)
-        outcome = Outcome(probes, true, measured, task.start, true[0, 0], status, None)
-        return Standing(state, memory, failed), outcome
+        outcome = Outcome(probes, true, measured, task.start, true[0, 0], true[0, 1:], status, None)
+        spending = Spending(jnp.int32(1), jnp.int32(0), jnp.array(False))
+        return Standing(state, memory, failed, None if self.budget is None else spending), outcome
+
+    def next_probes(self, standing: Standing, cycle: Array) -> tuple[Probes, Spending | None]:
+        """The experiments that a cycle will make, and what will have been spent after them.
+
+        A cycle is run whole or not at all, so a budget changes none of an algorithm's decisions.
+        """
+        task, spending = self.problem.task, standing.spending
+        points, made = self.algorithm.ask(task, standing.state)
+        made = made & ~standing.failed
+        if spending is not None and self.budget is not None:
+            after = spending.experiments + jnp.sum(made, dtype=jnp.int32)
+            ended = spending.ended | (after > self.budget)
+            made = made & ~ended
+            counts = zip(spending[:2], (after, cycle), strict=True)
+            experiments, cycles = (jnp.where(ended, old, new) for old, new in counts)
+            spending = Spending(experiments, cycles, ended)
+        # The plant never sees a point that the algorithm didn't choose.
+        reference = self.algorithm.reference(task, standing.state)
+        return Probes(jnp.where(made[:, None], points, reference[None]), made), spending
 
     def advance(
         self, standing: Standing, key: Array, cycle: Array, normals: Array | None = None
     ) -> tuple[Standing, Outcome]:
         """Run one cycle (from 1). ``normals``, shape ``(p, 1 + m)``, replace the key's."""
         task, algorithm = self.problem.task, self.algorithm
-        points, made = algorithm.ask(task, standing.state)
-        made = made & ~standing.failed
-        # The plant never sees a point that the algorithm didn't choose.
-        points = jnp.where(made[:, None], points, algorithm.reference(task, standing.state)[None])
-        probes = Probes(points, made)
+        probes, spending = self.next_probes(standing, cycle)
         memory, true, measured = self._experiment(
             probes, standing.memory, key, cycle, normals, algorithm.noise_factor(cycle)
         )
         state, info = algorithm.tell(task, standing.state, probes, measured)
-        failed = standing.failed | ~jnp.all(jnp.isfinite(measured))
-        state = jax.tree.map(lambda old, new: jnp.where(failed, old, new), standing.state, state)
-        reference = algorithm.reference(task, state)
-        cost = self.true_values(reference[None], cycle)[0, 0]
+        stopped = failed = standing.failed | ~jnp.all(jnp.isfinite(measured))
         status = jnp.where(failed, Status.FAILED.value, info.status).astype(jnp.int32)
-        outcome = Outcome(probes, true, measured, reference, cost, status, info)
-        return Standing(state, memory, failed), outcome
+        if spending is not None:  # a plant that drifts is judged as it was at the campaign's end
+            stopped, cycle = failed | spending.ended, spending.cycles
+            status = jnp.where(spending.ended, Status.ENDED.value, status)
+        state = jax.tree.map(lambda old, new: jnp.where(stopped, old, new), standing.state, state)
+        reference = algorithm.reference(task, state)
+        there = self.true_values(reference[None], cycle)[0]
+        outcome = Outcome(probes, true, measured, reference, there[0], there[1:], status, info)
+        return Standing(state, memory, failed, spending), outcome
 
     def true_values(self, points: Array, cycle: Array) -> Array:
         """The true cost and constraints at scaled points, shape ``(p, 1 + m)``."""
@@ -198,6 +237,28 @@ class Simulator(Pytree):
         measured = true + errors * (self.problem.task.noise * noise_factor)[None]
         made = probes.made[:, None]
         return memory, jnp.where(made, true, 0), jnp.where(made, measured, 0)
+
+
+def scan_cycles(
+    advance: Callable[[Any, Array], tuple[Any, Any]],
+    start: tuple[Standing, Any],
+    cycles: Array,
+    only_if: Callable[[Array, Callable[[], Any], Any], Any],
+) -> tuple[tuple[Standing, Any], Any]:
+    """``lax.scan``, which repeats a campaign's last results once its budget has ended it.
+
+    ``only_if(needed, compute, otherwise)`` skips the work of those cycles.
+    """
+    if start[0].spending is None:
+        return jax.lax.scan(advance, start, cycles)
+
+    def unless_ended(last: Any, cycle: Array) -> tuple[Any, Any]:
+        now = only_if(~last[0][0].spending.ended, lambda: advance(last[0], cycle), last)
+        return now, now[1]
+
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(advance, start, jnp.int32(1))[1])
+    (end, _), results = jax.lax.scan(unless_ended, (start, blank), cycles)
+    return end, results
 
 
 @jax.jit

@@ -1,7 +1,6 @@
 """One campaign, boiled down to what a study keeps of it."""
 
 import dataclasses
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -9,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxevop.core.numerics import if_needed
 from jaxevop.core.pytree import named_leaves
-from jaxevop.core.task import BOUND_TOLERANCE, Status
+from jaxevop.core.task import BOUND_TOLERANCE, Status, beyond_limit
 from jaxevop.simulation.run import as_trace
-from jaxevop.simulation.simulator import Outcome, Simulator, Standing
+from jaxevop.simulation.simulator import Outcome, Simulator, Standing, scan_cycles
 from jaxevop.simulation.statistic import Statistic
 
 
@@ -25,11 +25,14 @@ class Summary(NamedTuple):
         by_constraint: How many violated each constraint.
         worst: The largest true value of each constraint, or 0.
         first_violation: The first cycle with a violation, or -1.
-        status: The last cycle's.
+        status: That of the last cycle that ran.
         start_cost: The true cost at the start.
         cost: The true cost at the last reference.
         moved: Whether the reference ever left the start.
         excess: The sum over all experiments of their true cost less that of the start.
+        unsafe_recommendation: Whether any reference lay beyond a limit.
+        unsafe_answer: Whether the last one did.
+        unjudged: Whether the plant failed at any, which may then have been unsafe.
         began: Whether the first experiment gave finite values.
         visit: One experiment of the watched cycle, or else the first of all: its cycle, its scaled
             point, and the true outputs there.
@@ -48,6 +51,9 @@ class Summary(NamedTuple):
     cost: Array
     moved: Array
     excess: Array
+    unsafe_recommendation: Array
+    unsafe_answer: Array
+    unjudged: Array
     began: Array
     visit: Array
     changed: Any = None
@@ -73,11 +79,15 @@ class ByCycle(NamedTuple):
         violations: Violating experiments.
         running: Whether the campaign hasn't failed.
         change: The reference's true cost less that of the start; 0 once it has failed.
+        experiments: How many were made; 0 once it has failed.
+        cost: The sum of their true costs, each less the optimal cost if the plant has its own.
     """
 
     violations: Any
     running: Any
     change: Any
+    experiments: Any
+    cost: Any
 
 
 @dataclasses.dataclass(frozen=True)
@@ -121,29 +131,41 @@ def _run(
     key: Array, watched: Array, cycles: Array, simulator: Simulator, traced: bool
 ) -> tuple[Summary, ByCycle, Array, tuple[Outcome, Any]]:
     """The summary, each cycle's terms, the last reference, and the outcomes if they are traced."""
-    task = simulator.problem.task
+    task, own = simulator.problem.task, simulator.problem.optimal_cost
+    optimum = 0.0 if own is None else own
 
     def away(reference: Array) -> Array:
         return jnp.abs(reference - task.start) > BOUND_TOLERANCE
 
     def record(summary: Summary, outcome: Outcome, cycle: Array) -> tuple[Summary, ByCycle]:
-        excesses, constraints = outcome.true[:, 0] - summary.start_cost, outcome.true[:, 1:]
+        excess = jnp.sum(jnp.where(outcome.probes.made, outcome.true[:, 0] - summary.start_cost, 0))
+        experiments = jnp.sum(outcome.probes.made, dtype=jnp.int32)
         violations = jnp.sum(outcome.violations, dtype=jnp.int32)
         is_first = (summary.first_violation < 0) & (violations > 0)
+        beyond, worst = beyond_limit(constraints := outcome.true[:, 1:]), summary.worst
+        for row, is_beyond in zip(constraints, beyond, strict=True):
+            worst = jnp.where(is_beyond & (row > worst), row, worst)
+        unsafe = jnp.any(beyond_limit(outcome.reference_constraints))
         summary = summary._replace(
-            experiments=summary.experiments + jnp.sum(outcome.probes.made, dtype=jnp.int32),
+            experiments=summary.experiments + experiments,
             violations=summary.violations + violations,
-            by_constraint=summary.by_constraint + jnp.sum(constraints > 0, 0, dtype=jnp.int32),
-            worst=functools.reduce(lambda a, b: jnp.where(b > a, b, a), constraints, summary.worst),
+            by_constraint=summary.by_constraint + jnp.sum(beyond, 0, dtype=jnp.int32),
+            worst=worst,
             first_violation=jnp.where(is_first, cycle, summary.first_violation),
-            status=outcome.status,
+            status=jnp.where(outcome.status == Status.ENDED.value, summary.status, outcome.status),
             cost=outcome.reference_cost,
             moved=summary.moved | jnp.any(away(outcome.reference)),
-            excess=summary.excess + jnp.sum(jnp.where(outcome.probes.made, excesses, 0)),
+            excess=summary.excess + excess,
+            unsafe_recommendation=summary.unsafe_recommendation | unsafe,
+            unsafe_answer=unsafe,
+            unjudged=summary.unjudged | ~jnp.all(jnp.isfinite(outcome.reference_constraints)),
         )
         running = (outcome.status != Status.FAILED.value) & jnp.isfinite(summary.cost)
-        change = jnp.where(running, summary.cost - summary.start_cost, 0)
-        return summary, ByCycle(violations, running, change)
+        cost = excess + experiments * (summary.start_cost - optimum)
+        terms = (
+            jnp.where(running, x, 0) for x in (summary.cost - summary.start_cost, experiments, cost)
+        )
+        return summary, ByCycle(violations, running, *terms)
 
     def advance(
         carry: tuple[Standing, Summary], cycle: Array
@@ -162,10 +184,10 @@ def _run(
     none = zero, zero, worst.astype(jnp.int32), worst, zero - 1, zero
     visit = jnp.concatenate([jnp.zeros(1), first.probes.points[0], first.true[0]])
     summary, terms = record(
-        Summary(*none, cost, cost, no, jnp.zeros_like(cost), no, visit), first, zero
+        Summary(*none, cost, cost, no, jnp.zeros_like(cost), no, no, no, no, visit), first, zero
     )
     start = standing, summary._replace(began=terms.running)
-    (standing, summary), (terms, outcomes) = jax.lax.scan(advance, start, cycles)
+    (standing, summary), (terms, outcomes) = scan_cycles(advance, start, cycles, if_needed)
     last = simulator.algorithm.reference(task, standing.state)
     return summary._replace(changed=away(last)), terms, last, (first, outcomes)
 

@@ -10,7 +10,7 @@ from jax import Array
 from jaxevop.core import checks
 from jaxevop.core.display import Displayable, Table
 from jaxevop.core.pytree import Pytree
-from jaxevop.core.task import Status
+from jaxevop.core.task import Status, beyond_limit
 
 _SHOWN = 12
 
@@ -21,6 +21,9 @@ class Trace(Displayable, Pytree):
     Experiment arrays have ``1 + K·p`` rows: the first experiment, then each cycle's p probes.
     Shapes must be fixed, so a probe that wasn't made keeps its row, with ``made`` False and
     values of 0. Under ``vmap`` every field and property gains the batch axes in front.
+
+    With a budget of N experiments, K is N - 1. The cycles after the budget's end make no
+    experiment, keep the reference, and have the status ``ENDED``.
 
     Attributes:
         points: Each experiment's inputs.
@@ -35,6 +38,7 @@ class Trace(Displayable, Pytree):
         status: Each cycle's ``Status`` code, shape ``(K,)``.
         info: The algorithm's reports, stacked by cycle. For ``Evop``: ``lipschitz``, ``backoff``,
             ``active``, ``multipliers`` and more.
+        reference_constraints: The true constraints at each reference, shape ``(K + 1, m)``.
     """
 
     points: Array
@@ -48,16 +52,22 @@ class Trace(Displayable, Pytree):
     reference_cost: Array
     status: Array
     info: Any
+    reference_constraints: Array = None  # type: ignore[assignment]
 
     @property
     def violations(self) -> Array:
-        """Which rows are experiments with some true constraint above 0."""
-        return jnp.any(self.constraints > 0, axis=-1)
+        """Which rows are experiments with some true constraint above 0, and finite."""
+        return jnp.any(beyond_limit(self.constraints), axis=-1)
 
     @property
     def violated(self) -> Array:
         """Whether any experiment violated."""
         return jnp.any(self.violations, axis=-1)
+
+    @property
+    def unsafe_recommendations(self) -> Array:
+        """Which references lie beyond a limit, shape ``(K + 1,)``. None need have been tried."""
+        return jnp.any(beyond_limit(self.reference_constraints), axis=-1)
 
     @property
     def failed(self) -> Array:
@@ -79,7 +89,7 @@ class Trace(Displayable, Pytree):
         if checks.is_traced(self) or np.ndim(self.status) != 1:
             return Table(f"Trace with batch shape {np.shape(self.status)[:-1]}", [])
         status, reference = np.asarray(self.status), np.asarray(self.reference)
-        violating = np.any(np.asarray(self.constraints) > 0, axis=1)
+        violating = np.any(beyond_limit(np.asarray(self.constraints)), axis=1)
         counts, costs = (
             np.bincount(self.cycle, violating).astype(int),
             np.asarray(self.reference_cost),
@@ -97,7 +107,12 @@ class Trace(Displayable, Pytree):
             first = last + 1
         if len(rows) > 2 * _SHOWN:
             rows[_SHOWN:-_SHOWN] = [("...",)]
-        size = f"{len(status)} cycles, {np.count_nonzero(self.made)} experiments"
+        ran = status[status != Status.ENDED]
+        size = f"{len(ran)} cycles, {np.count_nonzero(self.made)} experiments"
         header = ("cycle", "status", "reference", "true cost", "violations a cycle")
-        notes = [Status(status[-1]).message] if status[-1] >= Status.STALLED else []
+        notes = [Status(code).message for code in ran[-1:] if code >= Status.STALLED]
+        if self.reference_constraints is not None:
+            unsafe = beyond_limit(np.asarray(self.reference_constraints)).any(axis=1)
+            if after := np.flatnonzero(unsafe[: 1 + len(ran)]).tolist():
+                notes.append(f"unsafe recommendations after the cycles {checks.show(after)}")
         return Table(f"Campaign of {size}, {counts.sum()} violating", [header, *rows], notes)

@@ -125,8 +125,12 @@ class Sample:
     @classmethod
     def of(cls, values: np.ndarray) -> Self:
         """The statistics of up to 2**26 values."""
-        values = values if values.dtype.isbuiltin == 1 else values.astype(np.float32)
-        distinct, counts = np.unique(values, return_counts=True)
+        if values.dtype == bool:  # counting is much quicker than sorting
+            both = np.array([len(values) - (hits := np.count_nonzero(values)), hits])
+            distinct, counts = np.flatnonzero(both), both[both > 0]
+        else:
+            values = values if values.dtype.isbuiltin == 1 else values.astype(np.float32)
+            distinct, counts = np.unique(values, return_counts=True)
         x = distinct.astype(np.float64) + 0.0
         total, squares = _exact_sums(x, counts)
         return cls(total, squares, *cls._histogram(0, x.view(np.uint64), counts))
@@ -155,6 +159,11 @@ class Sample:
         """How many values there are."""
         return int(self.counts.sum())
 
+    @property
+    def average(self) -> float:
+        """Their mean; NaN if there are none."""
+        return float(self.total / self.size) if self.size else math.nan
+
     def mean(
         self,
         confidence: float,
@@ -165,7 +174,7 @@ class Sample:
         n = self.size
         spread = (self.squares - self.total**2 / n) / (n - 1) if n > 1 else Fraction()
         variance = max(float(spread), 0.0) if spread < 1e300 else math.inf
-        sample = float(self.total / n) if n else math.nan, variance, self._middles(), self.counts
+        sample = self.average, variance, self._middles(), self.counts
         return estimate.mean_of_histogram(*sample, confidence, bounds, resolution)
 
     def _middles(self) -> np.ndarray:

@@ -174,7 +174,8 @@ def mean_of_histogram(
     """An interval for a mean: Student's, widened where the sample is small or skewed.
 
     Each end then goes as far as Gaffke's bound, which allows for one more value at the end of the
-    range. Where that isn't known, it is taken to lie at or beyond the sample's own end.
+    range. That is taken to lie at or beyond the sample's own end; at the bound, if all values are
+    equal.
 
     Args:
         mean: The sample's mean.
@@ -196,9 +197,10 @@ def mean_of_histogram(
         reach = side * (end - mean)
         if not deviation or count < _COCHRAN * (1 + skewness**2):
             farthest = side * (bound - mean)
-            if deviation and farthest == math.inf:
+            if deviation:
                 beyond = min(max(_REACH * side * skewness, 0), _MOST_REACH)
-                farthest = (1 + beyond) * deviation * float(np.max(side * standard))
+                seen = deviation * float(np.max(side * standard))
+                farthest = min(farthest, (1 + beyond) * seen)
             moments = count, deviation, side * skewness
             gaffke = dirichlet.quantile_by_moments(*moments, farthest, (1 + confidence) / 2)
             reach = max(reach, gaffke) if deviation else gaffke

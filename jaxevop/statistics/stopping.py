@@ -11,11 +11,12 @@ _FIRST_LOOK = 2048
 
 @dataclasses.dataclass(frozen=True)
 class StoppingRule:
-    """Stop when every condition that is given holds for the violation probability.
+    """Stop when every condition that is given holds.
 
     Attributes:
-        relative_precision: Both ends of the interval lie within this fraction of the value.
-        below: The interval lies wholly to one side of this probability.
+        relative_precision: Both ends of the violation probability's interval lie within this
+            fraction of its value.
+        below: The risk's interval lies wholly to one side of this probability.
     """
 
     relative_precision: float | None = None
@@ -43,11 +44,11 @@ class StoppingRule:
             return None
         return probability.high < self.below
 
-    def is_met(self, probability: Estimate) -> bool:
-        """Whether there is a rule and the study may stop."""
+    def is_met(self, probability: Estimate, risk: Estimate | None = None) -> bool:
+        """Whether there is a rule and the study may stop. By default the two are the same."""
         reach = max(probability.high - probability.value, probability.value - probability.low)
         precise = (
             not self.relative_precision or reach <= self.relative_precision * probability.value
         )
-        settled = self.below is None or self.is_below(probability) is not None
+        settled = self.below is None or self.is_below(risk or probability) is not None
         return bool(self) and precise and settled

@@ -154,6 +154,8 @@ class Checkpoint:
             self._refuse(f"it has the statistics {before}, and this study has {now}")
         if (kept := old.get("keep_campaigns", False)) != new.get("keep_campaigns", False):
             self._refuse(f"it was made with keep_campaigns={kept}")
+        if (budget := old.get("experiments")) != new.get("experiments"):
+            self._refuse(f"it was made with experiments={budget}")
 
     def _compare(
         self, old: dict[str, Any], new: dict[str, Any], nudged: Callable[[], Summary]

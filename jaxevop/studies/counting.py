@@ -11,6 +11,7 @@ from jaxevop.statistics.accumulators import First, Largest, Sample
 from jaxevop.statistics.tally import Tally
 from jaxevop.studies import quantity
 from jaxevop.studies.per_campaign import tally_rows
+from jaxevop.studies.quantity import Column
 
 
 def tally_campaigns(
@@ -21,8 +22,8 @@ def tally_campaigns(
     ``doubt`` says how far above 0 rounding may put each output.
     """
     done, violating = summary.completed, summary.violations > 0
-    undecided = ~done & ~violating
-    (violations,), (running,), (change, squares) = sums
+    undecided, only_recommended = ~done & ~violating, summary.unsafe_recommendation & ~violating
+    (violations,), (running,), (change, squares), (experiments,), (cost, _) = sums
     firsts = np.bincount(summary.first_violation + 1, None, len(running) + 2)[1:]
     totals = {
         "campaigns": len(done),
@@ -42,10 +43,16 @@ def tally_campaigns(
         "running_by_cycle": np.append(np.count_nonzero(summary.began), running),
         "change_by_cycle": np.append(0.0, change),
         "squared_change_by_cycle": np.append(0.0, squares),
+        "spending_by_cycle": np.column_stack(
+            [_first_spending(problem, first, summary), [running, experiments, cost]]
+        ),
+        "unsafe_answers": np.count_nonzero(summary.unsafe_answer),
+        "only_recommended": np.count_nonzero(only_recommended),
     }
     tally = Tally(
         worst=Largest(np.nan_to_num(summary.worst.max(axis=1, initial=0)).astype(np.float64)),
         first_violating=First(first + np.flatnonzero(violating)[: First.KEPT]),
+        first_only_recommended=First(first + np.flatnonzero(only_recommended)[: First.KEPT]),
         first_failed=First(first + np.flatnonzero(~done)[: First.KEPT]),
         violations=Sample.of(summary.violations[~undecided]),
         start_cost=Sample.of(summary.start_cost[np.isfinite(summary.start_cost)]),
@@ -62,14 +69,28 @@ def tally_campaigns(
             tally["gap"] = Sample.of(
                 (summary.cost - problem.uncertainty.optimal_costs[plant])[done]
             )
-    for name, values in quantities(summary).items():
-        own = quantity.tally_values(values, done, first, problem.n_plants)
-        tally.update(own.prefixed(quantity.prefix(name)))
+    for prefix, column in quantities(summary).items():
+        tally.update(quantity.tally_values(*column, first, problem.n_plants).prefixed(prefix))
     if summary.settings is not None:
         tally.update(tally_rows(problem, first, summary))
     return tally + Tally.of_totals(totals)
 
 
-def quantities(summary: Any) -> dict[str, np.ndarray]:
-    """Each campaign's price of experimenting, and the user's own statistics."""
-    return {quantity.EXPERIMENT_COST: summary.experiment_cost, **(summary.statistics or {})}
+def quantities(summary: Any) -> dict[str, Column]:
+    """What a study keeps as a ``Quantity``, the user's own statistics included, by its prefix."""
+    done, unsafe = summary.completed, summary.unsafe_recommendation
+    judged = done & ~summary.unjudged
+    numbers = {quantity.EXPERIMENT_COST: summary.experiment_cost, **(summary.statistics or {})}
+    return {
+        quantity.RECOMMENDATION: Column.of_event(unsafe, judged),
+        quantity.RISK: Column.of_event(unsafe | (summary.violations > 0), judged),
+        **{quantity.prefix(name): Column(values, done) for name, values in numbers.items()},
+    }
+
+
+def _first_spending(problem: Problem, first: int, summary: Any) -> list[Any]:
+    """``running``, ``experiments`` and ``cost`` of ``ByCycle``, for the first experiment."""
+    began, costs = summary.began, summary.start_cost
+    if problem.uncertainty is not None and (best := problem.uncertainty.optimal_costs) is not None:
+        costs = costs - best[(first + np.arange(len(costs))) % len(best)]
+    return [np.count_nonzero(began)] * 2 + [np.sum(costs[began], dtype=np.float64)]

@@ -16,7 +16,9 @@ from jaxevop.core.pytree import Pytree
 from jaxevop.problems.problem import Problem
 
 
-def describe(problem: Problem, algorithm: Algorithm, cycles: int, seed: int) -> dict[str, Any]:
+def describe(
+    problem: Problem, algorithm: Algorithm, cycles: int, seed: int, experiments: int | None = None
+) -> dict[str, Any]:
     """Everything that decides a campaign's course, apart from the code of the user's functions."""
     settings = {
         "problem": plain(problem),
@@ -25,6 +27,8 @@ def describe(problem: Problem, algorithm: Algorithm, cycles: int, seed: int) -> 
         "seed": seed,
         "precision": jnp.result_type(float).name,
     }
+    if experiments is not None:
+        settings["experiments"] = experiments
     if (errors := problem.surrogate_error) is not None:
         settings["surrogate_error"] = errors.tolist()
     return settings

@@ -42,6 +42,7 @@ class Driver:
         *,
         campaigns: int,
         cycles: int,
+        experiments: int | None,
         seed: int,
         confidence: float,
         devices: Sequence[Any] | None,
@@ -54,7 +55,7 @@ class Driver:
         saving: bool = False,
     ) -> None:
         self.engine = engine = Engine(
-            "a study", pairs, cycles, seed, devices, chunk_size, path, cross_check
+            "a study", pairs, cycles, seed, devices, chunk_size, path, cross_check, experiments
         )
         self._pairs, self._plant = pairs, traits(pairs[0][0].plant)
         self._campaigns, self._rule = checks.campaigns(campaigns), rule or StoppingRule()
@@ -70,7 +71,8 @@ class Driver:
         if engine.calls_plant:
             self._warn_of_slowness()
         self._settings = [
-            describe(*pair, engine.cycles, engine.seed) | questions.settings() for pair in pairs
+            describe(*pair, engine.cycles, engine.seed, engine.experiments) | questions.settings()
+            for pair in pairs
         ]
         asked = [
             self._settings[0],
@@ -133,7 +135,7 @@ class Driver:
                     after_round(tallies := now)
                 if self._rule:
                     (result,) = self.results(tallies, True)
-                    if self._rule.is_met(result.violation_probability):
+                    if result._is_good_enough():
                         break
             return tallies, False
         return tallies, True
@@ -177,6 +179,7 @@ class Driver:
 
     def _warn_of_slowness(self) -> None:
         each = 1 + self.engine.cycles * (2 * self._pairs[0][0].n_inputs + 1)
+        each = min(each, 2 * (self.engine.experiments or each))  # a reference for each, at most
         calls = len(self._pairs) * self._campaigns * each
         duration = datetime.timedelta(
             seconds=math.ceil(min(calls * (self._plant.seconds + 2e-5), 1e12))

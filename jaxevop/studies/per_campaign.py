@@ -34,7 +34,7 @@ COLUMNS = (
     "final_reference",
     "start",
 )
-"""The built-in columns, in their order."""
+"""The built-in columns whose names no statistic may take, in their order."""
 
 PREFIX = "rows."
 
@@ -49,7 +49,7 @@ class PerCampaign(Displayable, Mapping[str, np.ndarray]):
     def __init__(self, tally: Tally) -> None:
         rows = tally.under(PREFIX)
         names = [*(name for name in COLUMNS if name in rows), *rows]
-        self._columns = {name: rows[name].value for name in names}
+        self._columns = {name: rows[name].value for name in names if rows[name].is_whole}
 
     def __getitem__(self, name: str) -> np.ndarray:
         if name not in self._columns:
@@ -94,6 +94,7 @@ def tally_rows(problem: Problem, first: int, summary: Summary) -> Tally:
     done = summary.completed
     columns: dict[str, Any] = {
         "violated": summary.violations > 0,
+        "unsafe_recommendation": summary.unsafe_recommendation,
         "failed": ~done,
         "stalled": summary.status == Status.STALLED.value,
         "violations": summary.violations,
@@ -119,7 +120,7 @@ def tally_rows(problem: Problem, first: int, summary: Summary) -> Tally:
 def check_room(problem: Problem, statistics: int, campaigns: int, as_text: bool) -> None:
     """Refuse to keep more rows than the free memory holds."""
     numbers = problem.n_inputs + sum(np.size(x) for x in drawn(problem).values())
-    row = 48 + 8 * statistics + jnp.result_type(float).itemsize * numbers
+    row = 49 + 8 * statistics + jnp.result_type(float).itemsize * numbers
     needed, free = row * (_COPIES_AS_TEXT if as_text else _COPIES), free_memory()
     if needed * campaigns > free:
         raise ValueError(

@@ -1,6 +1,7 @@
 """One number or boolean for each campaign: its tally, and the estimates from that."""
 
 import dataclasses
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,6 +11,21 @@ from jaxevop.statistics.estimate import Estimate
 from jaxevop.statistics.tally import Tally
 
 EXPERIMENT_COST = "experiment_cost"
+
+RISK, RECOMMENDATION = "risk.", "recommendation."
+"""Where a study's tally keeps two booleans of its own, apart from any statistic of that name."""
+
+
+class Column(NamedTuple):
+    """A value for each campaign, and whether it stands. A failure may leave it open."""
+
+    values: np.ndarray
+    decided: np.ndarray
+
+    @classmethod
+    def of_event(cls, happened: np.ndarray, completed: np.ndarray) -> "Column":
+        """What has happened stays so, whatever fails later."""
+        return cls(happened, happened | completed)
 
 
 def prefix(name: str) -> str:
@@ -43,32 +59,43 @@ def tally_values(
 
 @dataclasses.dataclass(frozen=True)
 class Quantity:
-    """What such a tally says. ``anytime`` says that a rule chose the number of campaigns."""
+    """What such a tally says.
+
+    Attributes:
+        anytime: Whether a rule chose the number of campaigns.
+        rounding: The relative precision in which the values were computed.
+    """
 
     tally: Tally
     boolean: bool
     confidence: float
     anytime: bool = False
+    rounding: float = 0.0
 
     @property
     def missing(self) -> int:
         """How many campaigns have no value."""
         return self.tally.count("campaigns") - self.tally["sample"].size if self.tally else 0
 
-    def mean(self) -> Estimate:
-        """A boolean's interval allows for either value in each campaign that has none."""
+    def mean(self, bounds: tuple[float, float] = estimate.UNBOUNDED, size: float = 0.0) -> Estimate:
+        """A boolean's interval allows for either value in each campaign that has none.
+
+        Args:
+            bounds: The least and the most that a number can be.
+            size: That of the numbers from which these were computed, if those were larger.
+        """
         if not self.tally:
             return estimate.mean_of(np.empty(0), self.confidence)
+        sample = self.tally["sample"]
+        if not self.boolean:
+            resolution = self.rounding * max(size, abs(sample.average))
+            if "by_plant" in self.tally:
+                return estimate.mean_of(self.plant_means(), self.confidence, bounds, resolution)
+            return sample.mean(self.confidence, bounds, resolution)
         if "by_plant" in self.tally:
             campaigns, valued, sums = self.tally["by_plant"].value
-            if self.boolean:
-                return estimate.share_of_groups(
-                    sums, campaigns - valued, campaigns, self.confidence
-                )
-            return estimate.mean_of(self.plant_means(), self.confidence)
-        if not self.boolean:
-            return self.tally["sample"].mean(self.confidence)
-        counts = int(self.tally["sample"].total), self.missing, self.tally.count("campaigns")
+            return estimate.share_of_groups(sums, campaigns - valued, campaigns, self.confidence)
+        counts = int(sample.total), self.missing, self.tally.count("campaigns")
         return estimate.violation_probability(*counts, self.confidence, self.anytime)
 
     def plant_means(self) -> np.ndarray:

@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 
 from jaxevop.algorithms import ALGORITHMS
-from jaxevop.core.display import Table
+from jaxevop.core.display import Table, distinct
 from jaxevop.core.task import Status
 from jaxevop.statistics.estimate import Estimate
+from jaxevop.studies import quantity
 
 _OF_PLANTS = ("violation_probability", "mean_violations", "mean_cost", "mean_gap")
 ESTIMATES = (*_OF_PLANTS, "mean_experiment_cost")
+RISKS = ("unsafe_recommendation_probability", "risk")
 COUNTS = ("campaigns", "violating_campaigns", "failed_campaigns", "stalled_campaigns")
 _DETAILS = (
     "experiments",
@@ -24,6 +26,9 @@ _DETAILS = (
     "first_violations_by_cycle",
     "mean_cost_by_cycle",
     "cost_spread_by_cycle",
+    "mean_gap_by_cycle",
+    "mean_experiments_by_cycle",
+    "mean_regret_by_cycle",
     "first_violating",
     "first_failed",
     "is_below",
@@ -37,12 +42,15 @@ _DETAILS = (
     "settings",
     "versions",
 )
+_UNEQUAL = 1.25  # whole cycles may leave a fifth of ten experiments an input unused
 _LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
 
 
 def as_dict(result: Any) -> dict[str, Any]:
     """Every statistic under its own name."""
-    data = {name: getattr(result, name) for name in (*COUNTS, *ESTIMATES, *_DETAILS)}
+    data = {name: getattr(result, name) for name in (*COUNTS, *ESTIMATES, *RISKS, *_DETAILS)}
+    counts = result.unsafe_recommendations
+    data["unsafe_recommendations"] = None if counts is None else counts._asdict()
 
     def by_level(values: np.ndarray | None) -> Any:
         return None if values is None else dict(zip(map(str, _LEVELS), values, strict=True))
@@ -56,6 +64,37 @@ def as_dict(result: Any) -> dict[str, Any]:
     if result.plants is not None:
         data["plants"] = {name: getattr(result.plants, name) for name in (*COUNTS[:2], *_OF_PLANTS)}
     return jsonable(data)
+
+
+def figures(result: Any) -> dict[str, float]:
+    """The counts, and each estimate with its ends, for one row of a table."""
+    row = {name: getattr(result, name) for name in COUNTS}
+    estimates = {name: getattr(result, name) for name in (*ESTIMATES, *RISKS)}
+    # A statistic of the user's may be named "risk", and then takes that column.
+    for name, found in (estimates | result.statistics).items():
+        if found is not None:
+            row |= {name: found.value, f"{name}_low": found.low, f"{name}_high": found.high}
+    return row
+
+
+def mean_experiments(result: Any) -> float:
+    """How many a campaign made."""
+    return result.experiments / (result.campaigns or math.nan)
+
+
+def unequal_budgets(results: dict[str, Any]) -> list[str]:
+    """A warning if some of these results, by name, made many more experiments than others."""
+    made = {name: mean_experiments(result) for name, result in results.items()}
+    least, most = (choose(made, key=made.__getitem__) for choose in (min, max))
+    if not made[most] > _UNEQUAL * made[least]:
+        return []
+    remedy = "for equal budgets, give experiments in place of cycles"
+    if results[least].settings.get("experiments"):
+        remedy = f"{least} leaves much of its budget unused, as it stops or its cycles are long"
+    return [
+        f"{most} makes {made[most]:.4g} experiments a campaign and {least} only "
+        f"{made[least]:.4g}, so they aren't compared on equal terms; {remedy}"
+    ]
 
 
 def own_numbers(result: Any) -> list[str]:
@@ -102,9 +141,20 @@ def heading(result: Any, varied: Iterable[str] = ()) -> str:
     """What was studied, leaving out the settings that were varied."""
     settings = result.settings
     name = settings["problem"]["name"] or "problem"
-    size = f"{result.campaigns:,} campaigns of {settings['cycles']:,} cycles"
+    size = f"{result.campaigns:,} campaigns of {length(settings)}"
     fixed = {key: value for key, value in settings["algorithm"].items() if key not in varied}
     return f"{algorithm_label(fixed)} on {name}: {size}, seed {settings['seed']}"
+
+
+def length(settings: dict[str, Any]) -> str:
+    """How long a campaign is."""
+    budget = settings.get("experiments")
+    return f"{settings['cycles']:,} cycles" if budget is None else f"up to {budget:,} experiments"
+
+
+def or_lacking(found: Estimate | None) -> str:
+    """A figure that earlier versions didn't keep."""
+    return "not counted by the version that saved this" if found is None else str(found)
 
 
 def table(result: Any) -> Table:
@@ -120,6 +170,7 @@ def table(result: Any) -> Table:
         if campaigns := result.violating_campaigns_by_constraint[j]:
             worst = result.worst_violation[j]
             rows.append((f"constraint {j + 1}", f"violated in {campaigns:,}, by up to {worst:.4g}"))
+    rows += _recommendation_rows(result)
     rows.append(("final cost", str(result.mean_cost)))
     quantiles, label = result.cost_quantiles(), "cost"
     if result.mean_gap is not None:
@@ -132,6 +183,8 @@ def table(result: Any) -> Table:
         rows.append((name, str(mean)))
         if name in own_numbers(result):
             rows.append(("  at 5%, 50%, 95%", _listed(result.statistic_quantiles(name))))
+    if result.settings.get("experiments") and result.campaigns:
+        rows.append(("experiments a campaign", f"{mean_experiments(result):.4g}"))
     rows.append(("stalled, failed", f"{result.stalled_campaigns:,}, {result.failed_campaigns:,}"))
     if result.plants is not None:
         risky = np.count_nonzero(result.plants.violating_campaigns)
@@ -140,7 +193,25 @@ def table(result: Any) -> Table:
         answer = {True: "yes", False: "no", None: "not settled"}[result.is_below]
         rows.append((f"probability below {result._rule.below:g}", answer))
     rows += path_rows([result])
-    return Table(heading(result), rows, [f"warning: {text}" for text in result.warnings])
+    notes = unknown_notes(rows) + [f"warning: {text}" for text in result.warnings]
+    return Table(heading(result), rows, notes)
+
+
+def _recommendation_rows(result: Any) -> list[tuple[str, str]]:
+    rows = [("unsafe recommendation", or_lacking(result.unsafe_recommendation_probability))]
+    if (counts := result.unsafe_recommendations) is not None and counts.campaigns:
+        final = f"{counts.campaigns:,} campaigns, {counts.final:,} as the final answer"
+        unseen = _with_examples(counts.without_violation, counts.first)
+        rows += [("  made by", final), ("  with no violation", unseen)]
+        rows.append(("risk of either", str(result.risk)))
+    return rows
+
+
+def unknown_notes(rows: Iterable[tuple[str, ...]]) -> list[str]:
+    """Why a table has intervals that are unknown, if it has."""
+    if not any(x.endswith("unknown)") and not x.startswith("nan") for row in rows for x in row):
+        return []
+    return ["An interval is unknown where all values were equal: a rare other one may be anywhere."]
 
 
 def path_rows(results: Iterable[Any]) -> list[tuple[str, str]]:
@@ -159,7 +230,7 @@ def warnings(result: Any) -> list[str]:
     found = []
     if result.partial:
         found.append(f"partial result: interrupted after {result.campaigns:,} campaigns")
-    elif result._rule and not result._rule.is_met(result.violation_probability):
+    elif result._rule and not result._is_good_enough():
         found.append("the stopping rule wasn't met; allow more campaigns")
     if early := result.first_violations_by_cycle[:2].sum():
         found.append(
@@ -178,9 +249,34 @@ def warnings(result: Any) -> list[str]:
             "limit by no more than rounding, as where a probe lies on it; they are counted, so "
             "move the limit, the start or the radius a little to see whether they matter"
         )
+    found += _of_recommendations(result)
     for name in result.statistics:
         found += result._quantity(name).warnings(name)
     return found + _going_nowhere(result) + result._notes
+
+
+def _of_recommendations(result: Any) -> list[str]:
+    own, counts = result._tally.under(quantity.RECOMMENDATION), result.unsafe_recommendations
+    if not own:
+        return []
+    found = []
+    if counts.without_violation:
+        found.append(
+            f"{counts.without_violation:,} campaigns with no violating experiment recommended a "
+            "point beyond a limit, which the violation probability leaves out and the risk "
+            f"includes; replay campaign {counts.first[0]} to see where"
+        )
+    if result._quantity_of(own, True).missing > result.failed_campaigns:
+        found.append(
+            "the plant gave NaN or infinity at some recommended points; the risk's interval "
+            "allows for either outcome there"
+        )
+    if own.count("campaigns") < result.campaigns:
+        found.append(
+            f"only the last {own.count('campaigns'):,} campaigns had their recommendations judged, "
+            "since an earlier version ran the others"
+        )
+    return found
 
 
 def _going_nowhere(result: Any) -> list[str]:
@@ -192,6 +288,8 @@ def _going_nowhere(result: Any) -> list[str]:
     what = " and ".join(["never left the start"] * unmoved + ["ended stalled"] * stalled)
     if result.experiments == result.campaigns:
         cause = "no probe was allowed; widen the known constraints or use a smaller radius"
+        if result.settings.get("experiments"):
+            cause += ", or give enough experiments for one whole cycle"
     elif stalled:
         cause = Status.STALLED.message.removeprefix("stalled: ")
     else:
@@ -203,7 +301,7 @@ def _going_nowhere(result: Any) -> list[str]:
 
 
 def _listed(values: np.ndarray) -> str:
-    return ", ".join(f"{x:.5g}" for x in values)
+    return ", ".join(distinct(values, 5))
 
 
 def _with_examples(count: int, indices: list[int]) -> str:

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import os
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from jaxevop.core.display import Displayable, Table
 from jaxevop.core.pytree import Numbers
 from jaxevop.problems.problem import Problem
 from jaxevop.simulation.run import replay
+from jaxevop.simulation.simulator import Simulator
 from jaxevop.simulation.trace import Trace
 from jaxevop.statistics import estimate
 from jaxevop.statistics.estimate import Estimate, violation_probability
@@ -24,12 +25,29 @@ from jaxevop.studies.per_campaign import PerCampaign
 from jaxevop.studies.plants import PlantResults
 
 
+class UnsafeRecommendations(NamedTuple):
+    """Counts of the campaigns that recommended a point beyond a limit.
+
+    Attributes:
+        campaigns: How many did so after any cycle.
+        final: How many did so with their final answer.
+        without_violation: How many of all those had no violating experiment.
+        first: The indices of the first 100 that had none, for ``replay``.
+    """
+
+    campaigns: int
+    final: int
+    without_violation: int
+    first: list[int]
+
+
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class StudyResult(Displayable):
     """The statistics of many campaigns. It prints as a table.
 
     Costs are over the campaigns that didn't fail. A campaign that violated counts, whether or not
-    it failed later. Arrays by cycle begin with the first experiment, as cycle 0.
+    it failed later. Arrays by cycle begin with the first experiment, as cycle 0. With a budget
+    of experiments, they end with the last cycle in which any campaign made one.
 
     Attributes:
         settings: The problem, algorithm, cycles, seed and precision, as plain data.
@@ -64,7 +82,7 @@ class StudyResult(Displayable):
 
     @property
     def violating_campaigns(self) -> int:
-        """How many had an experiment with a true constraint above 0."""
+        """How many had an experiment with a true constraint above 0, and finite."""
         return self._tally.count("violating")
 
     @property
@@ -84,26 +102,48 @@ class StudyResult(Displayable):
 
     @functools.cached_property
     def violation_probability(self) -> Estimate:
-        """The probability that a campaign violates."""
+        """The probability that a campaign makes a violating experiment."""
         if self.plants is not None:
             return self.plants._over_plants()
         counts = self.violating_campaigns, self._tally.count("undecided"), self.campaigns
         return violation_probability(*counts, self.confidence, anytime=bool(self._rule))
 
+    @functools.cached_property
+    def unsafe_recommendation_probability(self) -> Estimate | None:
+        """The probability that a campaign recommends a point beyond a limit, after any cycle.
+
+        It is None in a result that a version before 0.3 saved, and so are the next two.
+        """
+        return self._later_mean(quantity.RECOMMENDATION, True)
+
+    @functools.cached_property
+    def risk(self) -> Estimate | None:
+        """The probability of either: a violating experiment, or an unsafe recommendation."""
+        if (risk := self._later_mean(quantity.RISK, True)) is None:
+            return None
+        # In an older checkpoint that was extended, more campaigns stand behind the violations.
+        least = self.violation_probability
+        value, low = max(risk.value, least.value), max(risk.low, least.low)
+        return Estimate(value, low, max(risk.high, least.high), self.confidence)
+
+    @property
+    def unsafe_recommendations(self) -> UnsafeRecommendations | None:
+        """How many campaigns recommended a point beyond a limit, and which."""
+        if not (own := self._tally.under(quantity.RECOMMENDATION)):
+            return None if self._tally else UnsafeRecommendations(0, 0, 0, [])
+        counts = map(self._tally.count, ("unsafe_answers", "only_recommended"))
+        first = self._tally["first_only_recommended"].value.tolist()
+        return UnsafeRecommendations._make([int(own["sample"].total), *counts, first])
+
     @property
     def is_below(self) -> bool | None:
-        """Whether that probability is below the study's ``below``; None if that isn't settled."""
-        return self._rule.is_below(self.violation_probability)
+        """Whether the ``risk`` is below the study's ``below``; None if that isn't settled."""
+        return self._rule.is_below(self.risk or self.violation_probability)
 
     @property
     def mean_violations(self) -> Estimate:
         """Violating experiments a campaign."""
-        mean = self._mean("violations")
-        if mean.value == 0:  # no spread was seen, so allow for campaigns that violate throughout
-            completed = max(self.campaigns - self.failed_campaigns, 1)
-            most = self.violation_probability.high * self.experiments / completed
-            return dataclasses.replace(mean, low=0.0, high=most)
-        return dataclasses.replace(mean, low=max(mean.low, 0.0))
+        return self._mean("violations", (0.0, self._most_violations()))
 
     @property
     def mean_cost(self) -> Estimate:
@@ -126,8 +166,7 @@ class StudyResult(Displayable):
 
         It is None in a result that version 0.1 saved.
         """
-        found = self._quantity(quantity.EXPERIMENT_COST)
-        return found.mean() if found.tally or not self._tally else None
+        return self._later_mean(quantity.prefix(quantity.EXPERIMENT_COST), False)
 
     @functools.cached_property
     def statistics(self) -> dict[str, Estimate]:
@@ -185,11 +224,40 @@ class StudyResult(Displayable):
     @property
     def mean_cost_by_cycle(self) -> np.ndarray:
         """The mean true cost at the reference after each cycle."""
-        return self._mean_by_cycle("change_by_cycle") + self._sample_mean("start_cost").value
+        start = self._tally["start_cost"].average if self._tally else np.nan
+        return self._mean_by_cycle("change_by_cycle") + start
+
+    @property
+    def mean_gap_by_cycle(self) -> np.ndarray | None:
+        """The same less the optimal cost, or None if that is unknown."""
+        if (gap := self.mean_gap) is None:
+            return None
+        return self.mean_cost_by_cycle - (self.mean_cost.value - gap.value)
+
+    @property
+    def mean_experiments_by_cycle(self) -> np.ndarray | None:
+        """How many experiments a campaign has made by the end of each cycle, on average.
+
+        It is None in a result that a version before 0.3 saved, and so is the regret.
+        """
+        return self._spent_by_cycle(1)
+
+    @property
+    def mean_regret_by_cycle(self) -> np.ndarray | None:
+        """The cumulative regret: the sum of those experiments' true costs, less the optimal cost.
+
+        A violating experiment may cost less than the optimum, and then lowers the sum. It is None
+        if the optimal cost is unknown.
+        """
+        experiments, cost = self._spent_by_cycle(1), self._spent_by_cycle(2)
+        if experiments is None or cost is None or "gap" in self._tally:
+            return cost
+        best = self.settings["problem"]["optimal_cost"]
+        return None if best is None else cost - best * experiments
 
     @property
     def cost_spread_by_cycle(self) -> np.ndarray:
-        """The standard deviation of that cost's change since the start."""
+        """The standard deviation of the reference's true cost, less that of the start."""
         mean = self._mean_by_cycle("change_by_cycle")
         variance = self._mean_by_cycle("squared_change_by_cycle") - mean**2
         return np.sqrt(np.where(variance < 1e-12 * mean**2, 0, variance))  # the rest is rounding
@@ -255,7 +323,8 @@ class StudyResult(Displayable):
         index = checks.integer("index", index, 0, max(self.campaigns - 1, 0))
         key = random.campaign_key(self.settings["seed"], index)
         x64 = self.settings["precision"] == "float64"
-        return replay(self.problem, self.algorithm, key, self.settings["cycles"], index, x64)
+        simulator = Simulator(self.problem, self.algorithm, budget=self.settings.get("experiments"))
+        return replay(simulator, key, self.settings["cycles"], index, x64)
 
     def to_dict(self) -> dict[str, Any]:
         """The statistics as plain data: what ``--json`` prints."""
@@ -286,20 +355,39 @@ class StudyResult(Displayable):
     def _table(self) -> Table:
         return report.table(self)
 
+    def _is_good_enough(self) -> bool:
+        """Whether there is a stopping rule, and it is met."""
+        return self._rule.is_met(self.violation_probability, self.risk)
+
     def _quantity(self, name: str) -> quantity.Quantity:
         boolean = self.settings.get("statistics", {}).get(name) == "boolean"
-        own = self._tally.under(quantity.prefix(name))
-        return quantity.Quantity(own, boolean, self.confidence, bool(self._rule))
+        return self._quantity_of(self._tally.under(quantity.prefix(name)), boolean)
 
-    def _mean(self, name: str) -> Estimate:
-        if self.plants is not None:
-            return estimate.mean_of(getattr(self.plants, f"mean_{name}"), self.confidence)
-        return self._sample_mean(name)
+    def _quantity_of(self, own: Tally, boolean: bool) -> quantity.Quantity:
+        return quantity.Quantity(own, boolean, self.confidence, bool(self._rule), self._rounding)
 
-    def _sample_mean(self, name: str) -> Estimate:
+    def _later_mean(self, prefix: str, boolean: bool) -> Estimate | None:
+        """That of a quantity which earlier versions didn't keep."""
+        own = self._tally.under(prefix)
+        return self._quantity_of(own, boolean).mean() if own or not self._tally else None
+
+    @property
+    def _rounding(self) -> float:
+        return float(np.finfo(self.settings["precision"]).eps)
+
+    def _most_violations(self) -> float:
+        """Those of a campaign that violates throughout."""
+        usual = self.experiments / max(self.campaigns - self.failed_campaigns, 1)
+        return float(np.fmax(usual, self._quantiles("violations", 1.0)))
+
+    def _mean(self, name: str, bounds: tuple[float, float] = estimate.UNBOUNDED) -> Estimate:
         if not self._tally:
             return estimate.mean_of(np.empty(0), self.confidence)
-        return self._tally[name].mean(self.confidence)
+        size = abs(self._tally["cost" if name == "gap" else name].average)
+        given = self.confidence, bounds, self._rounding * size
+        if self.plants is not None:
+            return estimate.mean_of(getattr(self.plants, f"mean_{name}"), *given)
+        return self._tally[name].mean(*given)
 
     def _quantiles(self, name: str, levels: Numbers) -> np.ndarray:
         levels = _levels(levels)
@@ -310,9 +398,18 @@ class StudyResult(Displayable):
         return self._tally[name].value if self._tally else np.zeros(constraints, int)
 
     def _by_cycle(self, name: str) -> np.ndarray:
-        return (
-            self._tally[name].value if self._tally else np.zeros(self.settings["cycles"] + 1, int)
-        )
+        if not self._tally:
+            return np.zeros(self.settings["cycles"] + 1, int)
+        if self.settings.get("experiments") is None:
+            return self._tally[name].value
+        made = self._tally["spending_by_cycle"].value[1] + self._tally["violations_by_cycle"].value
+        return self._tally[name].value[..., : 1 + np.flatnonzero(made).max(initial=1)]
+
+    def _spent_by_cycle(self, row: int) -> np.ndarray | None:
+        if "spending_by_cycle" not in self._tally:
+            return None
+        sums = self._by_cycle("spending_by_cycle")
+        return np.cumsum(sums[row] / np.where(sums[0] > 0, sums[0], np.nan))
 
     def _mean_by_cycle(self, name: str) -> np.ndarray:
         running = self._by_cycle("running_by_cycle")

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from jaxevop.algorithms import Algorithm
+from jaxevop.core import checks
 from jaxevop.kernel import Path
 from jaxevop.problems.problem import Problem
 from jaxevop.statistics.stopping import StoppingRule
@@ -20,9 +21,10 @@ def study(
     problem: Problem,
     algorithm: Algorithm,
     campaigns: int | None = None,
-    cycles: int = 40,
+    cycles: int = checks.USUAL_CYCLES,
     seed: int = 0,
     *,
+    experiments: int | None = None,
     confidence: float = 0.95,
     relative_precision: float | None = None,
     below: float | None = None,
@@ -47,9 +49,11 @@ def study(
             100 million by default.
         cycles: The length of each.
         seed: Campaign i's noise depends on ``(seed, i)`` alone.
+        experiments: A budget for each campaign in place of ``cycles``, the first experiment
+            included. A campaign ends before the first cycle that would exceed it.
         confidence: The level of the intervals.
         relative_precision: Stop once the violation probability is known to within this fraction.
-        below: Stop once it is settled whether the violation probability is below this.
+        below: Stop once it is settled whether the ``risk`` is below this.
         checkpoint: A folder in which the study saves itself every second, and from which the same
             call goes on. Asking for more campaigns extends a finished study.
         progress: Whether to show a progress bar; by default on a terminal or in a notebook.
@@ -63,6 +67,13 @@ def study(
             default the kernel runs wherever it can. See ``result.path``.
         cross_check: Whether to run some whole campaigns on both paths first, and take the plain
             one if they disagree. By default that is done where it adds under a tenth to the time.
+
+    Returns:
+        The risk, the costs and your own statistics, each with its interval. It prints as a table.
+
+    >>> import jaxevop as je
+    >>> study(je.problems.cstr(), je.Evop(), campaigns=100, experiments=21).experiments
+    2100
     """
     rule = StoppingRule(relative_precision, below)
     if campaigns is None:
@@ -71,6 +82,7 @@ def study(
         [(problem, algorithm)],
         campaigns=campaigns,
         cycles=cycles,
+        experiments=experiments,
         seed=seed,
         confidence=confidence,
         devices=devices,

@@ -70,7 +70,11 @@ class SweepResult(Displayable):
         for name, values in self.axes.items():
             coordinates |= {label: (name, x) for label, x in tables.flat({name: values}).items()}
         dimensions = list(self.axes)
-        data = {name: (dimensions, x.reshape(self.shape)) for name, x in self._statistics().items()}
+        data = {
+            name: (dimensions, x.reshape(self.shape))
+            for name, x in self._statistics().items()
+            if name not in coordinates
+        }
         return tables.optional("xarray").Dataset(data, coordinates)
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
@@ -99,11 +103,7 @@ class SweepResult(Displayable):
 
     def _statistics(self) -> dict[str, np.ndarray]:
         if not hasattr(self, "_cached"):
-            rows = [_row(result) for result in self._results]
-            names = dict.fromkeys(name for row in rows for name in row)
-            self._cached = {
-                name: np.array([row.get(name, np.nan) for row in rows]) for name in names
-            }
+            self._cached = tables.columns([report.figures(result) for result in self._results])
         return self._cached
 
     def _settings(self) -> dict[str, np.ndarray]:
@@ -112,16 +112,28 @@ class SweepResult(Displayable):
         return tables.flat({name: values[place] for (name, values), place in pairs})
 
     def _columns(self) -> dict[str, np.ndarray]:
-        return self._settings() | self._statistics()
+        settings = self._settings()  # an axis may be named "risk", as a shield's setting is
+        return settings | {
+            name: x for name, x in self._statistics().items() if name not in settings
+        }
 
     def _table(self) -> Table:
         settings, results = self._settings(), self._results
         outcome = "mean_gap" if all(r.mean_gap is not None for r in results) else "mean_cost"
         own = list(results[0].statistics)
-        rows = [(*settings, "violation probability", outcome.replace("_", " "), *own)]
+        rows = [
+            (
+                *settings,
+                "violation probability",
+                "unsafe recommendation",
+                outcome.replace("_", " "),
+                *own,
+            )
+        ]
         for i, result in enumerate(results[:_SHOWN]):
             means = getattr(result, outcome), *result.statistics.values()
-            figures = str(result.violation_probability), *(f"{x.value:.5g}" for x in means)
+            risks = result.violation_probability, result.unsafe_recommendation_probability
+            figures = *map(report.or_lacking, risks), *(f"{x.value:.5g}" for x in means)
             rows.append((*(f"{column[i]:.5g}" for column in settings.values()), *figures))
         notes = [f"... and {len(results) - _SHOWN:,} more points"] if len(results) > _SHOWN else []
         notes += report.path_notes(results)
@@ -136,12 +148,3 @@ def load(path: str | os.PathLike[str]) -> StudyResult | SweepResult:
     if content["kind"] == "study":
         return results[0]
     return SweepResult({name: np.array(values) for name, values in content["axes"]}, results)
-
-
-def _row(result: StudyResult) -> dict[str, float]:
-    row = {name: getattr(result, name) for name in report.COUNTS}
-    estimates = {name: getattr(result, name) for name in report.ESTIMATES} | result.statistics
-    for name, found in estimates.items():
-        if found is not None:
-            row |= {name: found.value, f"{name}_low": found.low, f"{name}_high": found.high}
-    return row

@@ -24,6 +24,12 @@ def flat(arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
     return columns
 
 
+def columns(rows: list[dict[str, Any]]) -> dict[str, np.ndarray]:
+    """Rows as columns, with NaN where a row lacks one."""
+    names = dict.fromkeys(name for row in rows for name in row)
+    return {name: np.array([row.get(name, np.nan) for row in rows]) for name in names}
+
+
 def data_frame(columns: Mapping[str, np.ndarray]) -> Any:
     return optional("pandas").DataFrame(columns)
 

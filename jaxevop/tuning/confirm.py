@@ -15,8 +15,9 @@ import numpy as np
 from jaxevop.algorithms import Algorithm
 from jaxevop.engine import Engine
 from jaxevop.kernel import Path
-from jaxevop.statistics import estimate
-from jaxevop.statistics.estimate import Estimate, violation_probability
+from jaxevop.statistics.accumulators import Sample
+from jaxevop.statistics.estimate import Estimate
+from jaxevop.statistics.tally import Tally
 from jaxevop.tuning.trials import RADIUS_ERROR, Counts, Trials, off_by
 
 _MORE = 4  # the second sample size over the first
@@ -31,19 +32,14 @@ class Check(NamedTuple):
         errors: How far off the radius was, as fractions, 0 first.
         counts: An entry for each of those.
         level: The confidence at which each interval is computed.
-        centre: The cost from which the counts' squares are measured.
+        costs: The final costs at the candidate's own radius.
     """
 
     algorithm: Algorithm
     errors: np.ndarray
     counts: Counts
     level: float
-    centre: float
-
-    def probabilities(self) -> list[Estimate]:
-        """The violation probability at each radius."""
-        rows = zip(self.counts.violating, self.counts.undecided, self.counts.campaigns, strict=True)
-        return [violation_probability(int(a), int(b), int(n), self.level) for a, b, n in rows]
+    costs: Sample
 
 
 def confirm(
@@ -56,10 +52,11 @@ def confirm(
 
 
 class Longer(NamedTuple):
-    """The violation probability of confirmed settings over more cycles."""
+    """The violation probability and the risk of confirmed settings over more cycles."""
 
     cycles: int
     probability: Estimate
+    risk: Estimate
 
 
 def carry_on(
@@ -71,10 +68,9 @@ def carry_on(
     others = Trials(engine, trials.problem, trials.batch, skipped=trials.spent)
     counts = others.run([check.algorithm], int(check.counts.campaigns[0]))
     trials.spent += others.spent
-    violating, undecided, campaigns = (
-        int(x[0]) for x in (counts.violating, counts.undecided, counts.campaigns)
+    return Longer(
+        cycles, counts.violation_probability(0, confidence), counts.risk_interval(0, confidence)
     )
-    return Longer(cycles, violation_probability(violating, undecided, campaigns, confidence))
 
 
 def radius_errors(algorithm: Algorithm) -> np.ndarray:
@@ -110,24 +106,26 @@ def _check(trials: Trials, algorithm: Algorithm, limit: float, level: float) -> 
     unit = trials.problem.n_plants or trials.batch
     enough = math.log((1 - level) / 2) / math.log1p(-limit)
     first = unit * (int(enough // unit) + 1)
-    totals = np.zeros((len(Counts._fields), len(errors)))
-    counts = Counts(*totals)
+    tallies = [Tally()] * len(errors)
 
-    def extend(radii: np.ndarray, campaigns: int) -> None:
-        totals[:, radii] += trials.run([algorithms[i] for i in radii], campaigns)
+    def extend(radii: np.ndarray, campaigns: int) -> Counts:
+        more = trials.tallies([algorithms[i] for i in radii], campaigns, 0 in radii)
+        for i, tally in zip(radii, more, strict=True):
+            tallies[i] = tallies[i] + tally
+        return Counts.of(tallies)
 
     def passes(i: int) -> bool:
-        return estimate.binomial(counts.unsafe[i], counts.campaigns[i], level).high < limit
+        return counts.risk_interval(i, level).high < limit
 
     groups = -(-len(errors) // _GROUP)
     for group in range(groups):
-        extend(np.arange(group, len(errors), groups), first)
-        if _hopeless(Counts(*totals[:, counts.campaigns > 0].astype(int)), limit).any():
+        counts = extend(np.arange(group, len(errors), groups), first)
+        if _hopeless(Counts.of([x for x in tallies if x]), limit).any():
             return None
     # The radius itself always gets the larger sample, for the sake of its interval.
     open_radii = [i for i in np.argsort(-counts.unsafe, kind="stable") if i == 0 or not passes(i)]
     for radii in np.array_split(open_radii, -(-len(open_radii) // (_GROUP // 2))):
-        extend(radii, (_MORE - 1) * first)
+        counts = extend(radii, (_MORE - 1) * first)
         if not all(map(passes, radii)):
             return None
-    return Check(algorithm, errors, counts, level, trials.centre)
+    return Check(algorithm, errors, counts, level, tallies[0]["costs"])

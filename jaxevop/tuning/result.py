@@ -10,7 +10,6 @@ from jaxevop.algorithms import Algorithm
 from jaxevop.core.display import Displayable, Table
 from jaxevop.problems.problem import Problem
 from jaxevop.simulation import settings
-from jaxevop.statistics import estimate
 from jaxevop.statistics.estimate import Estimate
 from jaxevop.studies import report
 from jaxevop.studies.description import plain
@@ -18,7 +17,7 @@ from jaxevop.tuning.confirm import Check, Longer
 from jaxevop.tuning.search import Step
 from jaxevop.tuning.trials import RADIUS_ERROR
 
-_ESTIMATES = ("violation_probability", "mean_cost", "mean_gap")
+_ESTIMATES = ("violation_probability", "risk", "mean_cost", "mean_gap")
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -53,6 +52,7 @@ class TuningResult(Displayable):
     _longer: Longer | None
     warnings: list[str]
     path_reason: str | None = None
+    _rounding: float = 0.0
 
     @property
     def path(self) -> str:
@@ -77,7 +77,14 @@ class TuningResult(Displayable):
     @property
     def violation_probability(self) -> Estimate:
         """The probability that a campaign violates at those settings, within ``safe_cycles``."""
-        return dataclasses.replace(self._confirmed.probabilities()[0], confidence=self.confidence)
+        found = self._confirmed.counts.violation_probability(0, self._confirmed.level)
+        return dataclasses.replace(found, confidence=self.confidence)
+
+    @property
+    def risk(self) -> Estimate:
+        """The same for a violation or an unsafe recommendation. The limit is on this."""
+        found = self._confirmed.counts.risk_interval(0, self._confirmed.level)
+        return dataclasses.replace(found, confidence=self.confidence)
 
     @property
     def longer_cycles(self) -> int:
@@ -91,17 +98,17 @@ class TuningResult(Displayable):
 
     @property
     def upper_bound(self) -> float:
-        """An upper bound on that probability at all the radii tested, up to 2% off."""
-        return max(probability.high for probability in self._confirmed.probabilities())
+        """An upper bound on the risk at all the radii tested, up to 2% off."""
+        check = self._confirmed
+        return max(
+            check.counts.risk_interval(i, check.level).high for i in range(len(check.errors))
+        )
 
     @property
     def mean_cost(self) -> Estimate:
         """The true cost at the final reference."""
-        counts = self._confirmed.counts
-        count, mean = int(counts.completed[0]), float(counts.mean_cost[0])
-        centre = self._confirmed.centre
-        variance = max(counts.squares[0] - count * (mean - centre) ** 2, 0) / max(count - 1, 1)
-        return estimate.student(mean, variance, count, self.confidence)
+        costs = self._confirmed.costs
+        return costs.mean(self.confidence, resolution=self._rounding * abs(costs.average))
 
     @property
     def mean_gap(self) -> Estimate | None:
@@ -125,7 +132,7 @@ class TuningResult(Displayable):
         limit = self.max_violation_probability
         if self._check is None:
             return (
-                f"no settings were found that keep the violation probability under {limit:g}; "
+                f"no settings were found that keep the risk under {limit:g}; "
                 "check that the start is safe, or tune more settings, or raise campaigns"
             )
         radii, counts = len(self._check.errors), self._check.counts
@@ -146,6 +153,7 @@ class TuningResult(Displayable):
             data |= {name: (e := getattr(self, name)) and e.to_dict() for name in _ESTIMATES}
             data |= {"upper_bound": self.upper_bound, "longer_cycles": self.longer_cycles}
             data |= {"longer_violation_probability": self.longer_violation_probability.to_dict()}
+            data |= {"longer_risk": self._carried_on.risk.to_dict()}
             data |= {"worst_mean_cost": _finite(self.worst_mean_cost)}
         steps = [step._asdict() | {"mean_cost": _finite(step.mean_cost)} for step in self.history]
         return data | {"history": steps}
@@ -181,11 +189,11 @@ class TuningResult(Displayable):
         ]
         estimates = ((name.replace("_", " "), getattr(self, name)) for name in _ESTIMATES)
         rows += [(name, str(value)) for name, value in estimates if value is not None]
-        worst = f"violation probability under {self.upper_bound:.4g}"
+        worst = f"risk under {self.upper_bound:.4g}"
         worst += f", mean cost up to {self.worst_mean_cost:.6g}"
         if len(self._confirmed.errors) > 1:
             rows.append((f"radius off by {RADIUS_ERROR:.0%}", worst))
-        cycles, longer = self._carried_on
+        cycles, _, longer = self._carried_on
         rows.append((f"risk in {cycles:,} cycles", str(longer)))
         if longer.high >= self.max_violation_probability:
             notes.append(

@@ -34,7 +34,8 @@ class Step(NamedTuple):
         settings: Where it stood.
         width: The standard deviation of the settings sampled there, about a fraction of each.
         mean_cost: The mean final cost of the settings sampled there.
-        violation_probability: Their share of violating or failed campaigns.
+        violation_probability: Their share of campaigns that violated, failed or made an unsafe
+            recommendation.
     """
 
     settings: dict[str, Any]

@@ -12,7 +12,11 @@ from jaxevop.problems.problem import Problem
 from jaxevop.simulation.statistic import Statistic
 from jaxevop.simulation.summary import Summariser
 from jaxevop.simulation.trace import Trace
-from jaxevop.statistics.tally import Tally, stacked
+from jaxevop.statistics.accumulators import Sample
+from jaxevop.statistics.estimate import Estimate, violation_probability
+from jaxevop.statistics.tally import Tally
+from jaxevop.studies.counting import quantities
+from jaxevop.studies.quantity import RISK
 
 RADIUS_ERROR = 0.02
 """Tuned settings must hold while the radius is off by up to this fraction."""
@@ -25,30 +29,44 @@ class Counts(NamedTuple):
 
     Attributes:
         campaigns: How many were run.
-        violating: How many violated.
-        undecided: How many failed before they violated.
+        violating: How many made a violating experiment.
+        undecided: How many failed before they did.
+        exposed: How many violated, or recommended a point beyond a limit.
+        unsafe: How many aren't known to have done neither.
         completed: How many ran to their end.
         cost: The sum of their final costs.
-        squares: The sum of those costs' squares, measured from ``Trials.centre``.
         gain: The sum of their costs' falls from the start.
     """
 
     campaigns: np.ndarray
     violating: np.ndarray
     undecided: np.ndarray
+    exposed: np.ndarray
+    unsafe: np.ndarray
     completed: np.ndarray
     cost: np.ndarray
-    squares: np.ndarray
     gain: np.ndarray
 
-    @property
-    def unsafe(self) -> np.ndarray:
-        """The campaigns that aren't known to be safe."""
-        return self.violating + self.undecided
+    @classmethod
+    def of(cls, tallies: list[Tally]) -> "Counts":
+        """From each algorithm's tally. An empty one counts as 0."""
+        return cls(
+            *(np.array([x[name].value if x else 0 for x in tallies]) for name in cls._fields)
+        )
+
+    def violation_probability(self, i: int, confidence: float) -> Estimate:
+        """That of one algorithm."""
+        counts = self.violating[i], self.undecided[i], self.campaigns[i]
+        return violation_probability(*counts, confidence)
+
+    def risk_interval(self, i: int, confidence: float) -> Estimate:
+        """The same with unsafe recommendations."""
+        counts = self.exposed[i], self.unsafe[i] - self.exposed[i], self.campaigns[i]
+        return violation_probability(*counts, confidence)
 
     @property
     def risk(self) -> np.ndarray:
-        """Their share."""
+        """The share of campaigns that aren't known to be safe."""
         return self.unsafe / self.campaigns
 
     @property
@@ -67,7 +85,6 @@ class Trials:
 
     Attributes:
         batch: The number of campaigns that is simulated at once.
-        centre: A typical cost.
         spent: How many campaigns have been simulated.
         reason: Why they take the plain path, or None.
     """
@@ -86,21 +103,26 @@ class Trials:
         self._summarise = Summariser(tuple(Statistic("cost", function) for function in early))
         engine.verify(self._summarise, planned)
         self.reason = engine.reason(self._summarise)
-        self._next, self.centre = _FIRST_CAMPAIGN + skipped, engine.rounding().cost
+        self._next = _FIRST_CAMPAIGN + skipped
 
     def run(self, algorithms: Sequence[Algorithm | None], campaigns: int) -> Counts:
         """Every algorithm's counts. Those of None say that no campaign was safe or completed."""
+        return Counts.of(self.tallies(algorithms, campaigns, False))
+
+    def tallies(
+        self, algorithms: Sequence[Algorithm | None], campaigns: int, costs: bool
+    ) -> list[Tally]:
+        """The same as tallies. With ``costs``, each has a ``Sample`` of those under that name."""
         offset, self._next = self._next, self._next + campaigns
         self.spent += campaigns * sum(algorithm is not None for algorithm in algorithms)
 
         def prepare(case: int) -> Callable[[int, int], Tally]:
             if (algorithm := algorithms[case]) is None:
-                return lambda _, count: _tally(Counts(count, 0, count, 0, 0, 0, 0))  # type: ignore
+                return lambda _, count: _totals(count, 0, count, 0, count, 0, 0, 0)
             runner = self._engine.runner(self._summarise, (self.problem, algorithm))
-            return lambda first, n: _tally(_counts(runner.run(offset + first, n)[0], self.centre))
+            return lambda first, n: _tally(runner.run(offset + first, n)[0], costs)
 
-        empty = [Tally()] * len(algorithms)
-        return Counts(**stacked(self._engine.add_up(prepare, empty, campaigns)))
+        return self._engine.add_up(prepare, [Tally()] * len(algorithms), campaigns)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -111,17 +133,19 @@ class _CostAfter:
         return trace.reference_cost[self.cycle]
 
 
-def _tally(counts: Counts) -> Tally:
-    return Tally.of_totals(counts._asdict())
+def _totals(*counts: Any) -> Tally:
+    return Tally.of_totals(Counts(*counts)._asdict())
 
 
-def _counts(summary: Any, centre: float) -> Counts:
+def _tally(summary: Any, costs: bool) -> Tally:
     done, violating = summary.completed, summary.violations > 0
+    exposed, decided = quantities(summary)[RISK]
     cost = (summary.statistics["cost"] if summary.statistics else summary.cost)[done]
     cost = cost.astype(np.float64)
-    counts: list[Any] = [len(done), violating.sum(), np.sum(~done & ~violating), len(cost)]
-    counts += [cost.sum(), np.sum((cost - centre) ** 2), np.sum(summary.start_cost[done] - cost)]
-    return Counts(*counts)
+    counts = map(np.count_nonzero, (violating, ~done & ~violating, exposed, exposed | ~decided))
+    gain = np.sum(summary.start_cost[done] - cost)
+    tally = _totals(len(done), *counts, len(cost), cost.sum(), gain)
+    return tally + Tally(costs=Sample.of(cost[np.isfinite(cost)])) if costs else tally
 
 
 def off_by(algorithm: Algorithm | None, error: float) -> Algorithm | None:

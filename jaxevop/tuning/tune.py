@@ -4,6 +4,7 @@ import time
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxevop.algorithms import Algorithm
@@ -42,12 +43,13 @@ def tune(
     safe_cycles: int | None = None,
     path: Path = "auto",
 ) -> TuningResult:
-    """Minimise the mean final cost, subject to a limit on the violation probability.
+    """Minimise the mean final cost, subject to a limit on the risk.
 
     The search scans the settings coarsely and then follows smoothed gradients of the hard
     statistics. Its answer is confirmed on fresh campaigns, also with the radius up to 2% off.
     It holds for that many cycles alone, so the result also gives the risk over three times as
-    many. A campaign that fails counts as violating. Ctrl-C raises ``KeyboardInterrupt``.
+    many. The risk counts every campaign that violates, recommends a point beyond a limit, or fails.
+    Ctrl-C raises ``KeyboardInterrupt``.
 
     Args:
         problem: The plant and its noise. For an uncertain one, the limit is on the whole family.
@@ -66,6 +68,9 @@ def tune(
         safe_cycles: The limit must hold over this many cycles, which may be more than ``cycles``.
             The cost is still that after ``cycles``.
         path: As in ``study``.
+
+    Returns:
+        The tuned algorithm with its check, or the news that no settings were confirmed.
     """
     began = time.perf_counter()
     cycles = checks.cycles(cycles)
@@ -105,7 +110,14 @@ def tune(
         longer = None if check is None else carry_on(trials, check, farther, seed, confidence, path)
     seconds = time.perf_counter() - began
     run = {"cycles": cycles, "safe_cycles": horizon, "seed": seed}
-    found = run, check, longer, engine.warnings(), trials.reason
+    found = (
+        run,
+        check,
+        longer,
+        engine.warnings(),
+        trials.reason,
+        float(jnp.finfo(jnp.result_type(float)).eps),
+    )
     return TuningResult(
         limit, confidence, history, trials.spent, seconds, problem, algorithm, space.names, *found
     )

@@ -119,9 +119,13 @@ def test_a_saved_result_loads_whole(tmp_path):
 def test_format_1_keeps_opening_and_resuming(tmp_path):
     (tmp_path / "result.json").write_bytes((DATA / "checkpoint-v1.json").read_bytes())
     resumed, whole = (counts(study(folder, 8000)) for folder in (tmp_path, None))
-    # Format 1 has no cost of an experiment, so that comes from the later campaigns alone.
-    later, every = (x.pop("mean_experiment_cost") for x in (resumed, whole))
-    assert later["low"] < every["value"] < later["high"]
+    # What format 1 didn't keep comes from the later campaigns alone.
+    for name in ("mean_experiment_cost", "unsafe_recommendation_probability", "risk"):
+        later, every = (x.pop(name) for x in (resumed, whole))
+        assert later["low"] <= every["value"] < later["high"]
+    for name in ("mean_experiments_by_cycle", "mean_regret_by_cycle"):
+        assert (resumed.pop(name, None) is None) == (whole.pop(name, None) is None)
+    assert "only the last 3,000 campaigns" in resumed["warnings"].pop(0)
     assert resumed == whole
     sweep = je.load(DATA / "sweep-v1.json")
     assert sweep.axes["radius"].tolist() == [0.04, 0.05]
