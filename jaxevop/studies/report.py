@@ -200,9 +200,9 @@ def table(result: Any) -> Table:
 def _recommendation_rows(result: Any) -> list[tuple[str, str]]:
     rows = [("unsafe recommendation", or_lacking(result.unsafe_recommendation_probability))]
     if (counts := result.unsafe_recommendations) is not None and counts.campaigns:
-        final = f"{counts.campaigns:,} campaigns, {counts.final:,} as the final answer"
+        final = f"{counts.campaigns:,}, of which {counts.final:,} ended with one"
         unseen = _with_examples(counts.without_violation, counts.first)
-        rows += [("  made by", final), ("  with no violation", unseen)]
+        rows += [("  campaigns with one", final), ("  and no violation", unseen)]
         rows.append(("risk of either", str(result.risk)))
     return rows
 
@@ -262,9 +262,8 @@ def _of_recommendations(result: Any) -> list[str]:
     found = []
     if counts.without_violation:
         found.append(
-            f"{counts.without_violation:,} campaigns with no violating experiment recommended a "
-            "point beyond a limit, which the violation probability leaves out and the risk "
-            f"includes; replay campaign {counts.first[0]} to see where"
+            f"{counts.without_violation:,} of the campaigns with no violation recommended a point "
+            f"beyond a limit, which only the risk includes; replay campaign {counts.first[0]}"
         )
     if result._quantity_of(own, True).missing > result.failed_campaigns:
         found.append(

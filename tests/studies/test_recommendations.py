@@ -68,7 +68,7 @@ def test_a_study_counts_them_apart_from_violations(path):
     assert counts.campaigns == counts.without_violation
     assert counts.campaigns == result.per_campaign["unsafe_recommendation"].sum()
     assert stats.binomtest(counts.final, 20_000, truth(2, 1)).pvalue > 1e-3
-    assert f"{counts.campaigns:,} campaigns with no violating" in result.warnings[0]
+    assert f"{counts.campaigns:,} of the campaigns with no violation" in result.warnings[0]
     assert str(result.risk) in str(result)
     trace = result.replay(counts.first[0])
     np.testing.assert_array_equal(trace.unsafe_recommendations, trace.reference[:, 0] > 0.6)
