@@ -11,6 +11,7 @@ from benchmarks import sections
 from benchmarks.policy import BASE, network, untrained
 from benchmarks.questions import fastest
 from jaxevop.simulation.settings import assign, read
+from tests.gradients import known
 from tests.plants import ramp, ramp_probability
 
 CSTR, KEY = je.problems.cstr(), jax.random.key(0)
@@ -140,6 +141,34 @@ def through_run():
         print(f"{type(algorithm).__name__}: {found}, largest in size {np.abs(slopes).max():.3g}")
 
 
+def coverage():
+    """How often the 95% intervals hold a known truth, and how often they are infinite."""
+
+    def show(case, *shares):
+        sections.row(
+            case, *(f"{held:.1%}" + f" ({none:.0%})" * bool(none) for held, none in shares)
+        )
+
+    sections.header("expectation, 1,000 runs", "value", "slope")
+    for c, campaigns in ((6.0, 20_000), (6.0, 100), (4.5, 2000), (4.0, 20_000)):
+        case = f"A risk of {ramp_probability(c):.1g}, {campaigns:,} campaigns"
+        show(case, *known.by_expectation(c, campaigns, 1000))
+    for spread, campaigns in ((1, 10), (1, 1000), (2, 100), (2, 10_000)):
+        case = f"Lognormal with σ = {spread}, {campaigns:,} campaigns"
+        show(case, *known.skewed(spread, campaigns, 1000))
+    sections.header("expectation, 1,000 runs", "slope of a cost", "slope of a probability")
+    for size in (20, 64):
+        show(f"One entry in an array of {size}", *known.long_array(size, 1000))
+    for level, campaigns in ((1, 10_000), (3, 2000), (1, 100)):
+        case = f"A policy, an event beyond {level}σ, {campaigns:,} campaigns"
+        show(case, *known.by_policy(level, campaigns, 1000))
+    sections.header("sensitivity, 300 runs", "by the score", "smoothed")
+    for c, campaigns in ((6.0, 20_000), (6.0, 100), (4.5, 2000), (4.0, 20_000)):
+        case = f"A risk of {ramp_probability(c):.1g}, {campaigns:,} campaigns"
+        show(case, *(known.by_sensitivity(c, campaigns, width, 300) for width in (0, 0.3)))
+    show("A jump, at 100 places in the window, smoothed", known.at_a_jump(100))
+
+
 def memory():
     """The working memory of reverse mode through one campaign of 1,000 cycles."""
 
@@ -154,4 +183,4 @@ def memory():
 
 
 if __name__ == "__main__":
-    sections.run(__doc__, [agreement, radius, cost, through_run, memory])
+    sections.run(__doc__, [agreement, radius, cost, through_run, memory, coverage])

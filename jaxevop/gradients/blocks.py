@@ -21,6 +21,7 @@ from jaxevop.core.pytree import unchecked
 from jaxevop.core.snapshot import Program
 from jaxevop.core.task import Status
 from jaxevop.gradients import windows
+from jaxevop.gradients.errors import standard_error
 from jaxevop.simulation.run import simulate, trace_shapes
 from jaxevop.simulation.simulator import Simulator
 from jaxevop.simulation.statistic import Statistic
@@ -59,19 +60,24 @@ class Means(NamedTuple):
 
 
 class _Sums(NamedTuple):
-    """Of some terms, and of their squares; how many there were, and how many of them failed."""
+    """Of some terms and their squares; the largest in size; their number; how many failed."""
 
     terms: Array
     squares: Array
+    largest: Array
     number: Array
     failed: Array
+
+    def merged(self, other: "_Sums") -> "_Sums":
+        total = jax.tree.map(jnp.add, self, other)
+        return total._replace(largest=jnp.maximum(self.largest, other.largest))
 
     def estimate(self, allow_failures: bool) -> tuple[Array, Array]:
         count = self.number.astype(float)[None]
         mean = self.terms / count
         variance = jnp.maximum(self.squares / count - mean**2, 0) / (count - 1)
         spoilt = jnp.where(allow_failures | (self.failed == 0), 0, jnp.nan)[None]
-        return mean + spoilt, jnp.sqrt(variance) + spoilt
+        return mean + spoilt, standard_error(variance, self.largest / count) + spoilt
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
@@ -90,7 +96,9 @@ def means(
 
     def add(number: Array, carry: tuple[Array, Any]) -> tuple[Array, Any]:
         centre, sums = block(number, carry[0])
-        return centre, jax.tree.map(jnp.add, carry[1], sums)
+        return centre, jax.tree.map(
+            _Sums.merged, carry[1], sums, is_leaf=lambda x: type(x) is _Sums
+        )
 
     empty = jax.tree.map(jnp.zeros_like, block.eval_shape(np.uint32(0), nothing))
     centre, (own, slopes) = jax.lax.fori_loop(np.uint32(0), np.uint32(blocks.count), add, empty)
@@ -253,7 +261,11 @@ class _Blocks:
         counts = jnp.full(1, count, jnp.int32), jnp.sum(failed, dtype=jnp.int32)[None]
         found = jax.lax.map(lambda part: batch(*part), parts)  # batched products are slow
         found = {i: x.reshape(count, len(changes), -1) for i, x in found.items()}
-        return {i: _Sums(x.sum(0), (x**2).sum(0), *counts) for i, x in found.items()}
+        # A batch with a rare event stands out from the others by that event's size.
+        return {
+            i: _Sums(x.sum(0), (x**2).sum(0), jnp.abs(x - x.mean(0)[None]).max(0), *counts)
+            for i, x in found.items()
+        }
 
 
 def _quarters(explores: bool, sizes: list[int]) -> np.ndarray:
@@ -268,4 +280,4 @@ def _summed(changes: Array, weights: Array, counted: Array, failed: Array) -> _S
     """Over lanes, of each row of ``changes`` times each of ``weights``, where that is counted."""
     terms = jnp.where(counted[None], changes[:, None] * weights[None], 0)
     counts = (jnp.sum(x, axis=1, dtype=jnp.int32) for x in (counted, counted & failed[None]))
-    return _Sums(terms.sum(axis=2), (terms**2).sum(axis=2), *counts)
+    return _Sums(terms.sum(axis=2), (terms**2).sum(axis=2), jnp.abs(terms).max(axis=2), *counts)

@@ -41,7 +41,11 @@ def expectation(
     The value is that of the settings as they are, and campaign i has the key ``fold_in(key, i)``.
     The gradient is an unbiased estimate of the slope of the mean, once that is smoothed over a
     parabolic window around each setting. For the parameters of a ``Policy``, the policy's
-    exploration does the smoothing.
+    exploration does the smoothing. Neither the plant nor the statistic is differentiated, so they
+    may jump, iterate or call Python.
+
+    It runs on one device, in memory that doesn't grow with the campaigns. Like ``run``, it can't
+    warn of too little precision or of a poor surrogate, so confirm a result with a study.
 
     Args:
         problem: The plant and its noise.
@@ -50,8 +54,15 @@ def expectation(
         campaigns: How many are averaged. A gradient runs up to three times as many.
         smoothing: The windows' half-width as a fraction of each setting, or for the start and the
             bounds of the input's range. Or half-widths by name, in the settings' own units.
+            A setting of 0 takes its size from the rest of its array, or else counts as 1. A window
+            may reach beyond the valid settings. The entries of an array of more than 16 move
+            together in one round window, scaled by their root mean square, and their errors grow
+            with their number.
         allow_failures: A campaign that fails on a NaN makes the result NaN, lest it count as safe.
             Give True if the statistic deals with ``trace.failed`` itself.
+
+    Returns:
+        An ``Expectation``.
 
     >>> import jaxevop as je
     >>> problem = je.Problem(lambda u: (-u[0], [u[0] - 0.58]), [0], [1], [0.3], 0.01, [0.03])
@@ -70,6 +81,10 @@ def expectation(
 
 class WithErrors(NamedTuple):
     """A value and a gradient with their standard errors.
+
+    An error is infinite where nothing is known: if the statistic was the same in all campaigns,
+    if moving a setting changed it in none, or if the setting is an integer. Where only a few
+    campaigns differ, the error is widened as if four more had.
 
     Attributes:
         value: The mean of the statistic.
@@ -94,9 +109,14 @@ class WithErrors(NamedTuple):
 class Expectation:
     """What ``expectation`` gives. Call it as ``objective(algorithm, key, problem=None)``.
 
-    It is pure, so ``jit``, ``vmap``, ``grad`` and optax work on it. A ``problem`` takes the place
-    of the first one, and its numbers can be differentiated too. Only the numbers that are
-    differentiated share the gradient's campaigns, so fewer of them get smaller errors.
+    The call gives the mean, in the statistic's own structure. It is pure, so ``jit``, ``vmap``,
+    ``grad`` and optax work on it. A ``problem`` takes the place of the first one, and its numbers
+    can be differentiated too. Only the numbers that are differentiated share the gradient's
+    campaigns, so fewer of them get smaller errors.
+
+    ``jax.grad`` gives 0 where no campaign changed, as for a risk that is too small for the sample.
+    Only ``with_errors`` tells that from a true 0. Second derivatives are refused, and so is a slope
+    in a number that a function closes over: put such a number in ``params``.
     """
 
     _problem: Problem
@@ -115,28 +135,41 @@ class Expectation:
     def with_errors(
         self, algorithm: Algorithm, key: Array, problem: Problem | None = None
     ) -> WithErrors:
-        """The value and the gradient with their standard errors, and the windows. It is pure."""
+        """The value and the gradient with their standard errors, and the windows. It is pure.
+
+        Args:
+            algorithm: The settings at which the gradient is taken, in all of its numbers.
+            key: A JAX key. Campaign i has ``fold_in(key, i)``.
+            problem: Takes the place of the first one. The gradient is then in its numbers too.
+
+        Returns:
+            A ``WithErrors``. An estimate ± 1.96 standard errors is a 95% interval.
+        """
         edition, pair, words = self._arguments(algorithm, key, problem)
         leaves, structure = jax.tree.flatten(pair[0] if problem is None else pair)
-        moving = _moving(pair, [jnp.issubdtype(x.dtype, jnp.floating) for x in leaves])
+        real = [jnp.issubdtype(x.dtype, jnp.floating) for x in leaves]
+        moving = _moving(pair, real)
         found = _first_order(self._question, edition, moving, True, pair, words)
 
-        def shaped(arrays: dict[int, Array]) -> Any:
-            filled = (arrays.get(i, jnp.zeros(x.shape)) for i, x in enumerate(leaves))
+        def shaped(arrays: dict[int, Array], of_integers: float = 0.0) -> Any:
+            filled = (
+                arrays.get(i, jnp.full(x.shape, 0.0 if real[i] else of_integers, float))
+                for i, x in enumerate(leaves)
+            )
             return jax.tree.unflatten(structure, list(filled))
 
-        def by_result(slopes: list[Array]) -> Any:
+        def by_result(slopes: list[Array], of_integers: float) -> Any:
             results = jax.tree.structure(found.value)
             rows = (
                 {i: x[row] for i, x in zip(moving, slopes, strict=True)}
                 for row in range(len(jax.tree.leaves(found.value)))
             )
-            return jax.tree.unflatten(results, list(map(shaped, rows)))
+            return jax.tree.unflatten(results, [shaped(row, of_integers) for row in rows])
 
         widths = self._question.windows.half_widths(*pair[::-1])
         scored, _ = blocks.scored_leaves(Simulator(*pair[::-1]), self._question.cycles)
         smoothing = shaped({i: widths[i] for i in moving if i not in scored})
-        gradients = by_result(found.slopes), by_result(found.slope_errors)
+        gradients = by_result(found.slopes, 0.0), by_result(found.slope_errors, jnp.inf)
         return WithErrors(found.value, found.error, *gradients, smoothing, found.failed)
 
     def __repr__(self) -> str:

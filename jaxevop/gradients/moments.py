@@ -13,13 +13,13 @@ class Slope(NamedTuple):
 
     Attributes:
         values: The derivative of each of the ``STATISTICS``.
-        variances: The variance of each of those estimates.
+        errors: Their standard errors.
         events: How many campaigns bear on the derivative of the violation probability.
         failed: How many campaigns failed.
     """
 
     values: np.ndarray
-    variances: np.ndarray
+    errors: np.ndarray
     events: int
     failed: int
 
@@ -58,3 +58,14 @@ def delta(sums: np.ndarray, function: Callable[..., Any]) -> tuple[np.ndarray, n
         slopes = np.stack(np.broadcast_arrays(*partials), axis=-1)
         variance = np.einsum("...i,...ij,...j->...", slopes, covariance, slopes) / (count - 1)
     return value, np.maximum(variance, 0)
+
+
+def typical_step(squares: np.ndarray, fourths: np.ndarray, count: Any) -> np.ndarray:
+    """The size of a sum's larger terms, from the sums of their second and fourth powers.
+
+    It is exact if the terms are 0 or ± one value. Unlike a maximum, those sums can be shifted to a
+    centre that is only known at the end.
+    """
+    with np.errstate(invalid="ignore", divide="ignore"):
+        square = np.clip(fourths / squares, squares / count, squares)  # whatever the rounding
+        return np.where(squares == 0, 0, np.sqrt(square))

@@ -14,11 +14,18 @@ _FEW_EVENTS = 30
 
 @dataclasses.dataclass(frozen=True)
 class Derivative(Estimate):
-    """An ``Estimate`` with its standard error. The interval is the normal one."""
+    """An ``Estimate`` of a slope, in the statistic's units for each unit of the setting.
+
+    Attributes:
+        standard_error: The interval is the normal one with this error. It is infinite if the
+            setting changed the statistic in no campaign, since the slope is then unknown. Where it
+            did so in only a few, the error is widened as if four more had been seen.
+    """
 
     standard_error: float = math.nan
 
     def to_dict(self) -> dict[str, float | None]:
+        """``value``, ``low``, ``high`` and ``standard_error``, with None for what isn't finite."""
         error = self.standard_error if math.isfinite(self.standard_error) else None
         return super().to_dict() | {"standard_error": error}
 
@@ -67,15 +74,18 @@ class Sensitivity(Displayable):
             f"Fewer than {_FEW_EVENTS} campaigns bear on the violation probability's derivative in "
             f"{', '.join(few)}, so its standard error is unreliable; run more campaigns."
         )
+        unknown = "A slope is unknown where the setting changed that statistic in no campaign."
+        unseen = any(math.inf in slope.errors for slope in self._slopes.values())
         failed = max(slope.failed for slope in self._slopes.values())
         failures = (
             f"{failed:,} campaigns failed on a NaN or infinite value. Those that hadn't violated "
             "by then are left out, so the risk may change in ways that these derivatives miss."
         )
-        return [warning] * bool(few) + [failures] * bool(failed) + self._notes
+        texts = (warning, few), (unknown, unseen), (failures, failed)
+        return [*(x for x, said in texts if said), *self._notes]
 
     def to_dict(self) -> dict[str, Any]:
-        """The result as plain data."""
+        """The result as plain data for JSON: the attributes, the warnings and the derivatives."""
         simple = ("smoothing", "campaigns", "cycles", "seed", "confidence", "warnings")
         return {name: getattr(self, name) for name in simple} | {
             statistic: {name: d.to_dict() for name, d in self._derivatives(statistic).items()}
@@ -86,7 +96,7 @@ class Sensitivity(Displayable):
         i, z = STATISTICS.index(statistic), NormalDist().inv_cdf((1 + self.confidence) / 2)
 
         def derivative(slope: Slope) -> Derivative:
-            value, error = float(slope.values[i]), math.sqrt(slope.variances[i])
+            value, error = float(slope.values[i]), float(slope.errors[i])
             return Derivative(value, value - z * error, value + z * error, self.confidence, error)
 
         return {name: derivative(self._slopes[name]) for name in self.smoothing}
@@ -95,9 +105,15 @@ class Sensitivity(Displayable):
         columns = [self._derivatives(statistic) for statistic in STATISTICS]
         rows = [("setting", *(name.replace("_", " ") for name in STATISTICS), "smoothed")]
         for name, width in self.smoothing.items():
-            cells = (f"{d[name].value:.4g} ± {d[name].standard_error:.2g}" for d in columns)
+            cells = (_cell(column[name]) for column in columns)
             rows.append((name, *cells, f"over ±{width:.3g}" if width else "no"))
         title = (
             f"Derivatives ± standard errors: {self.campaigns:,} campaigns, {self.cycles:,} cycles"
         )
         return Table(title, rows, self.warnings)
+
+
+def _cell(derivative: Derivative) -> str:
+    if derivative.standard_error == math.inf:
+        return "unknown"
+    return f"{derivative.value:.4g} ± {derivative.standard_error:.2g}"

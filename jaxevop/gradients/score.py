@@ -20,7 +20,9 @@ from jaxevop.algorithms import Algorithm
 from jaxevop.core import random
 from jaxevop.core.pytree import Numbers, as_arrays, stored, unchecked
 from jaxevop.engine import Engine
-from jaxevop.gradients.moments import Slope, delta, products, statistics
+from jaxevop.gradients.errors import standard_error
+from jaxevop.gradients.moments import Slope, delta, products, statistics, typical_step
+from jaxevop.gradients.windows import DEFAULT_WIDTH
 from jaxevop.problems.noise import Gaussian
 from jaxevop.problems.plant import may_raise, outputs
 from jaxevop.problems.problem import Problem
@@ -30,23 +32,41 @@ from jaxevop.simulation.simulator import Outcome, Simulator
 from jaxevop.statistics.tally import Tally
 
 _TRIAL_POINTS = 256
+_SLOPE_TOLERANCE = 0.01  # of a slope; rounding and solvers' tolerances stay well below this
+_NEGLIGIBLE = 1e-3  # in σ: a change over a whole window that no study would notice
 
 
 @dataclasses.dataclass(frozen=True)
 class _Derivative:
-    """The plant whose outputs are another's derivatives along a direction in its parameters."""
+    """The plant whose outputs are another's derivatives along a direction in its parameters.
+
+    JAX gives 0 or a wrong slope for a bisection, a table or a ``stop_gradient``. So an output is
+    NaN unless the plant's own change over a window agrees with JAX's slopes in that window.
+    """
 
     plant: Callable[..., Any]
 
-    def __call__(self, point: Array, both: tuple[Any, Any]) -> tuple[Array, Array]:
+    def __call__(self, point: Array, given: tuple[Any, Any, Array, Array]) -> tuple[Array, Array]:
+        params, direction, width, noise = given
+
         def along(t: Array) -> Array:
             def shifted(x: Array, direction: Array) -> Array:
                 return x + t * direction if jnp.issubdtype(x.dtype, jnp.floating) else x
 
-            return outputs(self.plant, point, jax.tree.map(shifted, *both))
+            return outputs(self.plant, point, jax.tree.map(shifted, params, direction))
 
-        slopes = jax.jacfwd(along)(jnp.zeros(()))
-        return slopes[0], slopes[1:]
+        places = width * jnp.array([-1.0, 0.0, 1.0])
+        values, slopes = jax.vmap(lambda t: jax.jvp(along, (t,), (jnp.ones_like(t),)))(places)
+        # At the end of a parameter's range, the side that has values must do.
+        known = jnp.isfinite(values) & jnp.isfinite(slopes)
+        values, slopes = (jnp.where(known, x, x[1:2]) for x in (values, slopes))
+        places = jnp.where(known, places[:, None], 0)
+        span, change = places[2] - places[0], values[2] - values[0]
+        rounding = 16 * jnp.finfo(values.dtype).eps * jnp.abs(values[1])
+        slack = _SLOPE_TOLERANCE * jnp.abs(change) + _NEGLIGIBLE * noise + rounding
+        least, most = slopes.min(axis=0) * span - slack, slopes.max(axis=0) * span + slack
+        checked = jnp.where((span > 0) & (least <= change) & (change <= most), slopes[1], jnp.nan)
+        return checked[0], checked[1:]
 
 
 def derivative_problem(
@@ -69,8 +89,9 @@ def derivative_problem(
     if not any(map(np.any, jax.tree.leaves(direction))):
         return None
     derivative = unchecked(problem, plant=_Derivative(stored(problem, "plant")))
-    derivative = unchecked(derivative, params=(here, direction))
-    exact = np.asarray(_deviations(problem)) == 0
+    deviations, width = np.asarray(_deviations(problem)), DEFAULT_WIDTH * (abs(value) or 1.0)
+    derivative = unchecked(derivative, params=(here, direction, width, deviations))
+    exact = deviations == 0
     shape = (_TRIAL_POINTS, problem.n_inputs)
     trials = np.random.default_rng(0).uniform(problem.lower, problem.upper, shape)
     points = trials if exact.any() else problem.start[None]
@@ -102,12 +123,28 @@ def score_slopes(
         joint[:, 2] += np.where(counted[2], own.direct, 0)
         terms, hits = products(counted, values, scores, joint), np.count_nonzero(own.violations)
         failed = np.count_nonzero(~own.completed)
-        return Tally.of_totals({"products": terms, "hits": hits, "failed": failed})
+        fourths = products(joint**2, joint * scores, scores**2)
+        sums = {"products": terms, "fourths": fourths, "hits": hits, "failed": failed}
+        return Tally.of_totals(sums)
 
     (total,) = engine.add_up(lambda _: tally, [Tally()], campaigns)
     events = min(total.count("hits"), campaigns - total.count("hits"))
-    rows = zip(*delta(total["products"].value, _covariance), strict=True)
-    return [Slope(values, variances, events, total.count("failed")) for values, variances in rows]
+    slopes, variances = delta(total["products"].value, _covariance)
+    errors = standard_error(variances, _step(total["products"].value, total["fourths"].value))
+    return [Slope(*row, events, total.count("failed")) for row in zip(slopes, errors, strict=True)]
+
+
+def _step(sums: np.ndarray, fourths: np.ndarray) -> np.ndarray:
+    """How far one campaign moves a slope, which is the mean of ``joint - mean value · score``."""
+    with np.errstate(invalid="ignore", divide="ignore"):
+        count = sums[..., 0, 0]
+        mean = sums[..., 0, 1] / count
+        parts = sums[..., 3, 3] + mean**2 * sums[..., 2, 2]
+        squares = parts - 2 * mean * sums[..., 2, 3]
+        squares = np.where(squares < 1e-12 * parts, 0, squares)  # the rest is rounding
+        factors = np.stack([np.ones_like(mean), -2 * mean, mean**2], axis=-1)
+        fourth = np.einsum("...i,...ij,...j->...", factors, fourths, factors)
+        return typical_step(squares, fourth, count) / count
 
 
 def _covariance(value: Any, score: Any, joint: Any) -> Any:

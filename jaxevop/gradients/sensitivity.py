@@ -32,10 +32,12 @@ def sensitivity(
     """The derivatives of the violation probability, the violations and the final cost.
 
     They are those of the real, hard campaign. A plant parameter gets the unbiased score-function
-    estimator where that applies: one plant with finite forward derivatives, a lattice, and white
-    Gaussian noise on each output that the parameter moves. Any other derivative is that of the
-    statistic smoothed over a window of the setting, from differences on common random numbers. The
-    result says which it is.
+    estimator where that applies: one plant, an algorithm on a lattice, white Gaussian noise on each
+    output that the parameter moves, and slopes from JAX that agree with the plant's own changes at
+    every point that a campaign visits. That gives the slope between the jumps which the risk makes
+    where a lattice site crosses a limit. Any other derivative is that of the statistic smoothed
+    over a parabolic window of the setting, from differences on common random numbers. The result
+    says which it is.
 
     Args:
         problem: The plant and its noise.
@@ -51,6 +53,16 @@ def sensitivity(
             is named here is smoothed too.
         confidence: The level of the intervals.
         progress: Whether to show a progress bar; by default on a terminal or in a notebook.
+
+    Returns:
+        A ``Sensitivity``, with a ``Derivative`` for each statistic and setting.
+
+    >>> import jaxevop as je
+    >>> problem = je.Problem(lambda u: (-u[0], [u[0] - 0.58]), [0], [1], [0.3], 0.01, [0.03])
+    >>> algorithm = je.Evop(noise_margin=0.5, slope_margin=1)
+    >>> result = sensitivity(problem, algorithm, "noise_margin", campaigns=20_000, cycles=10)
+    >>> result.violation_probability["noise_margin"].high < 0
+    True
     """
     engine = Engine("sensitivity", [(problem, algorithm)], cycles, seed)
     campaigns = checks.integer("campaigns", campaigns, FEWEST_CAMPAIGNS, checks.MAX_CAMPAIGNS)
@@ -77,7 +89,7 @@ def sensitivity(
             scored = score_slopes(engine, problem, algorithm, list(exact.values()), campaigns)
             slopes = dict(zip(exact, scored, strict=True))
         for name, slope in slopes.items():
-            if not np.isfinite(slope.values).all():  # some site has no slope, as a root at 0
+            if not np.isfinite(slope.values).all():  # JAX has no slope at some site, or a wrong one
                 widths[name] = _width(problem, algorithm, name, None)
         for name, width in widths.items():
             slopes[name] = smoothed_slope(engine, problem, algorithm, name, width, campaigns)

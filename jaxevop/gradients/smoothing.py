@@ -11,7 +11,8 @@ import numpy as np
 
 from jaxevop.algorithms import Algorithm
 from jaxevop.engine import Engine
-from jaxevop.gradients.moments import Slope, delta, products, statistics
+from jaxevop.gradients.errors import standard_error
+from jaxevop.gradients.moments import Slope, delta, products, statistics, typical_step
 from jaxevop.problems.problem import Problem
 from jaxevop.simulation import settings
 from jaxevop.simulation.summary import summarise
@@ -40,15 +41,36 @@ def smoothed_slope(
             above, below = (statistics(s.violations, s.cost, s.completed, cost) for s in sides)
             events = np.count_nonzero(above[0][0] != below[0][0])
             terms = products(np.ones(count), *above, *below)
-            return Tally.of_totals({"products": terms, "events": events, "failed": failed})
+            squares = np.where(above[1] & below[1], above[0] - below[0], 0) ** 2
+            powers = np.stack([squares.sum(axis=1), (squares**2).sum(axis=1)])
+            sums = {"products": terms, "powers": powers, "events": events, "failed": failed}
+            return Tally.of_totals(sums)
 
         return tally
 
     totals = stacked(engine.add_up(prepare, [Tally()] * STRATA, each))
     differences, variances = delta(totals["products"], _difference)
-    weights = _WEIGHTS / (width * STRATA)
+    weights = _WEIGHTS[:, None] / (width * STRATA)
+    parts, variances = weights * differences, weights**2 * variances
+    squares, fourths = (
+        np.sum((weights / each) ** (2 * k) * totals["powers"][:, k - 1], axis=0) for k in (1, 2)
+    )
+    variance = variances.sum(axis=0) + _between_strata(parts, variances)
+    errors = standard_error(variance, typical_step(squares, fourths, STRATA * each))
     events, failed = (int(totals[name].sum()) for name in ("events", "failed"))
-    return Slope(weights @ differences, weights**2 @ variances, events, failed)
+    return Slope(parts.sum(axis=0), errors, events, failed)
+
+
+def _between_strata(parts: np.ndarray, variances: np.ndarray) -> np.ndarray:
+    """The variance that comes of not knowing where, between two distances, the statistic jumps.
+
+    A jump shows as a difference between neighbouring strata, well above its noise. It lies
+    anywhere between them, and a uniform place has a variance of 1/12.
+    """
+    jumps = np.diff(parts, axis=0) ** 2
+    jumps = np.where(jumps > 3**2 * (variances[1:] + variances[:-1]), jumps, 0)
+    jumps[0] *= 3**2  # the innermost stratum is about three times as wide as the step to the next
+    return jumps.sum(axis=0) / 12
 
 
 def _difference(above: Any, share_above: Any, below: Any, share_below: Any) -> Any:

@@ -101,13 +101,16 @@ def draw(key: Array, numbers: Array, shapes: Sequence[tuple[int, ...]]) -> list[
 
 
 def _directions(key: Array, size: int, count: int) -> Array:
-    """Columns that are each uniform on the sphere: one such vector, rolled, with random signs.
+    """Columns that are each uniform on the sphere.
 
-    Normals for each column would cost more than its campaigns.
+    Normals for each column would cost more than its campaigns. So column j takes them from place j
+    of one long vector, with random signs. No entry then meets the same normal in two columns, which
+    keeps the terms of its slope nearly independent, as their standard error assumes.
     """
     first, second = jax.random.split(key)
-    vector = jax.random.normal(first, (size,))
-    rolled = vector[(jnp.arange(size)[:, None] + jnp.arange(count)[None]) % size]
+    vector = jax.random.normal(first, (size + count,))
+    normals = vector[jnp.arange(size)[:, None] + jnp.arange(count)[None]]
     words = jax.random.bits(second, (-(-size // 32), 1, count), jnp.uint32)
     bits = (words >> np.arange(32, dtype=np.uint32)[None, :, None]) & 1
-    return jnp.where(bits.reshape(-1, count)[:size] > 0, rolled, -rolled) / jnp.linalg.norm(vector)
+    signed = jnp.where(bits.reshape(-1, count)[:size] > 0, normals, -normals)
+    return signed / jnp.linalg.norm(normals, axis=0, keepdims=True)
