@@ -18,6 +18,8 @@ from jaxevop.theory import arguments
 from jaxevop.theory.least_squares import fit_slopes
 from jaxevop.theory.search import maximise
 
+_SECANT = 0.02  # of the radius: short enough to pass for a slope, and long beside rounding
+
 
 def model_lipschitz(
     model: Callable[..., Any],
@@ -34,7 +36,8 @@ def model_lipschitz(
     """The largest ``|∂g_j/∂u_i|`` that a search finds over the ball and a box of parameters.
 
     A search can miss the maximum, so the result, shape ``(m, n)``, is not a certificate. It is NaN
-    where the search met a NaN slope.
+    where the search met a NaN slope. JAX gives a slope of 0 for a bisection or a table, so a second
+    search takes differences of the model's values, and its result counts where it is larger.
 
     Args:
         model: ``model(u, params) -> constraints`` in ``jax.numpy``; ``model(u)`` without params.
@@ -57,14 +60,30 @@ def model_lipschitz(
     high = ravel_pytree(params_upper)[0]
     low, high = low.astype(centre.dtype), high.astype(centre.dtype)
 
-    def slopes(point: Array, corner: Array) -> Array:
+    def at(corner: Array) -> Callable[[Array], Array]:
         params = unravel((low * (1 - corner) + high * (1 + corner)) / 2)
-        gradients = jax.jacfwd(lambda u: constraint_vector(model, u, params))(point)
-        return jnp.abs(gradients).reshape(-1)
+        return lambda u: constraint_vector(model, u, params)
 
-    largest, _ = maximise(
-        slopes, centre, radius, lower=lower, upper=upper, extra=len(low), starts=starts, steps=steps
-    )
+    def slopes(point: Array, corner: Array) -> Array:
+        return jnp.abs(jax.jacfwd(at(corner))(point)).reshape(-1)
+
+    def secants(point: Array, corner: Array) -> Array:
+        """Along each axis, over a short way towards the centre, less what rounding may add."""
+        point, corner = jax.lax.stop_gradient((point, corner))
+        inward = (point > centre) | ((point == centre) & (point >= box[1]))
+        ends = jnp.clip(point + jnp.where(inward, -_SECANT, _SECANT) * radius, *box)
+        moved = jnp.where(jnp.eye(len(point), dtype=bool), ends[None], point[None])
+        values = jax.vmap(at(corner))(jnp.concatenate([point[None], moved]))
+        rounding = 8 * jnp.finfo(values.dtype).eps * jnp.abs(values[:1])
+        rise = jnp.maximum(jnp.abs(values[1:] - values[:1]) - rounding, 0)
+        found = safe_divide(rise, jnp.abs(ends - point)[:, None])
+        return jax.lax.stop_gradient(found.T.reshape(-1))
+
+    box = arguments.box(lower, upper, centre.shape)
+    options = {"lower": lower, "upper": upper, "extra": len(low), "starts": starts, "steps": steps}
+    largest, seen = (maximise(f, centre, radius, **options)[0] for f in (slopes, secants))
+    # No secant is steeper than the steepest slope, unless JAX's slopes are wrong or there's a jump.
+    largest = jnp.where(seen > (1 + _SECANT) * largest, seen, largest)
     return largest.reshape(-1, len(centre))
 
 

@@ -76,6 +76,8 @@ def _maximise(
     decay = optax.exponential_decay(_FIRST_STEP, max(steps, 1), _LAST_STEP / _FIRST_STEP)
     optimiser = optax.scale_by_schedule(decay)
 
+    guesses = _draws(steps + 1, len(centre), extra)
+
     def place(position: _Position) -> Array:
         point = centre + radius * position[0]
         return jnp.where(point < lower, lower, jnp.where(point > upper, upper, point))
@@ -95,16 +97,19 @@ def _maximise(
             uphill = safe_divide(ball, safe_norm(ball)), jnp.sign(cube)
             return jax.lax.stop_gradient((_rank(value), position, uphill))
 
-        def step(carry: tuple, _: None) -> tuple[tuple, None]:
+        def step(carry: tuple, guess: _Position) -> tuple[tuple, None]:
             best, state = carry
-            update, state = optimiser.update(best[2], state)
+            # Where JAX sees no slope, as in a bisection or a table, random directions must do.
+            flat = jnp.isfinite(best[0]) & ~jnp.any(jnp.concatenate(best[2]) != 0)
+            uphill = jax.tree.map(lambda a, b: jnp.where(flat, a, b), guess, best[2])
+            update, state = optimiser.update(uphill, state)
             trial = visit(project(optax.apply_updates(best[1], update)))
             best = jax.tree.map(lambda a, b: jnp.where(trial[0] > best[0], a, b), trial, best)
             return (best, state), None
 
         # The first pass takes a step of length 0, so the function is differentiated only once.
         unseen = jnp.array(-jnp.inf, centre.dtype), position, optax.tree.zeros_like(position)
-        (best, _), _ = jax.lax.scan(step, (unseen, optimiser.init(position)), length=steps + 1)
+        (best, _), _ = jax.lax.scan(step, (unseen, optimiser.init(position)), guesses)
         return best[:2]
 
     draws = jax.vmap(project)(_draws(starts * _DRAWS, len(centre), extra))

@@ -135,3 +135,13 @@ def test_refinement_on_the_axial_design():
 def test_bad_models_are_refused(arguments, options, message):
     with pytest.raises(ValueError, match=message):
         theory.model_lipschitz(lambda u, p: (u[0], u), CENTRE, 0.1, *arguments, **options)
+
+
+def test_a_model_whose_slopes_jax_gets_wrong():
+    def model(u, k):
+        return jax.lax.stop_gradient(k * u[0] ** 2 + jnp.sin(u[1])) + 0.1 * u[0]
+
+    constants = theory.model_lipschitz(model, [1.0, 0.0], 0.5, 1.0, 2.0)
+    assert constants[0].tolist() == pytest.approx([6.1, 1], rel=0.02)
+    hidden = theory.search_maximum(lambda u: jax.lax.stop_gradient(u.sum()), [0.0] * 3, 1.0)
+    assert hidden.values[0] == pytest.approx(3**0.5, rel=0.01)
