@@ -7,7 +7,7 @@ import numpy as np
 from jaxevop.core import checks
 from jaxevop.plots import arguments, style
 from jaxevop.statistics.estimate import Estimate
-from jaxevop.studies.by_parameter import Effect
+from jaxevop.studies.by_parameter import Effect, explains
 from jaxevop.studies.result import StudyResult
 
 if TYPE_CHECKING:
@@ -18,8 +18,14 @@ if TYPE_CHECKING:
 def by_parameter(result: StudyResult, *, bins: int = 10, parameters: int = 4) -> "Figure":
     """The risk and the gap against each drawn parameter, from the one that explains most.
 
-    Each mark is a bin of ``result.by_parameter(bins)``, with its interval. The figure is made
-    without pyplot, and shows at most so many ``parameters``.
+    Args:
+        result: A study of an uncertain problem, run with ``keep_campaigns=True``.
+        bins: The number of marks in a panel. Each is a bin of ``result.by_parameter(bins)``, with
+            its interval.
+        parameters: The most parameters to show, each in a column.
+
+    Returns:
+        A figure that is made without pyplot; save it with ``savefig``.
     """
     arguments.study(result)
     found = result.by_parameter(bins)
@@ -46,7 +52,7 @@ def _draw(ax: "Axes", effect: Effect, means: list[Estimate], share: float, colou
     value, low, high = np.array([(x.value, x.low, x.high) for x in means]).T
     style.axes(ax).plot(effect.middle, value, "o-", color=colour, markersize=3.5, linewidth=1)
     ax.vlines(effect.middle, low, high, colour, linewidth=1.2)
-    ax.set_title(f"explains {share:.1%}", loc="left", fontsize="medium")
+    ax.set_title(explains(share), loc="left", fontsize="medium")
     ax.locator_params(axis="x", nbins=5)
     ax.grid(axis="y", color="0.92")
     ax.set_axisbelow(True)

@@ -1,6 +1,7 @@
 """Which plants break it: the risk and the gap against each parameter that was drawn."""
 
 import dataclasses
+import math
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -10,11 +11,10 @@ from jaxevop.core import checks
 from jaxevop.core.display import Displayable, Table
 from jaxevop.statistics import estimate
 from jaxevop.statistics.estimate import Estimate
-from jaxevop.studies import report, tables
+from jaxevop.studies import report, sobol, tables
 
 _DETAILED = 4
-_CHANCE = 1e-3  # a share that chance would give more often than this doesn't count in the ranking
-_FINEST = 50
+_FEW_EVENTS = 30
 
 
 class Effect(NamedTuple):
@@ -28,7 +28,8 @@ class Effect(NamedTuple):
         mean_cost: The same for the true cost at the final reference.
         mean_gap: The same for the gap, or None if the plants' optimal costs are unknown.
         explains_risk: The share of the variance of "the campaign violated" that this parameter
-            alone accounts for, from 0 to 1: its first-order Sobol index.
+            alone accounts for, from 0 to 1: its first-order Sobol index. It is NaN if no campaign
+            violated, or if all did.
         explains_gap: The same for the gap, or for the final cost if there is no gap.
     """
 
@@ -47,7 +48,12 @@ class ByParameter(Displayable, Mapping[str, Effect]):
     """An ``Effect`` for each drawn number, from the one that explains most. It prints as a table.
 
     They are ranked by the risk. Those that explain no more of it than chance would come after the
-    others, and are ranked by the gap.
+    others, and are ranked by the gap. The shares needn't add up to 1: the rest is due to the
+    noise, and to parameters that act together. In a list of plants, the plants are the sample.
+
+    Attributes:
+        title: The study's heading.
+        warnings: The study's, and whether too few draws lie behind the shares.
     """
 
     _effects: dict[str, Effect]
@@ -64,16 +70,32 @@ class ByParameter(Displayable, Mapping[str, Effect]):
         warnings: list[str],
     ) -> "ByParameter":
         """From a study's ``per_campaign``."""
-        draws = _Draws(rows, confidence)
         drawn = {x: rows[x] for x in rows if x.partition(".")[0] in ("params", "start")}
-        effects, ranks = {}, {}
-        for label, values in tables.flat(drawn).items():
-            name, values = label.removeprefix("params."), values[: draws.count].astype(np.float64)
-            if np.nanmax(values, initial=-np.inf) > np.nanmin(values, initial=np.inf):
-                effects[name], ranks[name] = draws.effect(values, bins)
-        if not effects:
+        varied = {
+            label.removeprefix("params."): values.astype(np.float64)
+            for label, values in tables.flat(drawn).items()
+            if len(np.unique(values[~np.isnan(values)])) > 1
+        }
+        if not varied:
             raise ValueError("every campaign had the same parameters; give plants that differ")
-        return cls({x: effects[x] for x in sorted(ranks, key=ranks.__getitem__)}, title, warnings)
+        draws = _Draws(rows, confidence)
+        listed = [name for name, values in varied.items() if draws.is_listed(values)]
+        effects, ranks = {}, {}
+        rough: dict[str, None] = {}
+        for name, values in varied.items():
+            # Where plants differ in one number alone, all that differs between them is its doing.
+            risk, gap = draws.shares(values, name in listed and len(listed) > 1)
+            effects[name] = draws.effect(values, bins, risk.value, gap.value)
+            ranks[name] = -risk.value if risk.clear else 0, -np.nan_to_num(gap.value)
+            shares = {"risk": risk, "final cost or gap": gap}
+            rough |= {x: None for x, share in shares.items() if 0 < share.events < _FEW_EVENTS}
+        notes = [
+            f"fewer than {_FEW_EVENTS} campaigns or plants make the variance of the {outcome}, so "
+            "the shares that explain it are rough; run more of them"
+            for outcome in rough
+        ]
+        ranked = {x: effects[x] for x in sorted(ranks, key=ranks.__getitem__)}
+        return cls(ranked, title, warnings + notes)
 
     def __getitem__(self, name: str) -> Effect:
         if name not in self._effects:
@@ -96,7 +118,7 @@ class ByParameter(Displayable, Mapping[str, Effect]):
         rows: list[tuple[str, ...]] = [("", "violation probability", outcome)]
         for rank, (name, effect) in enumerate(self.items()):
             shares = effect.explains_risk, effect.explains_gap
-            rows.append((name, *(f"explains {share:.1%}" for share in shares)))
+            rows.append((name, *map(explains, shares)))
             means = effect.mean_gap or effect.mean_cost
             for i in range(len(means) * (rank < _DETAILED)):
                 ends = dict.fromkeys(f"{x[i]:.4g}" for x in (effect.lowest, effect.highest))
@@ -106,46 +128,71 @@ class ByParameter(Displayable, Mapping[str, Effect]):
         return Table(self.title, rows, notes + [f"warning: {text}" for text in self.warnings])
 
 
+def explains(share: float) -> str:
+    """A share in words."""
+    return "never varied" if math.isnan(share) else f"explains {share:.1%}"
+
+
 class _Draws:
-    """The independent draws of a study: its campaigns, or the plants of its list."""
+    """A study's campaigns. Its independent draws are those, or the plants of its list."""
 
     def __init__(self, rows: Mapping[str, np.ndarray], confidence: float) -> None:
-        violated, done = rows["violated"], ~rows["failed"]
-        self._listed, self._confidence = "plant" in rows, confidence
-        draw = rows["plant"] if self._listed else np.arange(len(done))
-        counted = violated, ~done & ~violated, np.ones(len(done), bool)
-        self._counts = np.array([np.bincount(draw, x) for x in counted]).astype(np.int64)
-        self.count = self._counts.shape[1]
+        self._violated, done = rows["violated"], ~rows["failed"]
+        self._undecided, self._confidence = ~done & ~self._violated, confidence
+        self._plant = rows.get("plant")
+        self._risk = np.where(self._undecided, np.nan, self._violated)
+        self._cost = np.where(done, rows["final_cost"], np.nan)
+        self._gap = np.where(done, rows["gap"], np.nan) if "gap" in rows else None
 
-        def mean(values: np.ndarray, kept: np.ndarray) -> np.ndarray:
-            number = np.bincount(draw, kept)
-            return np.bincount(draw, np.where(kept, values, 0)) / np.where(number, number, np.nan)
+    def is_listed(self, values: np.ndarray) -> bool:
+        """Whether a number belongs to the plants of a list, and isn't drawn for each campaign."""
+        # Campaign i of the first round runs on plant i.
+        return self._plant is not None and np.array_equal(values, values[self._plant], True)
 
-        self._risk, self._cost = mean(violated, done | violated), mean(rows["final_cost"], done)
-        self._gap = mean(rows["gap"], done) if "gap" in rows else None
+    def shares(self, values: np.ndarray, by_plant: bool) -> list[sobol.Share]:
+        """The Sobol indices for the risk and for the gap."""
 
-    def effect(self, values: np.ndarray, bins: int) -> tuple[Effect, tuple[float, float]]:
-        """A parameter's effect, and its place in the ranking."""
+        def share(outcome: np.ndarray) -> sobol.Share:
+            if not by_plant:
+                return sobol.first_order(values, outcome)
+            means = self._by_draw(outcome, np.arange(len(outcome)))
+            found = sobol.first_order(values[: len(means)], means)
+            if len(np.unique(outcome[~np.isnan(outcome)])) < 2:
+                return sobol.Share(math.nan, False, 0.0)
+            # That is a share of the variance between plants, and campaigns vary within them too.
+            between = min(np.nanvar(means) / np.nanvar(outcome), 1)
+            return found._replace(value=np.nan_to_num(found.value) * between)
+
+        return [share(self._risk), share(self._cost if self._gap is None else self._gap)]
+
+    def effect(self, values: np.ndarray, bins: int, risk: float, gap: float) -> Effect:
+        """A parameter's bins, with these shares."""
         members = _binned(values, bins)
 
         def means(outcome: np.ndarray) -> list[Estimate]:
-            return [estimate.mean_of(outcome[rows], self._confidence) for rows in members]
+            return [estimate.mean_of(self._by_draw(outcome, x), self._confidence) for x in members]
 
-        fine = _binned(values, int(np.clip(self.count**0.5 / 2, 2, _FINEST)))
-        risk, chance = _explained(self._risk, fine)
-        gap, _ = _explained(self._cost if self._gap is None else self._gap, fine)
         low, middle, high = np.array([np.quantile(values[x], [0, 0.5, 1]) for x in members]).T
-        risks, gaps = list(map(self._probability, members)), self._gap
-        outcomes = means(self._cost), None if gaps is None else means(gaps)
-        effect = Effect(low, middle, high, risks, *outcomes, risk, gap)
-        return effect, (-risk * (chance < _CHANCE), -gap)
+        outcomes = means(self._cost), None if self._gap is None else means(self._gap)
+        risks = list(map(self._probability, members))
+        return Effect(low, middle, high, risks, *outcomes, float(risk), float(gap))
+
+    def _by_draw(self, outcome: np.ndarray, members: np.ndarray) -> np.ndarray:
+        """Each draw's mean over some campaigns; NaN for a draw with no value among them."""
+        if self._plant is None:
+            return outcome[members]
+        plant, known = self._plant[members], ~np.isnan(outcome[members])
+        number = np.bincount(plant, known)
+        sums = np.bincount(plant, np.where(known, outcome[members], 0))
+        return sums / np.where(number, number, np.nan)
 
     def _probability(self, members: np.ndarray) -> Estimate:
-        violating, undecided, campaigns = counts = self._counts[:, members]
-        if self._listed:
-            return estimate.share_of_groups(violating, undecided, campaigns, self._confidence)
-        violating, undecided, campaigns = counts.sum(axis=1).tolist()
-        return estimate.violation_probability(violating, undecided, campaigns, self._confidence)
+        counted = self._violated[members], self._undecided[members], np.ones(len(members), bool)
+        if self._plant is None:
+            violating, undecided, campaigns = (int(x.sum()) for x in counted)
+            return estimate.violation_probability(violating, undecided, campaigns, self._confidence)
+        hits, open_, trials = (np.bincount(self._plant[members], x).astype(int) for x in counted)
+        return estimate.share_of_groups(hits, open_, trials, self._confidence)
 
 
 def _binned(values: np.ndarray, bins: int) -> list[np.ndarray]:
@@ -156,19 +203,3 @@ def _binned(values: np.ndarray, bins: int) -> list[np.ndarray]:
         wanted = np.searchsorted(starts, np.arange(1, bins) * len(order) / bins)
         starts = starts[np.unique(wanted.clip(max=len(starts) - 1))]
     return np.split(order, starts)
-
-
-def _explained(outcome: np.ndarray, members: list[np.ndarray]) -> tuple[float, float]:
-    """The share of the variance between bins, less what chance gives, and the F test's p-value."""
-    from scipy import special
-
-    groups = [x for rows in members if len(x := outcome[rows][~np.isnan(outcome[rows])])]
-    count, bins = sum(map(len, groups)), len(groups)
-    if bins < 2 or not np.ptp(whole := np.concatenate(groups)):
-        return 0.0, 1.0
-    total, within = whole.var() * count, sum(x.var() * len(x) for x in groups)
-    if within == 0:
-        return 1.0, 0.0
-    ratio = max(total - within, 0) / (bins - 1) / (within / (count - bins))
-    share = 1 - within / (count - bins) / (total / (count - 1))
-    return float(max(share, 0)), float(special.fdtrc(bins - 1, count - bins, ratio))
