@@ -65,13 +65,13 @@ def skewed(spread, campaigns, runs):
     return covered(found.value, found.value_error, 0.05), covered(*slopes, 1)
 
 
-def long_array(size, runs):
+def long_array(size, runs, campaigns=20_000):
     """The only cycle moves by radius · schedule[0]: its cost, and a jump half a window away."""
 
     def both(trace):
         return trace.final_cost, trace.final_reference[0] > 0.3 + 0.05 * 1.05
 
-    objective = je.expectation(LINE, both, 1, 20_000, smoothing=0.1)
+    objective = je.expectation(LINE, both, 1, campaigns, smoothing=0.1)
     found = repeated(objective, je.Evop(schedule=np.ones(size)), runs)
     reach = 0.1 * ((size + 4) / 5) ** 0.5
     density = stats.beta((size + 3) / 2, (size + 3) / 2, -reach, 2 * reach).pdf(0.05)
