@@ -4,6 +4,7 @@ import contextlib
 import dis
 import functools
 import hashlib
+import itertools
 import site
 import sys
 import sysconfig
@@ -17,6 +18,7 @@ import numpy as np
 
 # An upgrade of these changes a result by rounding at most, so their names are enough.
 _TRUSTED = {"jax", "jaxlib", "jaxevop", "numpy", "scipy", *sys.stdlib_module_names}
+_LOADS = ("LOAD_GLOBAL", "LOAD_DEREF")
 _ATOMS = (type(None), bool, int, float, complex, str, bytes, type(...))
 
 
@@ -157,7 +159,8 @@ def _module_parts(module: types.ModuleType, names: tuple[str, ...] | None) -> li
 
 
 def _function_parts(function: types.FunctionType) -> list[Any]:
-    closure = [cell.cell_contents for cell in function.__closure__ or ()]
+    cells = zip(function.__code__.co_freevars, function.__closure__ or (), strict=True)
+    closure = {name: cell.cell_contents for name, cell in cells}
     if library := _library(function.__globals__.get("__name__")):
         # A library's closure may hold a user's function, or the numbers that it was made for.
         wrapped = vars(function).get("__wrapped__")
@@ -166,10 +169,19 @@ def _function_parts(function: types.FunctionType) -> list[Any]:
     names = tuple(sorted({name for code in codes for name in code.co_names}))
     steps = [step for code in codes for step in dis.get_instructions(code)]
     read = {step.argval for step in steps if step.opname in ("LOAD_GLOBAL", "LOAD_NAME")}
-    values = [function.__globals__[name] for name in sorted(read) if name in function.__globals__]
+    known = {
+        x: function.__globals__[x] for x in sorted(read) if x in function.__globals__
+    } | closure
+    # A list that the function itself appends to is its log of calls, and doesn't define it.
+    logs = {
+        a.argval
+        for a, b in itertools.pairwise(steps)
+        if b.argval == "append" and a.opname in _LOADS
+    }
+    values = [value for name, value in known.items() if name not in logs or type(value) is not list]
     values += [sys.modules[step.argval] for step in steps if step.opname == "IMPORT_NAME"]
     own = [function.__code__, function.__defaults__, function.__kwdefaults__, vars(function)]
-    return [*own, *(_Used(value, names) for value in [*values, *closure])]
+    return [*own, *(_Used(value, names) for value in values)]
 
 
 def _class_parts(kind: type) -> list[Any]:

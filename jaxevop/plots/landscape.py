@@ -61,6 +61,9 @@ def draw(
         lines = [np.linspace(problem.lower[i], problem.upper[i], size) for i in shown]
         points = np.tile(np.asarray(through, float), (*[size] * len(shown), 1))
         points[..., shown] = np.stack(np.meshgrid(*lines), axis=-1)
+        if (task := problem.task).dials is not None and problem.surrogate_error is not None:
+            scaled = (points - problem.lower) / (problem.upper - problem.lower)
+            points = np.asarray(task.unscale(task.dials.nearest(scaled)))  # it knows no others
         cost, limits = jax.device_get(_evaluate(unlabelled(problem), points, cycle))
         (_draw_line if len(shown) == 1 else _draw_plane)(ax, lines, cost, limits)
         if len(shown) == 2 and (limits > 0).any():

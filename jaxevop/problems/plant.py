@@ -36,6 +36,9 @@ class Plant:
     def check(self, lower: Any, upper: Any, params: Any) -> None:
         """Refuse a box or parameters that it can't take."""
 
+    def check_steps(self, start: Any, steps: Any) -> None:
+        """Refuse a start, or steps of the inputs, that lead to points which it can't take."""
+
     def definition(self) -> Any:
         """What decides its values, without what it has remembered. A checkpoint digests this."""
         return self

@@ -4,7 +4,7 @@ import os
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ from jaxevop.core.snapshot import Snapshot
 from jaxevop.core.task import Task
 from jaxevop.problems.known import check_known_constraints
 from jaxevop.problems.noise import Gaussian, NoiseModel
-from jaxevop.problems.plant import examine, outputs, traits
+from jaxevop.problems.plant import Plant, examine, outputs, traits
 from jaxevop.problems.python_plant import PythonPlant
 from jaxevop.problems.surrogates import error, file
 from jaxevop.problems.surrogates.making import make_surrogate
@@ -88,6 +88,7 @@ class Problem(Displayable, Pytree):
         if self.steps is not None:
             steps = self._point("steps", self.steps)
             self._store(steps=checks.require("steps", steps, lambda x: x >= 0, "0 or more"))
+        traits(self.plant).check_steps(self.start, self.steps)
         if self.optimum is not None:
             self._store(optimum=self._point("optimum", self.optimum))
         if self.optimal_cost is not None:
@@ -213,24 +214,31 @@ class Problem(Displayable, Pytree):
     ) -> Self:
         """This problem with a fast fitted function in place of its plant, which JAX can trace.
 
-        A fifth of the calls are held back to measure ``surrogate_error``, and it warns if that is
-        above 0.25σ. The surrogate gives NaN, so that campaigns fail, outside the ranges and near
-        any point at which the plant failed.
+        A fifth of the calls are held back to measure ``surrogate_error``. It warns if that is above
+        0.25σ, or if the fit misses any call by more than 1σ; an output without noise is always
+        warned of. Where the fit is safe at a call that violated, it is raised wherever that call
+        is the nearest. The surrogate gives NaN, so that campaigns fail, outside the ranges,
+        between the inputs' ``steps``, and near any point at which the plant failed.
+
+        The calls follow a scrambled Sobol sequence. Each output gets a sum of Legendre polynomials,
+        whose terms are added while the leave-one-out error falls, or a cubic spline where that
+        predicts clearly better, as at a kink. A spline is slower, since it sums over all calls.
 
         Args:
             calls: How often the plant may be called, the first call at the start included.
             ranges: ``(lowest, highest)`` by name, for each of the ``params`` that you will vary.
             seed: Decides where the plant is called.
             checkpoint: A folder that keeps every answer. The same call goes on from there after an
-                interruption, and one with more ``calls`` extends it.
+                interruption, and one with more ``calls`` extends it. If the simulator's source has
+                changed, its answers are checked again, or refused where that would take over 30 s.
             progress: Whether to show a progress bar; by default on a terminal or in a notebook.
+
+        Returns:
+            A problem like this one. ``StudyResult.refit_surrogate`` improves it where a study's
+            campaigns went.
         """
         plant = make_surrogate(self, calls, ranges, seed, checkpoint, progress)
-        name = f"a surrogate of {self.name or 'the simulator'}"
-        made = super().replace(**functions(self) | {"plant": plant, "name": name})
-        if error.is_poor(made) or plant.failed:
-            warnings.warn(". ".join(error.caveats(made)), stacklevel=2)
-        return made
+        return with_surrogate(self, plant, f"a surrogate of {self.name or 'the simulator'}")
 
     @property
     def surrogate_error(self) -> np.ndarray | None:
@@ -330,6 +338,17 @@ class Problem(Displayable, Pytree):
         if functions(self.noise_model):  # its sampler, too, is taken as it is now
             self._store(noise_model=self.noise_model.replace())
         self.noise_model.check(1 + constraints)
+
+
+_Problem = TypeVar("_Problem", bound=Problem)
+
+
+def with_surrogate(problem: _Problem, plant: Plant, name: str | None) -> _Problem:
+    """The problem with a surrogate for its plant and all else as it is. It warns of a poor one."""
+    made = Pytree.replace(problem, **functions(problem) | {"plant": plant, "name": name})
+    if error.is_poor(made) or plant.caveats():
+        warnings.warn(". ".join(error.caveats(made)), stacklevel=3)
+    return made
 
 
 def unlabelled(problem: Problem) -> Problem:

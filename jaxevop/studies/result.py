@@ -11,7 +11,8 @@ from jaxevop.algorithms import Algorithm
 from jaxevop.core import checks, random
 from jaxevop.core.display import Displayable, Table
 from jaxevop.core.pytree import Numbers
-from jaxevop.problems.problem import Problem
+from jaxevop.problems.problem import Problem, with_surrogate
+from jaxevop.problems.surrogates import refit
 from jaxevop.simulation.run import replay
 from jaxevop.simulation.simulator import Simulator
 from jaxevop.simulation.trace import Trace
@@ -23,6 +24,7 @@ from jaxevop.studies import quantity, report, storage
 from jaxevop.studies.by_parameter import ByParameter
 from jaxevop.studies.per_campaign import PerCampaign
 from jaxevop.studies.plants import PlantResults
+from jaxevop.studies.visits import visits
 
 
 class UnsafeRecommendations(NamedTuple):
@@ -307,6 +309,39 @@ class StudyResult(Displayable):
         """The ``surrogate_error`` of the problem, or None if that was no surrogate."""
         stored = self.settings.get("surrogate_error")
         return None if stored is None else np.array(stored, float)
+
+    def refit_surrogate(
+        self,
+        simulator: Problem,
+        calls: int = 100,
+        *,
+        checkpoint: str | os.PathLike[str] | None = None,
+        progress: bool | None = None,
+    ) -> Problem:
+        """Call the simulator where this study's campaigns went, and fit its surrogate again.
+
+        The calls are spread over the experiments and recommendations of the first 256 campaigns
+        and of the first violating ones, and half of them over those nearest to a limit. Every fifth
+        is held back, so the new ``surrogate_error`` is also measured where campaigns go. Study the
+        new problem, and repeat until the result settles.
+
+        Args:
+            simulator: The problem from which the surrogate was made.
+            calls: The most new calls. There are fewer if the campaigns met fewer new points.
+            checkpoint: A folder that keeps these calls as they come; a new one for each refit.
+            progress: Whether to show a progress bar; by default on a terminal or in a notebook.
+
+        Returns:
+            This study's problem, with the new surrogate for its plant.
+        """
+        if self.problem is None or self.algorithm is None:
+            raise ValueError("a loaded result has no surrogate to refit; run the study again")
+        refit.check(self.problem, simulator, calls)
+        pair = self.problem, self.algorithm
+        rows = visits(pair, self.settings, self.campaigns, self.first_violating)
+        study = {x: self.settings[x] for x in ("problem", "algorithm", "cycles", "seed")}
+        plant = refit.refit(self.problem, simulator, rows, calls, study, checkpoint, progress)
+        return with_surrogate(self.problem, plant, self.problem.name)
 
     @property
     def warnings(self) -> list[str]:

@@ -178,8 +178,11 @@ def test_version_1_of_both_formats_keeps_opening(tmp_path):
     assert np.abs(values(stored) - truth(smooth)).max() < 0.01
     (tmp_path / "calls.json").write_bytes((DATA / "calls-v1.json").read_bytes())
     problem = wrapped()
-    problem.surrogate(40, checkpoint=tmp_path)
+    with pytest.warns(UserWarning, match="only the answer at the start shows"):
+        problem.surrogate(40, checkpoint=tmp_path)
     assert problem.plant.calls == 1
+    with pytest.raises(ValueError, match="saved without its calls"):
+        je.study(stored, je.Evop(), 10, 2).refit_surrogate(problem)
 
 
 @pytest.mark.parametrize(

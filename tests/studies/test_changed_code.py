@@ -84,11 +84,11 @@ def test_a_rare_difference_is_refused_and_the_same_code_resumes(tmp_path, part):
 
 
 def test_a_python_simulator_that_reads_a_file(tmp_path):
-    calls, file, folder = [], tmp_path / "limit", tmp_path / "run"
+    calls, file, folder = [0], tmp_path / "limit", tmp_path / "run"
 
     def problem(limit):
         def simulator(u):
-            calls.append(u)  # so its closure is never the same again
+            calls[0] += 1  # so its closure is never the same again
             return -u[0], [-0.08 + (u[0] < float(file.read_text()))]
 
         file.write_text(str(limit))

@@ -23,6 +23,7 @@ def errors(problem: "Problem") -> np.ndarray | None:
 
 
 def is_poor(problem: "Problem") -> bool:
+    """Whether a surrogate's error is above one of the ``LIMITS``."""
     found = errors(problem)
     return found is not None and bool(np.any(found.T > LIMITS))
 
@@ -37,9 +38,9 @@ def caveats(problem: "Problem") -> list[str]:
     text += ", less in the rest" * (len(shown) < found.shape[1])
     if is_poor(problem):
         text += (
-            f", and up to {found[1].max():.2g}σ at a single point. That is too much to trust "
-            f"(the limits are {LIMITS[0]:g}σ and {LIMITS[1]:g}σ); allow more calls, or narrow the "
-            "box and the ranges"
+            f", and up to {found[1].max():.2g}σ at a single call. That is too much to trust "
+            f"(the limits are {LIMITS[0]:g}σ and {LIMITS[1]:g}σ); allow more calls, narrow the box "
+            "and the ranges, or use a study's refit_surrogate"
         )
     return [text, *traits(problem.plant).caveats()]
 

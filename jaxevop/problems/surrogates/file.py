@@ -13,7 +13,8 @@ from jaxevop.problems.surrogates.plant import Surrogate
 if TYPE_CHECKING:
     from jaxevop.problems.problem import Problem
 
-_FORMAT = Format("surrogate", 1, "the save of a problem, which Problem.load reads")
+# Version 2 added the calls, their steps, and the patches.
+_FORMAT = Format("surrogate", 2, "the save of a problem, which Problem.load reads")
 
 
 def write(problem: "Problem", path: str | os.PathLike[str]) -> None:
@@ -42,8 +43,11 @@ def read(path: str | os.PathLike[str], given: dict[str, Any]) -> tuple[dict[str,
             f"the problem in {path} had {' and '.join(missing)}, which a file can't hold; give "
             f"it again, as Problem.load(path, {missing[0]}=...)"
         )
-    plant = Surrogate.from_json(content["plant"])
-    return {"plant": plant} | content["fields"] | given, "uncertainty" in content["code"]
+    fields = content["fields"]
+    # In version 1 the plant doesn't say on which steps it was fitted, but its problem does.
+    steps = {"sizes": fields.get("steps", [0.0] * len(fields["start"])), "origin": fields["start"]}
+    plant = Surrogate.from_json({"steps": steps} | content["plant"])
+    return {"plant": plant} | fields | given, "uncertainty" in content["code"]
 
 
 def _plain(value: Any) -> Any:

@@ -43,17 +43,16 @@ class Fit(NamedTuple):
         """The value at one point."""
         value = _in_pieces(z, self.degrees, self.coefficients)
         if len(self.weights):
-            squares = squared_distances(z * self.stretch, self.centres * self.stretch)
-            value += jnp.sum(self.weights * squares * safe_sqrt(squares))
+            # Fresh copies, since JAX remembers the precision in which it first met an array.
+            stretch, weights = self.stretch.astype(z.dtype), self.weights.astype(z.dtype)
+            squares = squared_distances(z * stretch, self.centres * self.stretch)
+            value += jnp.sum(weights * squares * safe_sqrt(squares))
         return value
 
     def at(self, points: np.ndarray) -> np.ndarray:
         """The same for rows of points, in NumPy."""
         spline = _cubes(points * self.stretch, self.centres * self.stretch) @ self.weights
         return _basis(points, self.degrees) @ self.coefficients + spline
-
-    def to_json(self) -> dict[str, Any]:
-        return {name: x.tolist() for name, x in self._asdict().items()}
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "Fit":

@@ -11,8 +11,9 @@ from jaxevop.core import checks
 from jaxevop.core.pytree import named_leaves, stored
 from jaxevop.problems.plant import numeric_params, outputs, traits
 from jaxevop.problems.python_plant import PythonPlant
-from jaxevop.problems.surrogates.calls import Answer, collect, design
+from jaxevop.problems.surrogates.calls import Simulator, collect, design
 from jaxevop.problems.surrogates.plant import Surrogate
+from jaxevop.problems.surrogates.steps import Steps
 
 if TYPE_CHECKING:
     from jaxevop.problems.problem import Problem
@@ -43,27 +44,17 @@ def make_surrogate(
     rows = design(start, low, high, calls, seed)
     if problem.steps is not None:
         settings["steps"] = problem.steps.tolist()
-        rows = _on_steps(problem, rows)
+        rows = Steps(problem.steps, problem.start).nearest(rows, problem.lower, problem.upper)
+        rows = rows[np.sort(np.unique(rows, axis=0, return_index=True)[1])]
         if len(rows) < fewest:
             raise ValueError(
                 f"the steps leave {len(rows)} different settings in {calls} calls, and a fit needs "
                 f"{fewest}; allow more calls, or study so small a problem without a surrogate"
             )
-    made = collect(_answer(problem, list(params)), rows, settings, checkpoint, progress)
+    made = collect(simulator_of(problem, list(params)), rows, settings, checkpoint, progress)
     noise = np.append(problem.cost_noise, problem.constraint_noise)
-    return Surrogate.of(made, list(params), low, high, noise)
-
-
-def _on_steps(problem: "Problem", rows: np.ndarray) -> np.ndarray:
-    """The rows with their inputs at the nearest steps, and each only once."""
-    assert problem.steps is not None
-    n, start = problem.n_inputs, problem.start
-    step = np.where(problem.steps > 0, problem.steps, 1)
-    ends = np.trunc((np.array([problem.lower, problem.upper]) - start) / step * (1 + 1e-9))
-    inputs = start + np.clip(np.round((rows[:, :n] - start) / step), *ends) * step
-    inputs = np.where(problem.steps > 0, np.clip(inputs, problem.lower, problem.upper), rows[:, :n])
-    rows = np.hstack([inputs, rows[:, n:]])
-    return rows[np.sort(np.unique(rows, axis=0, return_index=True)[1])]
+    steps = np.zeros(problem.n_inputs) if problem.steps is None else problem.steps
+    return Surrogate.of(made, list(params), low, high, noise, Steps(steps, problem.start))
 
 
 def _ranges(problem: "Problem", params: dict[str, float], ranges: Any) -> list[list[float]]:
@@ -99,9 +90,11 @@ def _ranges(problem: "Problem", params: dict[str, float], ranges: Any) -> list[l
     return list(ends.values())
 
 
-def _answer(problem: "Problem", names: list[str]) -> Answer:
+def simulator_of(problem: "Problem", names: list[str]) -> Simulator:
+    """A problem's plant, as a function of a row of its inputs and of the parameters so named."""
     if traits(problem.plant).in_python:
-        return cast(PythonPlant, problem.plant).answer
+        python = cast(PythonPlant, problem.plant)
+        return Simulator(python.answer, python.definition(), python.seconds)
     plant, n = stored(problem, "plant"), problem.n_inputs
 
     @jax.jit
@@ -114,4 +107,4 @@ def _answer(problem: "Problem", names: list[str]) -> Answer:
         failure = f"the plant gave {checks.show(values)} at {checks.show(row.round(10))}"
         return values, None if np.isfinite(values).all() else failure
 
-    return answer
+    return Simulator(answer, problem.plant, 0.0)
