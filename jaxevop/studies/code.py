@@ -33,6 +33,14 @@ _FIRST_FIELDS = (
 )
 
 
+class _EarlierTrace(Trace):
+    """Its properties trace to the operations that they did in version 0.2, for the same reason."""
+
+    @property
+    def violations(self) -> jax.Array:
+        return jnp.any(self.constraints > 0, axis=-1)
+
+
 class Evidence(enum.Enum):
     """What is known of code that its traced program doesn't prove to be the same."""
 
@@ -109,7 +117,7 @@ def _earlier_code(old: dict[str, Any]) -> dict[str, Any]:
 
 
 def _traced(statistic: Statistic, shapes: Trace) -> str | None:
-    paths, structure = jax.tree.flatten_with_path(shapes)
+    paths, structure = jax.tree.flatten_with_path(_EarlierTrace(**vars(shapes)))
     order = sorted(range(len(paths)), key=lambda i: paths[i][0][0].name not in _FIRST_FIELDS)
 
     def reordered(*leaves: Any) -> Any:

@@ -10,11 +10,12 @@ import numpy as np
 from jax import Array
 
 from jaxevop.algorithms import Algorithm
+from jaxevop.core import checks
 from jaxevop.core.pytree import stored
 from jaxevop.engine import Engine
 from jaxevop.problems.plant import as_row
 from jaxevop.problems.problem import Problem
-from jaxevop.simulation.run import as_trace
+from jaxevop.simulation.run import simulate
 from jaxevop.simulation.simulator import Simulator
 
 _MOST_CAMPAIGNS = 256
@@ -32,7 +33,9 @@ def visits(
     Those are its first campaigns, and the ``violating`` ones, which are too rare to be among them.
     """
     with jax.enable_x64(settings["precision"] == "float64"):
-        engine = Engine("a refit", [pair], settings["cycles"], settings["seed"])
+        budget = settings.get("experiments")
+        cycles = settings["cycles"] if budget is None else checks.USUAL_CYCLES
+        engine = Engine("a refit", [pair], cycles, settings["seed"], experiments=budget)
         indices = np.union1d(np.arange(min(campaigns, _MOST_CAMPAIGNS)), violating).astype(np.int64)
         engine.run_at_most(len(indices))
         (rows, made), _ = engine.runner(_Visitor(), pair).watch(indices, 0)
@@ -49,9 +52,7 @@ class _Visitor:
 
 
 def _campaign(key: Array, cycles: Array, simulator: Simulator) -> tuple[Array, Array]:
-    standing, first = simulator.begin(key)
-    _, rest = jax.lax.scan(lambda x, cycle: simulator.advance(x, key, cycle), standing, cycles)
-    trace, problem = as_trace(simulator, first, rest), simulator.problem
+    trace, problem = simulate(simulator, key, len(cycles)), simulator.problem
 
     def row(point: Array, cycle: Array) -> Array:
         params = problem.params

@@ -80,7 +80,7 @@ def test_a_refit_follows_the_drawn_parameters_and_keeps_to_the_steps():
     answers, options = [], {"params": {"k": 1.0}, "steps": [0.01, 0]}
     slow = wrapped(lambda u, params: params["k"] * u[0] - 0.6, answers, **options)
     model = slow.surrogate(40, ranges={"k": (0.5, 1.5)}).uncertain(params={"k": [0.8, 1.2]})
-    better = je.study(model, je.Evop(), 100, 10).refit_surrogate(slow, 20)
+    better = je.study(model, je.Evop(), 100, experiments=41).refit_surrogate(slow, 20)
     first, _, g = np.transpose(answers[40:])
     assert set(np.round((g + 0.6) / first, 5)) == {0.8, 1.2}
     assert first == pytest.approx(first.round(2), abs=1e-12)

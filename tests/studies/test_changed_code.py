@@ -8,13 +8,16 @@ import threading
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import interpolate, optimize
 
 import jaxevop as je
 from jaxevop.core.source import source_digest
+from jaxevop.simulation.statistic import Statistic
 from jaxevop.studies import storage
+from jaxevop.studies.code import code_digests
 from tests.plants import counts, ramp
 
 DATA = Path(__file__).parents[1] / "data"
@@ -121,6 +124,15 @@ def test_a_long_checkpoint_of_version_0_2_knows_its_statistic(tmp_path):
         resume(lambda trace: trace.constraints.max().clip(max=10))
 
 
+def test_a_statistic_of_a_trace_s_properties_keeps_the_digest_that_version_0_2_gave_it():
+    def literal(trace):
+        return jnp.any(jnp.any(trace.constraints > 0, axis=-1), axis=-1)
+
+    statistics = [Statistic.of("a", lambda trace: trace.violated), Statistic.of("b", literal)]
+    *_, first, second = code_digests(ramp(), je.Evop(), statistics, 2).values()
+    assert first["traced"] == second["traced"] is not None
+
+
 def test_a_long_checkpoint_with_no_record_of_its_plant_resumes_with_a_warning(tmp_path):
     (tmp_path / "result.json").write_bytes((DATA / "checkpoint-v1.json").read_bytes())
     make_long(tmp_path)
@@ -162,7 +174,7 @@ def ways_to_read(value):
         Model(np.full(2000, value)).method,
         functools.partial(np.subtract, value),
         functools.cache(lambda u: u - value),
-        jax.jit(lambda u: jax.numpy.exp(u) - value),
+        jax.jit(lambda u: jnp.exp(u) - value),
         np.vectorize(lambda u: u - value),
     ]
 
