@@ -169,6 +169,24 @@ class Value:
         return self, 0
 
 
+def instructions(scope: Scope) -> Iterator[Value]:
+    """All that a scope holds, in their order."""
+    for item in scope.items:
+        yield from instructions(item) if isinstance(item, Scope) else (item,)
+
+
+def buffers_of(value: Value) -> list[Buffer]:
+    """Those that an instruction reads or writes."""
+    if value.op in ("copy", "callback"):
+        return value.data if value.op == "copy" else value.data.buffers
+    return [value.data] if isinstance(value.data, Buffer) else []
+
+
+def is_numbered(value: Value) -> bool:
+    """Whether an instruction reads or writes an element that is known while compiling."""
+    return value.op in ("load", "store") and value.args[0].op == "constant"
+
+
 def where(condition: Value, yes: Any, no: Any) -> Value:
     """``yes`` or ``no``, of which one may be a Python number."""
     yes, no = (yes, yes.like(no)) if isinstance(yes, Value) else (no.like(yes), no)

@@ -14,7 +14,7 @@ from jaxevop.core import checks, threads
 from jaxevop.kernel import costs, interpreter, machine, memory
 from jaxevop.kernel.arrays import Array, Builder, Stored
 from jaxevop.kernel.assembly import Assembly
-from jaxevop.kernel.code import INDEX, Buffer, Value
+from jaxevop.kernel.code import INDEX, Buffer, Value, instructions
 from jaxevop.kernel.program import Loop, Program, UnsupportedError, Variable
 from jaxevop.kernel.rules.indexing import mutable
 
@@ -88,7 +88,7 @@ class Kernel:
         assembly = Assembly(code.root, code.lanes, processor.architecture)
         self._constants = [x for x in code.arguments if x is not None]
         self._callbacks, self.pace = assembly.callbacks, math.inf
-        vectors = (x for x in memory.instructions(code.root) if x.varying)
+        vectors = (x for x in instructions(code.root) if x.varying)
         self._frame_bytes = self._lanes * sum(x.dtype.itemsize for x in vectors)  # at worst
         self._code = machine.MachineCode(assembly.text, processor)
 

@@ -5,25 +5,13 @@ from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
 
-from jaxevop.kernel.code import Buffer, Scope, Value
+from jaxevop.kernel.code import Buffer, Scope, Value, buffers_of, instructions, is_numbered
+from jaxevop.kernel.order import reorder
 
 ALIGNMENT = 64
 """Of the scratch memory and each buffer in it, in bytes: a cache line, and the widest vector."""
 
 _MOST_IN_REGISTERS = 32
-
-
-def instructions(scope: Scope) -> Iterator[Value]:
-    """All of them, in their order."""
-    for item in scope.items:
-        yield from instructions(item) if isinstance(item, Scope) else (item,)
-
-
-def buffers_of(value: Value) -> list[Buffer]:
-    """Those that an instruction reads or writes."""
-    if value.op in ("copy", "callback"):
-        return value.data if value.op == "copy" else value.data.buffers
-    return [value.data] if isinstance(value.data, Buffer) else []
 
 
 def lay_out(root: Scope, lanes: int) -> int:
@@ -32,17 +20,15 @@ def lay_out(root: Scope, lanes: int) -> int:
     A small buffer whose elements are known by number gets none: each becomes a variable.
     """
     _prune(root)
-    uses: dict[Buffer, list[Value]] = defaultdict(list)
-    for value in instructions(root):
-        for buffer in buffers_of(value):
-            uses[buffer].append(value)
+    uses = _uses(root)
     for value in reversed([x for x in instructions(root) if x.op == "copy"]):
         _merge(value, uses)
+    reorder(root)
     spans: dict[Any, tuple[int, int]] = {}
     _number(root, itertools.count(), spans)
     lives = []
-    for buffer, users in uses.items():
-        small = buffer.size <= _MOST_IN_REGISTERS and all(map(_is_numbered, users))
+    for buffer, users in _uses(root).items():
+        small = buffer.size <= _MOST_IN_REGISTERS and all(map(is_numbered, users))
         if buffer.slot is None and not small:
             # What is used in a loop that it was made outside of must last for all its passes.
             ends = [end for x in users for end in spans[_statement(x, buffer.scope)]]
@@ -50,8 +36,12 @@ def lay_out(root: Scope, lanes: int) -> int:
     return _place(sorted(lives, key=lambda life: life[0]), lanes)
 
 
-def _is_numbered(value: Value) -> bool:
-    return value.op in ("load", "store") and value.args[0].op == "constant"
+def _uses(root: Scope) -> dict[Buffer, list[Value]]:
+    uses: dict[Buffer, list[Value]] = defaultdict(list)
+    for value in instructions(root):
+        for buffer in buffers_of(value):
+            uses[buffer].append(value)
+    return uses
 
 
 def _prune(root: Scope) -> None:
@@ -63,7 +53,7 @@ def _prune(root: Scope) -> None:
             todo.append(value)
         elif value.op in ("store", "store_numbers", "copy"):
             target = buffers_of(value)[0]
-            element = value.args[0] if _is_numbered(value) else None
+            element = value.args[0] if is_numbered(value) else None
             (writers[target][element] if target.slot is None else todo).append(value)
     live: set[Any] = set()
     while todo:
@@ -77,7 +67,7 @@ def _prune(root: Scope) -> None:
         todo += [item.scope, *item.args]
         for buffer in [] if item.op.startswith("store") else buffers_of(item)[item.op == "copy" :]:
             found = writers[buffer]
-            for element in [item.args[0], None] if _is_numbered(item) else list(found):
+            for element in [item.args[0], None] if is_numbered(item) else list(found):
                 todo += found.pop(element, ())
     for scope in (x for x in live if isinstance(x, Scope)):
         scope.items = [item for item in scope.items if item in live]

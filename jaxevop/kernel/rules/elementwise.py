@@ -40,16 +40,21 @@ def _add(a: Value, b: Value) -> Value:
 def _extreme(op: str, a: Value, b: Value) -> Value:
     """The larger or the smaller, with NaN if either is, and with -0 below 0.
 
-    x86's own instruction gives its second operand in those cases. Joining the bits of both orders
-    takes a third of the time of LLVM's remedy, which is quick only beside a constant.
+    x86's own instruction gives its second operand in those cases. Mending that by the bits of both
+    orders takes a third of the time of LLVM's remedy, and beside most constants nothing is needed.
     """
-    if a.dtype.kind != "f" or "constant" in (a.op, b.op):
+    if a.dtype.kind != "f":
         return a.code.binary(op, a, b)
+    a, b = (b, a) if b.op == "constant" else (a, b)
     one, other = (where(x > y if op == "max" else x < y, x, y) for x, y in ((a, b), (b, a)))
-    one, other = one.view(whole_type(a)), other.view(whole_type(a))
-    if op == "min":
-        return (one | other).view(a.dtype)
-    return where(is_nan(a) | is_nan(b), math.nan, (one & other).view(a.dtype))
+    if a.op == "constant" and not np.isnan(a.data):
+        if a.data != 0 or np.signbit(a.data) == (op == "max"):
+            return one
+        if op == "max":
+            return one + 0.0  # which makes 0 of -0
+    whole = whole_type(a)
+    either, both = one.view(whole) | other.view(whole), one.view(whole) & other.view(whole)
+    return (either if op == "min" else both | (either & np.iinfo(whole).max)).view(a.dtype)
 
 
 def _divisor(a: Value, b: Value) -> Value:
