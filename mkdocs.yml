@@ -69,6 +69,7 @@ nav:
       - reference/jaxevop.md
       - reference/problems.md
       - reference/noise.md
+      - reference/parts.md
       - reference/theory.md
       - reference/plots.md
       - reference/gest.md

@@ -1,10 +1,21 @@
 """Safe experimental optimisation in JAX."""
 
-from jaxevop import plots, problems, theory
-from jaxevop.algorithms import Algorithm, Evop, LipschitzModel, LogBarrier, PooledEvop, Probes
+from jaxevop import parts, plots, problems, theory
+from jaxevop.algorithms import (
+    Algorithm,
+    Evop,
+    LipschitzModel,
+    LogBarrier,
+    Losbo,
+    PooledEvop,
+    Probes,
+    SafeLineBO,
+    SafeOpt,
+)
 from jaxevop.algorithms.policy import Policy
 from jaxevop.algorithms.relaxed import RelaxedEvop
 from jaxevop.campaigns.campaign import Campaign
+from jaxevop.core.pytree import function, static
 from jaxevop.core.task import Status, Task
 from jaxevop.gradients.expectation import Expectation, expectation
 from jaxevop.gradients.result import Sensitivity
@@ -34,12 +45,15 @@ __all__ = [
     "Expectation",
     "LipschitzModel",
     "LogBarrier",
+    "Losbo",
     "Policy",
     "PooledEvop",
     "Probes",
     "Problem",
     "RareEstimate",
     "RelaxedEvop",
+    "SafeLineBO",
+    "SafeOpt",
     "Sensitivity",
     "Status",
     "StudyResult",
@@ -50,8 +64,10 @@ __all__ = [
     "TuningResult",
     "compare",
     "expectation",
+    "function",
     "load",
     "noise",
+    "parts",
     "plots",
     "problems",
     "rare_violation_probability",
@@ -59,6 +75,7 @@ __all__ = [
     "run_many",
     "sensitivity",
     "soft_violation",
+    "static",
     "study",
     "suite",
     "sweep",

@@ -15,7 +15,7 @@ from jaxevop.cli import cli
 PINS = Path(__file__).parent / "data" / "public-api.txt"
 MODULES = {"jaxevop": jaxevop} | {
     f"jaxevop.{name}": getattr(jaxevop, name)
-    for name in ("problems", "noise", "theory", "plots", "gest")
+    for name in ("problems", "noise", "parts", "theory", "plots", "gest")
 }
 RETURNED = {
     "Comparison",
@@ -35,7 +35,8 @@ def signature(function):
     parameters = [
         p.replace(annotation=p.empty) for p in found.parameters.values() if p.name != "self"
     ]
-    return str(found.replace(parameters=parameters, return_annotation=found.empty))
+    text = str(found.replace(parameters=parameters, return_annotation=found.empty))
+    return text.replace(repr(dataclasses.MISSING), "MISSING")
 
 
 def members(kind):

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxevop.algorithms.protocol import Probes, inside_box
+from jaxevop.algorithms.domain import Probes, inside_box
 from jaxevop.core.pytree import Numbers
 from jaxevop.core.task import Task
 from jaxevop.theory import estimate_lipschitz, fit_slopes, local_regression
@@ -25,9 +25,9 @@ class Design(abc.ABC):
 
     Attributes:
         task: The process.
-        offset: The reference's distance from the start, in lattice steps.
-        spacing: The length of a lattice step.
-        shrinkage: This cycle's step as a multiple of that.
+        offset: The reference's distance from the start, in spacings.
+        spacing: The distance between neighbouring sites of the lattice.
+        shrinkage: This cycle's probes along an axis, as a multiple of that.
     """
 
     task: Task
@@ -38,12 +38,12 @@ class Design(abc.ABC):
     @staticmethod
     @abc.abstractmethod
     def lattice_spacing(radius: Numbers, inputs: int) -> Numbers:
-        """The step along an axis that keeps the probes in the ball."""
+        """The spacing that keeps the probes in the ball."""
 
     @property
     @abc.abstractmethod
     def moves(self) -> Numbers:
-        """Each candidate's offset from the reference, in steps."""
+        """Each candidate's offset from the reference, in units of ``length``."""
 
     @abc.abstractmethod
     def gradients(self, values: Array, made: Array) -> Array:
@@ -58,13 +58,13 @@ class Design(abc.ABC):
         """Which inputs' slopes the experiments give. Only known constraints can leave one out."""
 
     @functools.cached_property
-    def step(self) -> Numbers:
-        """This cycle's step along an axis."""
+    def length(self) -> Numbers:
+        """How far this cycle's probes go along an axis."""
         return self.spacing * self.shrinkage
 
     @property
     def stretch(self) -> Array:
-        """The factor on each axis that makes a lattice step a whole number of the input's steps.
+        """The factor on each axis that makes the spacing a whole number of the input's steps.
 
         The algorithm works as if the axes were not stretched, so its slopes are that much smaller.
         """
@@ -106,10 +106,10 @@ class Axial(Design):
         return _with_reference(axial_levels(len(self.offset)))
 
     def gradients(self, values: Array, made: Array) -> Array:
-        return local_regression(values[0], values[1:], made[1:], self.step)
+        return local_regression(values[0], values[1:], made[1:], self.length)
 
     def lipschitz(self, gradients: Array, noise: Array, made: Array, margin: Numbers) -> Array:
-        return estimate_lipschitz(gradients, noise, made[1:], self.step, margin)
+        return estimate_lipschitz(gradients, noise, made[1:], self.length, margin)
 
     def determined(self, made: Array) -> Array:
         return made[1::2] | made[2::2]
@@ -137,12 +137,12 @@ class Factorial(Design):
         return Probes(points, made & jnp.any(self.moves[1:] != 0, axis=1))
 
     def gradients(self, values: Array, made: Array) -> Array:
-        return fit_slopes(self.moves, values, made).gradients / self.step
+        return fit_slopes(self.moves, values, made).gradients / self.length
 
     def lipschitz(self, gradients: Array, noise: Array, made: Array, margin: Numbers) -> Array:
         fit = fit_slopes(self.moves, self.moves[:, :0], made)
         # A slope that wasn't measured gets the margin of a one-sided difference.
-        deviations = jnp.where(fit.determined, fit.deviations, math.sqrt(2)) / self.step
+        deviations = jnp.where(fit.determined, fit.deviations, math.sqrt(2)) / self.length
         return jnp.abs(gradients) + margin * noise[:, None] * deviations[None]
 
     def determined(self, made: Array) -> Array:

@@ -9,17 +9,16 @@ import numpy as np
 from jax import Array
 
 from jaxevop.algorithms.designs import DESIGNS, Design
-from jaxevop.algorithms.priors import LipschitzModel, checked_prior, prior_constants
-from jaxevop.algorithms.protocol import (
-    Algorithm,
+from jaxevop.algorithms.domain import (
+    Domain,
     Probes,
     coarsest_step,
     inside_box,
-    known_gradients,
-    known_values,
     rounded_up,
     too_coarse,
 )
+from jaxevop.algorithms.priors import LipschitzModel, checked_prior, prior_constants
+from jaxevop.algorithms.protocol import Algorithm
 from jaxevop.core import checks
 from jaxevop.core.numerics import exact_ratio, tempering
 from jaxevop.core.pytree import Numbers, static
@@ -37,8 +36,8 @@ class EvopState(NamedTuple):
     """What Algorithm 1 carries from one cycle to the next.
 
     Attributes:
-        offset: The reference's distance from the start, in lattice steps. At a fixed radius these
-            are whole numbers, so rounding can't pile up.
+        offset: The reference's distance from the start, in lattice spacings. At a fixed radius
+            these are whole numbers, so rounding can't pile up.
         measured: The measurement with which the reference was chosen.
         cycle: The number of the next cycle, from 1.
         gradients: The last measured slopes, kept only where known constraints can block an axis.
@@ -134,7 +133,8 @@ class Evop(Algorithm):
 
     def init(self, task: Task, measured: Array, key: Array | None = None) -> EvopState:
         """Step 2."""
-        slopes = jnp.zeros((len(task.noise), len(task.start))) if _has_known(task) else None
+        can_be_blocked = Domain(task).has_known_constraints
+        slopes = jnp.zeros((len(task.noise), len(task.start))) if can_be_blocked else None
         offset = jnp.zeros_like(task.start)
         return EvopState(offset, jnp.asarray(measured, float), jnp.int32(1), slopes)
 
@@ -179,7 +179,7 @@ class Evop(Algorithm):
             lagrangian_gradient=direction,
             admissible=admissible,
         )
-        slopes = gradients if _has_known(task) else None
+        slopes = None if state.gradients is None else gradients
         return EvopState(offset, kept, state.cycle + 1, slopes), info
 
     def reference(self, task: Task, state: EvopState) -> Array:
@@ -188,7 +188,7 @@ class Evop(Algorithm):
 
     def lattice_spacing(self, task: Task) -> Numbers | None:
         """The radius, over √n for the factorial design, while fixed and without steps."""
-        return self._spacing(task) if self._is_fixed and task.dials is None else None
+        return self._spacing(task) if self._is_fixed and not Domain(task).has_steps else None
 
     def check_steps(self, task: Task) -> None:
         """Each probe is shortened to a whole number of steps, so the radius must be fixed."""
@@ -224,7 +224,7 @@ class Evop(Algorithm):
         return fresh._replace(cycle=old.cycle)
 
     def state_from(self, before: "Evop", state: EvopState) -> EvopState:
-        """The same reference, in steps of this radius."""
+        """The same reference, in spacings of this radius."""
         return state._replace(offset=state.offset * exact_ratio(before.radius, self.radius))
 
     def reported_gradients(self, report: EvopInfo) -> Array:
@@ -313,25 +313,17 @@ class Evop(Algorithm):
         return DESIGNS[self.design](task, state.offset, self._spacing(task), shrinkage)
 
 
-def _has_known(task: Task) -> bool:
-    return task.known_constraints is not None
-
-
 def _with_known(design: Design, gradients: Array, active: Array) -> tuple[Array, Array]:
     """Append the known constraints. As in step 6, one is nearly active if it rules out a probe."""
-    if not _has_known(design.task):
-        return gradients, active
-    points, inside = inside_box(design.points(design.moves[1:]))
-    forbids = jnp.any(inside[:, None] & ~(known_values(design.task, points) <= 0), axis=0)
-    exact = design.stretched(known_gradients(design.task, design.reference))
-    return jnp.concatenate([gradients, exact]), jnp.concatenate(
-        [active, forbids.astype(active.dtype)]
-    )
+    domain, (points, inside) = Domain(design.task), inside_box(design.points(design.moves[1:]))
+    forbids = jnp.any(inside[:, None] & ~(domain.known_values(points) <= 0), axis=0)
+    exact = design.stretched(domain.known_gradients(design.reference))
+    return jnp.concatenate([gradients, exact]), jnp.append(active, forbids.astype(active.dtype))
 
 
 def _candidates(task: Task, made: Array) -> Array:
     """The experiments made; or none, which stalls, if known constraints forbade every probe."""
-    return made & jnp.any(made[1:]) if _has_known(task) else made
+    return made & jnp.any(made[1:]) if Domain(task).has_known_constraints else made
 
 
 def zero_if_tied(lagrangian_gradient: Array, cost_gradient: Array) -> Array:

@@ -10,11 +10,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxevop.algorithms.protocol import Algorithm, Probes, known_gradients, known_values
-from jaxevop.algorithms.steps import choose, cycle_status, permitted_fraction
+from jaxevop.algorithms.domain import Domain, Probes
+from jaxevop.algorithms.protocol import Algorithm, cycle_status
 from jaxevop.core import checks, random
 from jaxevop.core.numerics import magnitude, safe_divide, safe_max, safe_norm, safe_sqrt
-from jaxevop.core.pytree import Numbers
+from jaxevop.core.pytree import Numbers, choose
 from jaxevop.core.task import Task
 
 LEAST_SLACK = 1e-4
@@ -160,10 +160,10 @@ class LogBarrier(Algorithm):
         self, task: Task, state: LogBarrierState, gradients: Array, slacks: Array, margins: Array
     ) -> tuple[Array, Array]:
         """The move -γg and the most it adds to each constraint, for outputs of unit slope."""
-        x, m = state.reference, len(slacks)
-        known = known_gradients(task, x)
+        x, m, domain = state.reference, len(slacks), Domain(task)
+        known = domain.known_gradients(x)
         units = safe_divide(1.0, safe_norm(known))
-        distances = jnp.where(units > 0, -known_values(task, x) * units, 1)
+        distances = jnp.where(units > 0, -domain.known_values(x) * units, 1)
         normals = jnp.concatenate([gradients[1:], known * units[:, None]])
         alpha = jnp.maximum(jnp.append(slacks, distances), LEAST_SLACK)
         smoothness = jnp.pad(jnp.broadcast_to(self.smoothness, (1 + m,)), (0, len(known)))
@@ -183,7 +183,7 @@ class LogBarrier(Algorithm):
         longest = 1 / safe_max(jnp.append(inverse_limits, x.size**-0.5), 0)
         length = jnp.minimum(longest, safe_norm(g) / barrier)
         step = jnp.clip(-length * direction, -x, 1 - x)
-        step *= permitted_fraction(task, x, step[None])
+        step *= domain.permitted_fraction(x, step[None])
         return step, (length * theta + length**2 * smoothness[1:] / 2)[:m]
 
 

@@ -10,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxevop.algorithms.protocol import Algorithm, Probes
+from jaxevop.algorithms.domain import Probes
+from jaxevop.algorithms.protocol import Algorithm
 from jaxevop.algorithms.seen import Seen, seen_first, seen_next
-from jaxevop.algorithms.steps import choose
+from jaxevop.algorithms.wrapper import Wrapper
 from jaxevop.core import checks, pytree, random
-from jaxevop.core.pytree import Numbers, stored, unchecked
+from jaxevop.core.pytree import Numbers, choose, stored, unchecked
 from jaxevop.core.task import Status, Task
 
 
@@ -54,12 +55,13 @@ class PolicyInfo(NamedTuple):
     report: Any
 
 
-class Policy(Algorithm):
+class Policy(Wrapper):
     """An algorithm whose numbers a function sets before each cycle, from what has been measured.
 
     It is an ordinary algorithm, with no randomness of its own. ``expectation`` gives the gradient
     in ``params``, at a cost that hardly depends on how many there are. A number that is negative
-    or not finite makes the campaign fail.
+    or not finite makes the campaign fail. Where the function sets the radius, the algorithm's own
+    stands for it as the nominal one, and changing that scales all that the function gives.
 
     Attributes:
         algorithm: It runs the cycles, and gives the numbers that the function doesn't.
@@ -78,12 +80,12 @@ class Policy(Algorithm):
     [0.06, 0.03, 0.02]
     """
 
-    algorithm: Algorithm
     function: Callable[[Any, Seen], dict[str, Numbers]] = pytree.function()
     params: Any = None
     _: KW_ONLY
     exploration: Numbers = 0.1
     _explores: bool = dataclasses.field(default=False, init=False, metadata={"static": True})
+    _radius_factor: Numbers | None = dataclasses.field(default=None, init=False)
 
     def __post_init__(self) -> None:
         if not isinstance(self.algorithm, Algorithm) or isinstance(self.algorithm, Policy):
@@ -102,10 +104,16 @@ class Policy(Algorithm):
                     "model to the function, as with equinox.partition"
                 )
         self._store(exploration=checks.positive("exploration", self.exploration), _explores=False)
+        self._store(_radius_factor=None)
 
-    @property
-    def revision(self) -> int:  # type: ignore[override]
-        return self.algorithm.revision
+    def inner(self, state: PolicyState) -> Algorithm:
+        """The algorithm with the coming cycle's numbers."""
+        return self._with(state.settings)
+
+    def with_inner_state(self, task: Task, state: PolicyState, inner: Any) -> PolicyState:
+        """The policy sees the new reference."""
+        seen = state.seen._replace(reference=self.inner(state).reference(task, inner))
+        return state._replace(inner=inner, seen=seen)
 
     def init(self, task: Task, measured: Array, key: Array) -> PolicyState:
         """The algorithm's first state, with the first cycle's numbers."""
@@ -117,38 +125,51 @@ class Policy(Algorithm):
 
     def ask(self, task: Task, state: PolicyState) -> Probes:
         """The algorithm's probes, with this cycle's numbers."""
-        points, made = self._with(state.settings).ask(task, state.inner)
+        points, made = super().ask(task, state)
         return Probes(points, made & state.valid)
 
     def tell(
         self, task: Task, state: PolicyState, probes: Probes, measured: Array
     ) -> tuple[PolicyState, PolicyInfo]:
         """The algorithm's step, and then the next cycle's numbers."""
-        now = self._with(state.settings)
+        now = self.inner(state)
         inner, report = told = now.tell(task, state.inner, probes, measured)
         seen = seen_next(task, state.first, state.seen, now, told, probes, measured)
         settings, valid = self._decide(seen, state.key)
         inner = self._with(settings).state_from(now, inner)
         status = jnp.where(state.valid, report.status, Status.FAILED.value).astype(jnp.int32)
-        chosen = {name: x * state.valid for name, x in state.settings.items()}, state.seen
-        info = PolicyInfo(status, report.upper_bound, report.backoff, *chosen, report)
+        chosen = {name: jnp.where(state.valid, x, 0) for name, x in state.settings.items()}
+        info = PolicyInfo(status, report.upper_bound, report.backoff, chosen, state.seen, report)
         return PolicyState(inner, settings, seen, state.first, state.key, state.valid & valid), info
 
     def reference(self, task: Task, state: PolicyState) -> Array:
         """The algorithm's."""
         return state.seen.reference
 
-    def noise_factor(self, cycle: Array) -> Numbers:
-        """The algorithm's."""
-        return self.algorithm.noise_factor(cycle)
+    def lattice_spacing(self, task: Task) -> Numbers | None:
+        """The algorithm's, unless the function sets the radius."""
+        spacing = super().lattice_spacing(task)
+        return None if spacing is None or self._sets_radius(task) else spacing
 
-    def least_radius(self, cycles: int) -> Numbers | None:
-        """The algorithm's own, which stands for those that the function may set."""
-        return self.algorithm.least_radius(cycles)
+    def check_steps(self, task: Task) -> None:
+        """The algorithm's check, which holds only for its own radius."""
+        if self._sets_radius(task):
+            raise ValueError(
+                "a Policy that sets the radius doesn't keep to steps; let it set other numbers, or "
+                "leave the steps out"
+            )
+        super().check_steps(task)
+
+    def with_nominal_radius(self, radius: Numbers) -> Self:
+        """A copy in which the algorithm's radius, and any that the function gives, are scaled."""
+        before = 1.0 if self._radius_factor is None else self._radius_factor
+        changed = super().with_nominal_radius(radius)
+        return unchecked(changed, _radius_factor=before * radius / self.nominal_radius())
 
     def with_exploration(self, on: Numbers) -> Self:
-        """The policy with noise on its numbers."""
-        return unchecked(self, exploration=jnp.where(on, self.exploration, 0), _explores=True)
+        """The policy with noise on its numbers, around an algorithm that explores if it can."""
+        policy = super().with_exploration(on) or self
+        return unchecked(policy, exploration=jnp.where(on, self.exploration, 0), _explores=True)
 
     def log_likelihood(self, report: PolicyInfo) -> Array:
         """That of the numbers with which a cycle ran. A number of 0 has no noise."""
@@ -158,15 +179,9 @@ class Policy(Algorithm):
             drawn = (used > 0) & (wanted > 0)
             shock = jnp.log(jnp.where(drawn, used, 1) / jnp.where(drawn, wanted, 1)) / deviation
             total -= jnp.sum(shock**2) / 2
-        return total
-
-    def reported_gradients(self, report: PolicyInfo) -> Array | None:
-        """The algorithm's."""
-        return self.algorithm.reported_gradients(report.report)
-
-    def reported_active(self, report: PolicyInfo) -> Array | None:
-        """The algorithm's."""
-        return self.algorithm.reported_active(report.report)
+        if self.algorithm.with_exploration(True) is None:
+            return total
+        return total + self._with(report.settings).log_likelihood(report.report)
 
     def __repr__(self) -> str:
         name = getattr(self.function, "__name__", type(self.function).__name__)
@@ -175,6 +190,9 @@ class Policy(Algorithm):
 
     def _with(self, settings: dict[str, Array]) -> Algorithm:
         return unchecked(self.algorithm, **settings)
+
+    def _sets_radius(self, task: Task) -> bool:
+        return "radius" in jax.eval_shape(lambda: self._wanted(seen_first(task, task.noise)))
 
     def _decide(self, seen: Seen, key: Array) -> tuple[dict[str, Array], Array]:
         """The numbers, and whether they are valid. If not, the algorithm's own stand in."""
@@ -216,4 +234,6 @@ class Policy(Algorithm):
                 raise ValueError(
                     f"the policy's {name} must have shape {shape}, not {wanted[name].shape}"
                 )
+        if "radius" in wanted and self._radius_factor is not None:
+            wanted["radius"] *= self._radius_factor
         return wanted

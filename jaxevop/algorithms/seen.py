@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxevop.algorithms.protocol import Algorithm, Probes
+from jaxevop.algorithms.domain import Probes
+from jaxevop.algorithms.protocol import Algorithm
 from jaxevop.core.numerics import safe_divide, safe_norm
 from jaxevop.core.task import Task
 

@@ -48,7 +48,7 @@ def options(*decorators: Callable[[Any], Any]) -> Callable[[Any], Any]:
 setup_options = options(
     click.argument("problem"),
     click.option("--algorithm", default="evop", help=f"One of {', '.join(ALGORITHMS)}."),
-    click.option("--radius", type=float, default=0.05, help="As a fraction of each input's range."),
+    click.option("--radius", type=float, help="As a fraction of each range; by default 0.05."),
     click.option("--no-backoff", is_flag=True, help="Evop without its back-off."),
     click.option("--anneal", is_flag=True, help="Evop with radius and noise shrinking as 1/√k."),
     click.option("--anneal-radius", is_flag=True, help="Evop with the radius alone shrinking."),
@@ -104,7 +104,7 @@ def figure_file(context: Any, option: Any, path: Path | None) -> Path | None:
 def set_up(
     problem: str,
     algorithm: str,
-    radius: float,
+    radius: float | None,
     no_backoff: bool,
     anneal: bool,
     anneal_radius: bool,
@@ -116,21 +116,28 @@ def set_up(
         click.get_current_context().with_resource(jax.enable_x64(True))
     if anneal and anneal_radius:
         raise ValueError("--anneal and --anneal-radius exclude each other; give one")
-    chosen: dict[str, Any] = {"radius": radius} | ({"backoff": False} if no_backoff else {})
+    chosen: dict[str, Any] = {"backoff": False} if no_backoff else {}
     if anneal or anneal_radius:
         chosen["anneal"] = anneal or "radius"
-    method, others = build_algorithm(algorithm, chosen, changes)
+    method, others = build_algorithm(algorithm, radius, chosen, changes)
+    if radius is not None and method.nominal_radius() is None:
+        raise ValueError(f"{algorithm} has no radius; leave out --radius")
     return settings.assign(load_problem(problem), method, others)
 
 
 def build_algorithm(
-    name: str, chosen: dict[str, Any], changes: Iterable[str]
+    name: str, radius: float | None, chosen: dict[str, Any], changes: Iterable[str]
 ) -> tuple[Algorithm, dict[str, Any]]:
-    """An algorithm with those ``NAME=VALUE`` changes that are its own, and the other changes."""
+    """An algorithm with those ``NAME=VALUE`` changes that are its own, and the other changes.
+
+    It takes the radius if it has one.
+    """
     kind = ALGORITHMS[checks.choice("algorithm", name, ALGORITHMS)]
     fields = {field.name for field in dataclasses.fields(kind)}  # type: ignore[arg-type]
     if chosen.keys() - fields:
         raise ValueError(f"--no-backoff and --anneal belong to evop, not to {name}")
+    if radius is not None and "radius" in fields:
+        chosen = chosen | {"radius": radius}
     given = {key: _value(text) for key, text in map(split_assignment, changes)}
     own = {key: given.pop(key) for key in fields & given.keys()}
     return kind(**(chosen | own)), given

@@ -251,7 +251,7 @@ def _axis(name: str, text: str) -> Any:
 def compare(against: str, against_set: tuple[str, ...], as_json: bool, **arguments: Any) -> int:
     """Study two algorithms on PROBLEM with the same noise, and give their differences."""
     problem, first, run = _set_up(arguments)
-    second, unused = build_algorithm(against, {"radius": arguments["radius"]}, against_set)
+    second, unused = build_algorithm(against, arguments["radius"], {}, against_set)
     if unused:
         raise ValueError(f"{against} has no setting {next(iter(unused))!r}")
     return emit(run_comparison(problem, first, second, **run), as_json)

@@ -5,7 +5,6 @@ from typing import Any
 
 import click
 
-from jaxevop.algorithms import ALGORITHMS
 from jaxevop.cli.loading import load_algorithm, load_problem
 from jaxevop.cli.options import FILE, Count, budget_option, emit, figure_file, run_options, writable
 from jaxevop.plots.suite import risk_against_gap
@@ -18,7 +17,7 @@ from jaxevop.studies.suite import suite as run_suite
     "--algorithm",
     "algorithms",
     multiple=True,
-    default=list(ALGORITHMS),
+    default=["evop", "pooled", "log-barrier"],
     help="A built-in name, or file.py:name. Repeatable.",
 )
 @click.option(

@@ -1,9 +1,11 @@
 """Frozen dataclasses that are pytrees, checked when a user builds them and not when JAX does."""
 
 import dataclasses
+from collections.abc import Iterator
 from typing import Any, NamedTuple, Self, TypeAlias, TypeVar, dataclass_transform
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxevop.core.snapshot import Snapshot, unwrapped
@@ -13,18 +15,42 @@ Numbers: TypeAlias = Any
 
 
 def static(*, default: Any = dataclasses.MISSING, kw_only: Any = dataclasses.MISSING) -> Any:
-    """Declare a field that is structure, not a number: changing it compiles anew."""
+    """Declare a setting that is a size, a switch or a word. Changing it compiles anew.
+
+    Other settings are traced numbers, which can be swept and differentiated, but can't give an
+    array its shape or decide an ``if``. The value must be hashable: a tuple, say, and not a list.
+
+    Args:
+        default: Its value where none is given.
+        kw_only: Whether it can be given only by name.
+
+    >>> class Design(Pytree):
+    ...     repeats: int = static(default=3)
+    >>> jax.jit(lambda design: jnp.zeros(design.repeats))(Design()).shape
+    (3,)
+    """
     return dataclasses.field(default=default, kw_only=kw_only, metadata={"static": True})
 
 
 def function(*, default: Any = dataclasses.MISSING, kw_only: Any = dataclasses.MISSING) -> Any:
-    """Declare a static field for a user's function. Call it through ``stored``."""
+    """Declare a setting that is a function, written with ``jax.numpy``.
+
+    Another function compiles anew. The arguments are those of ``static``.
+
+    >>> class Design(Pytree):
+    ...     shift: object = function(default=lambda x: x + 1)
+    >>> int(jax.jit(lambda design: design.shift(1))(Design()))
+    2
+    """
     metadata = {"static": True, "function": True}
     return dataclasses.field(default=default, kw_only=kw_only, metadata=metadata)
 
 
 def stored(tree: "Pytree", name: str) -> Any:
-    """A function field as it was when the tree was built. The attribute is the user's object."""
+    """A function field as it was when the tree was built. The library calls it through this.
+
+    The attribute is the user's own object, which may have changed since.
+    """
     return vars(tree)[name]
 
 
@@ -88,9 +114,25 @@ def unchecked(tree: Tree, **changes: Any) -> Tree:
     return changed
 
 
+Same = TypeVar("Same")
+
+
+def choose(condition: jax.Array, if_true: Same, if_false: Same) -> Same:
+    """``jnp.where`` on two pytrees of one structure."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
 def functions(tree: Pytree) -> dict[str, Snapshot]:
     """The snapshots in a tree's fields. Give them to ``replace`` to keep them as they are."""
     return {name: value for name, value in vars(tree).items() if isinstance(value, Snapshot)}
+
+
+def nodes(tree: Any) -> Iterator[Pytree]:
+    """Every ``Pytree`` in a tree, however deep, the tree itself included."""
+    for node in jax.tree.leaves(tree, is_leaf=lambda x: isinstance(x, Pytree)):
+        if isinstance(node, Pytree):
+            yield node
+            yield from nodes(list(vars(node).values()))
 
 
 def named_leaves(tree: Any) -> dict[str, Any]:

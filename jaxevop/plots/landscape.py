@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxevop.algorithms.protocol import known_values
+from jaxevop.algorithms.domain import Domain
 from jaxevop.core import checks
 from jaxevop.plots import style
 from jaxevop.problems.plant import traits
@@ -98,7 +98,7 @@ def _evaluate(problem: Problem, points: Array, cycle: int) -> tuple[Array, Array
     """The cost, and the measured and then the known constraints."""
     cost, measured = problem.evaluate(points, cycle)
     lower, upper = (jnp.broadcast_to(x, points.shape) for x in (problem.lower, problem.upper))
-    known = known_values(problem.task, (points - lower) / (upper - lower))
+    known = Domain(problem.task).known_values((points - lower) / (upper - lower))
     return cost, jnp.concatenate([measured, known], axis=-1)
 
 

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxevop.algorithms import Algorithm, Probes
+from jaxevop.algorithms.settings import check_declared, sizes_explained
 from jaxevop.core import checks, random
-from jaxevop.core.pytree import Numbers, Pytree, as_arrays, static, unchecked
+from jaxevop.core.pytree import Numbers, Pytree, as_arrays, nodes, static, unchecked
 from jaxevop.core.snapshot import Program, is_ours
 from jaxevop.core.task import Status, Task, beyond_limit
 from jaxevop.problems.noise import NoiseModel
@@ -135,10 +136,11 @@ class Simulator(Pytree):
         Their methods may read a global that has changed since JAX compiled them.
         """
         parts = self.algorithm, self.problem.noise_model
-        wrapped = [x for x in vars(self.algorithm).values() if isinstance(x, Algorithm)]
-        if all(map(is_ours, [*parts, *wrapped])):
+        if all(map(is_ours, [*parts, *nodes(self.algorithm)])):
             return self
-        edition = Program.of(_one_cycle, *parts, self.problem.task).digest
+        check_declared(self.algorithm)
+        with sizes_explained(self.algorithm):
+            edition = Program.of(_one_cycle, *parts, self.problem.task).digest
         return unchecked(self, edition=edition)
 
     def shapes(self) -> tuple[Any, Probes]:

@@ -6,8 +6,9 @@ import pytest
 from scipy import optimize
 
 import jaxevop as je
-from jaxevop.algorithms.local_model import blank_model
-from jaxevop.algorithms.steps import constrained_step, safe_fraction
+from jaxevop.algorithms.parts.local.kalman import blank_filter
+from jaxevop.algorithms.parts.local.moves import constrained_move
+from jaxevop.algorithms.parts.local.safe_set import safe_fraction
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -18,7 +19,7 @@ def features(x):
 
 @jax.jit
 def fitted(first, noise, offsets, measured, made):
-    prior = blank_model(first, offsets.shape[1]).with_prior(noise, noise, 0.5)
+    prior = blank_filter(first, offsets.shape[1]).with_prior(noise, noise, 0.5)
     return prior, prior.observe(offsets, measured, made)[0]
 
 
@@ -88,7 +89,7 @@ def test_warm_started_steps_reach_scipys_solution(seed):
     damping, box = np.full(4, rng.choice([0.2, 2])), (-rng.uniform(0, 2, 4), rng.uniform(0, 2, 4))
     multipliers = np.zeros(3)
     for _ in range(70):
-        step, multipliers = jax.jit(constrained_step)(
+        step, multipliers = jax.jit(constrained_move)(
             gradient, damping, normals, excess, box, multipliers
         )
     best = optimize.minimize(
@@ -125,5 +126,5 @@ def test_a_large_model_learns_the_same_one_output_at_a_time(monkeypatch):
         return je.run(je.problems.quadratic(12), je.PooledEvop(), jax.random.key(0), 4).points
 
     one_by_one = points()
-    monkeypatch.setattr("jaxevop.algorithms.local_model._CACHED", np.inf)
+    monkeypatch.setattr("jaxevop.algorithms.parts.local.kalman._CACHED", np.inf)
     np.testing.assert_allclose(one_by_one, points(), 1e-9)

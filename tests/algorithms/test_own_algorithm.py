@@ -81,3 +81,45 @@ def test_sensitivity():
 def test_tuning():
     tuned = je.tune(PROBLEM, Climber(0.1, 2), 1, 0.05, campaigns=20_000)
     assert risk(tuned.algorithm.stop_margin) < 0.05 < risk(2)
+
+
+class Repeater(Climber):
+    count: int = je.static(default=3)
+    shift: object = je.function(default=lambda x: x + 0.01)
+
+    def ask(self, task, state):
+        points = jnp.tile(self.shift(state["point"]), (self.count, 1))
+        return je.Probes(points, jnp.ones(self.count, bool))
+
+
+def test_a_setting_may_be_a_size_or_a_function():
+    for algorithm, points in (
+        (Repeater(), [0.51] * 3),
+        (Repeater(count=2, shift=lambda x: x / 2), [0.25] * 2),
+    ):
+        trace = je.run(PROBLEM, algorithm, jax.random.key(0), 1)
+        np.testing.assert_allclose(trace.points[1:, 0], points)
+
+
+class UndeclaredSize(Repeater):
+    count: int = 3
+
+
+class UndeclaredFunction(Repeater):
+    shift: object = abs
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "message"),
+    [
+        (UndeclaredSize(), r"if count is a size .* jaxevop\.static"),
+        (UndeclaredFunction(), r"setting shift .* jaxevop\.function"),
+        (Repeater(stride="long"), r"setting stride .* jaxevop\.static"),
+        (Repeater(count=[3]), "count is static, so it must be hashable"),
+    ],
+)
+def test_the_error_says_how_to_declare_it(algorithm, message):
+    with pytest.raises(ValueError, match=message):
+        je.study(PROBLEM, algorithm, 10, 1)
+    with pytest.raises(ValueError, match=message):
+        je.run(PROBLEM, algorithm, jax.random.key(0), 1)

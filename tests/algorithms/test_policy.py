@@ -55,10 +55,14 @@ def test_pooled_evop_keeps_what_it_knows_when_the_radius_changes():
         for _ in range(2):
             probes = old.ask(task, state)
             state, _ = old.tell(task, state, probes, measured + probes.points**2 - 0.25)
-        state = state._replace(remainder=jnp.array([0.01]))
+        state = state._replace(proposal=state.proposal._replace(remainder=jnp.array([0.01])))
         carried = new.state_from(old, state)
         return [
-            (x.model.axial_bounds(jnp.array([0.03 / r]), 3.0), x.step * r, x.remainder * r)
+            (
+                x.model.filter.axial_bounds(jnp.array([0.03 / r]), 3.0),
+                x.proposal.move * r,
+                x.proposal.remainder * r,
+            )
             for x, r in ((state, 0.05), (carried, 0.02))
         ]
 

@@ -22,7 +22,7 @@ from tests.campaigns.reactor import (
     truth,
 )
 
-every_algorithm = pytest.mark.parametrize("algorithm", ALGORITHMS)
+every_algorithm = pytest.mark.parametrize("algorithm", ["evop", "pooled", "log-barrier"])
 
 
 def plant(u):

@@ -5,7 +5,6 @@ import pandas as pd
 import pytest
 
 import jaxevop as je
-from jaxevop.algorithms import ALGORITHMS
 from tests.campaigns.reactor import (
     in_probe_order,
     measure,
@@ -19,7 +18,7 @@ from tests.campaigns.reactor import (
     truth,
 )
 
-every_algorithm = pytest.mark.parametrize("algorithm", ALGORITHMS)
+every_algorithm = pytest.mark.parametrize("algorithm", ["evop", "pooled", "log-barrier"])
 
 
 def test_asking_twice_and_telling_twice_change_nothing(tmp_path):
@@ -82,9 +81,7 @@ def test_rounded_settings_are_kept_and_change_no_move_of_evop(tmp_path):
     assert tell(rounded, rows).notes == ["nothing new to record"]
 
 
-@pytest.mark.parametrize(
-    "algorithm", [k for k, v in ALGORITHMS.items() if getattr(v, "takes_points_as_run", False)]
-)
+@pytest.mark.parametrize("algorithm", ["pooled"])
 def test_other_settings_are_used_as_run_where_the_algorithm_can(algorithm, tmp_path):
     honest, silent = (started(tmp_path / name, algorithm) for name in "ab")
     first, *rest = honest.ask()

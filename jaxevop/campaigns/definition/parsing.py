@@ -100,6 +100,12 @@ def _algorithm(content: Mapping[str, Any]) -> tuple[str, Algorithm]:
         known = {option for kind in ALGORITHMS.values() for option in options(kind)}
         _check_keys("the settings", content, (*OWN_KEYS, *sorted(known)))
     name = _word("algorithm", content.get("algorithm", DEFAULT_ALGORITHM), ALGORITHMS)
+    # A campaign measures rounding, nearness and the zones around trips in radii.
+    usable = [key for key, kind in ALGORITHMS.items() if "radius" in options(kind)]
+    if name not in usable:
+        raise ValueError(
+            f"{name} can be studied, but can't run a real campaign; choose from {', '.join(usable)}"
+        )
     _check_keys("the settings", content, (*OWN_KEYS, *options(ALGORITHMS[name])))
     if content.get("anneal", False) not in (False, "radius"):
         raise ValueError(

@@ -8,39 +8,36 @@ today's measurements show that there is room.
 import jax.numpy as jnp
 from jax import Array
 
-from jaxevop.algorithms.local_model import LocalModel
-from jaxevop.algorithms.pooled_state import NEAREST, PooledState, with_units
-from jaxevop.algorithms.steps import choose
+from jaxevop.algorithms.domain import Probes
+from jaxevop.algorithms.parts.local import constants
+from jaxevop.algorithms.parts.local.kalman import KalmanFilter
+from jaxevop.algorithms.parts.local.model import LocalQuadratic
 from jaxevop.core.numerics import safe_divide
-from jaxevop.core.pytree import Numbers
-
-STALENESS = 0.25
-"""The standard deviation of the change in a slope since then, as a part of the slopes' size."""
-
-_ANY_LEVEL = 1e4  # the variance of their offset, over that of the differences at hand
+from jaxevop.core.pytree import choose
 
 
-def with_runs(
-    state: PooledState, offsets: Array, measured: Array, made: Array, ratio: Array, margin: Numbers
-) -> PooledState:
-    """The state after runs at offsets in radii. ``ratio`` is the radius over the length scale."""
-    state = with_units(state, jnp.where(made[:, None], measured, 0))
+def with_runs(model: LocalQuadratic, runs: Probes, measured: Array) -> tuple[LocalQuadratic, Array]:
+    """The model after such runs, and their standard deviation along each axis."""
+    made, ratio = runs.made, model.radius / model.length_scale
+    offsets = model.offsets(runs.points, made)
+    state = model.state.in_units_of(jnp.where(made[:, None], measured, 0))
     measured = jnp.where(made[:, None], measured / state.units[None], 0)
     # The inputs may have been changed only together, so the prior is as wide as a blind start's.
-    first = state.model.with_prior(state.noise, _spread(measured, made) + state.noise, NEAREST)
-    prior = choose(state.started, state.model, first).with_errors(state.noise, ratio)
+    change = _spread(measured, made) + state.noise
+    first = state.filter.with_prior(state.noise, change, constants.NEAREST)
+    prior = choose(state.started, state.filter, first).with_errors(state.noise, ratio)
 
     # What a quadratic leaves out follows from the coefficients, so a first fit must find those.
     trial = _updated(prior, offsets, measured, made).with_errors(state.noise, ratio)
-    caution = state.caution.updated(trial, margin, jnp.array(False))
+    history = state.history.updated(trial, model.significance, jnp.array(False))
     prior = prior._replace(noise=trial.noise, mixed=trial.mixed, third=trial.third)
-    prior = caution.primed(prior, state.caution, ~state.started)
-    return state._replace(
-        model=_updated(prior, offsets, measured, made).with_errors(state.noise, ratio),
-        caution=caution,
-        spans=jnp.clip(2 * jnp.sqrt(_spread(offsets, made)), state.spans, 1),
+    prior = history.primed(prior, state.history, ~state.started)
+    state = state._replace(
+        filter=_updated(prior, offsets, measured, made).with_errors(state.noise, ratio),
+        history=history,
         started=jnp.array(True),
     )
+    return model.with_state(state), jnp.sqrt(_spread(offsets, made))
 
 
 def _spread(values: Array, made: Array) -> Array:
@@ -48,7 +45,7 @@ def _spread(values: Array, made: Array) -> Array:
     return jnp.var(values, axis=0, where=made[:, None])
 
 
-def _updated(model: LocalModel, offsets: Array, measured: Array, made: Array) -> LocalModel:
+def _updated(model: KalmanFilter, offsets: Array, measured: Array, made: Array) -> KalmanFilter:
     """The model after one update by all the runs. Runs that scatter too much count for less."""
     features, left_out = model.design(offsets)
     residuals = jnp.where(made[None], measured.T - model.mean @ features.T, 0)
@@ -57,13 +54,13 @@ def _updated(model: LocalModel, offsets: Array, measured: Array, made: Array) ->
 
     change = _spread(measured, made)
     slopes = safe_divide(change, jnp.sum(_spread(offsets, made))) * offsets.shape[1]
-    level = _ANY_LEVEL * (change + model.noise + jnp.max(residuals**2, axis=1))
+    level = constants.ANY_LEVEL * (change + model.noise + jnp.max(residuals**2, axis=1))
     shared = features @ model.covariance
     common = shared @ features.T + level[:, None, None] * both[None]
-    common += (STALENESS**2 * slopes)[:, None, None] * (offsets @ offsets.T)[None]
+    common += (constants.STALENESS**2 * slopes)[:, None, None] * (offsets @ offsets.T)[None]
     own = (model.noise[:, None] + left_out)[:, :, None] * jnp.eye(len(made))[None]
 
-    for _ in range(3):
+    for _ in range(constants.REFITS):
         weighted = jnp.linalg.solve(common + own, residuals[..., None])[..., 0]
         misfit = jnp.sum(residuals * weighted, axis=1) / jnp.maximum(jnp.sum(made) - 1, 1)
         own *= jnp.maximum(misfit, 1)[:, None, None]

@@ -1,59 +1,52 @@
-"""``PooledEvop``'s probes and moves on inputs that have steps. Each is judged as it is rounded.
+"""Probes and moves on inputs that have steps. Each is judged as it is rounded."""
 
-Lengths are in radii from the centre, which is itself a setting.
-"""
-
+import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxevop.algorithms.pooled_state import PooledState, safe_part
-from jaxevop.algorithms.protocol import Probes
-from jaxevop.algorithms.steps import Aim, choose
+from jaxevop.algorithms.parts.local import constants
+from jaxevop.algorithms.parts.local.moves import Aim, Moves, Sides, constrained_move
 from jaxevop.core.dials import Dials
 from jaxevop.core.numerics import safe_max, safe_norm
-from jaxevop.core.pytree import Numbers
-from jaxevop.core.task import BOUND_TOLERANCE, Task
-
-CHANGES = 3
-"""So many inputs may be changed, one after another, to make up for the rounding of a move."""
-
-TRIALS = np.array([-0.5, -0.2, -0.08, -0.03, 0.03, 0.08, 0.2, 0.5])
-"""The changes that are tried on each input, beside one step to each side."""
-
-PENALTY = 100.0
-"""The weight of room that is lacking, against the cost. Both have slopes of about 1."""
-
-Sides = tuple[Array, Array]
-"""A length down and a length up along each axis."""
+from jaxevop.core.pytree import choose
+from jaxevop.core.task import BOUND_TOLERANCE
 
 
-class Rounding(NamedTuple):
-    """The settings around a state's centre. ``reach`` is the scaled length of a radius."""
+@dataclasses.dataclass
+class OnSteps(Moves):
+    """Probes and moves from a centre that is itself a setting, to other settings.
 
-    task: Task
+    Attributes:
+        dials: The settings.
+        remainder: The way from the centre to where it would be without steps. Moves too short for
+            a step add up in it.
+    """
+
     dials: Dials
-    state: PooledState
-    reach: Array
+    remainder: Array
 
     @property
     def lengths(self) -> Array:
         """That of each input's step, or 0."""
-        return self.dials.lengths(self.state.centre) / self.reach
+        return self.dials.lengths(self.now.model.centre) / self.now.model.radius
+
+    def spans(self, wanted: Array) -> Array:
+        """At least one step."""
+        return jnp.maximum(wanted, self.lengths)
 
     def shortened(self, moves: Array) -> Array:
         """The longest parts of moves, along each axis, that end on a setting."""
-        return self._apply(lambda points: self.dials.toward(self.state.centre, points), moves)
+        return self._apply(lambda points: self.dials.toward(self.now.model.centre, points), moves)
 
-    def lengthened(self, probes: Sides, margin: Numbers) -> Sides:
+    def lengthened(self, probes: Sides) -> Sides:
         """Probes, of which those shorter than a step become one where that is safe."""
-        down, up = self._safe_steps(margin, jnp.zeros_like(self.state.noise))
+        down, up = self._safe_steps(jnp.zeros_like(self.now.model.filter.noise))
         longer = jnp.minimum(probes[0], down), jnp.maximum(probes[1], up)
-        return choose(self.state.started, longer, probes)
+        return choose(self.now.model.state.started, longer, probes)
 
     def blind(self, probes: Sides, lost: Array) -> Sides:
         """Probes that aren't shown to be safe, as they can be set.
@@ -61,8 +54,8 @@ class Rounding(NamedTuple):
         One that is shorter than a step becomes a repeat of the centre. Only at the start, or to
         find a way out when ``lost``, is it a whole step, and never one that is expected to violate.
         """
-        model = self.state.model
-        dares = lost | jnp.all(jnp.abs(self.state.centre - self.task.start) <= BOUND_TOLERANCE)
+        model, start = self.now.model.filter, self.now.domain.task.start
+        dares = lost | jnp.all(jnp.abs(self.now.model.centre - start) <= BOUND_TOLERANCE)
 
         def settable(wanted: Array, step: Array) -> Array:
             expected = model.axial_bounds(step, 0.0)[1:]
@@ -73,44 +66,64 @@ class Rounding(NamedTuple):
         down, up = map(settable, probes, self._beside(0 * probes[0]))
         return down, up
 
-    def move(self, aim: Aim, margin: Numbers, slack: Array) -> Array:
+    def best(
+        self,
+        pull: Array,
+        curvature: Array,
+        damping: Array,
+        normals: Array,
+        excess: Array,
+        multipliers: Array,
+    ) -> Aim:
+        """It is sought from where the centre would be without steps."""
+        ahead = self.remainder
+        there = excess + jnp.sum(normals * ahead[None], axis=1)
+        lower, upper = (corner - ahead for corner in self.room)
+        move, multipliers = constrained_move(
+            pull + curvature * ahead, damping, normals, there, (lower, upper), multipliers
+        )
+        return Aim(move + ahead, multipliers, damping, normals, excess)
+
+    def toward(self, aim: Aim, slack: Array) -> Array:
         """The move to a setting that is most like the aim, of those that keep a slack."""
         axes = np.eye(len(aim.move), dtype=bool)
 
         def kept(move: Array) -> Array:
-            return safe_part(self.task, self.state, self.reach, move, margin, slack)
+            return self.safe_part(move, slack)
 
         def improve(move: Array, _: None) -> tuple[Array, Array]:
-            values = jnp.vstack([self._nearest(move[None] + TRIALS[:, None]), *self._beside(move)])
+            changed = self._nearest(move[None] + np.array(constants.TRIALS)[:, None])
+            values = jnp.vstack([changed, *self._beside(move)])
             trials = jnp.where(axes[None], values[:, None], move[None, None]).reshape(-1, len(axes))
             best = _most_like(aim, jnp.vstack([move, trials]))
             return best, best
 
         nearest, parts = self._nearest(aim.move), kept(aim.move)[None] * np.array([[1], [0.5]])
-        _, improved = jax.lax.scan(improve, nearest, length=CHANGES)
+        _, improved = jax.lax.scan(improve, nearest, length=constants.CHANGES)
         moves = jnp.vstack([nearest, improved, self._nearest(parts), self.shortened(parts)])
         safe = safe_norm(jax.vmap(kept)(moves) - moves) <= 1e-5 * safe_norm(moves)
-        steps = [jnp.where(axes, side[None], 0) for side in self._safe_steps(margin, slack)]
+        steps = [jnp.where(axes, side[None], 0) for side in self._safe_steps(slack)]
         moves = jnp.vstack([0 * nearest, jnp.where(safe[:, None], moves, 0), *steps])
         # The centre itself is off the steps if a real campaign has just been given them.
         return _most_like(aim, self._nearest(moves))
 
-    def remainder(self, aim: Aim, move: Array) -> Array:
-        """What is left of an aim after a move, up to the longest step."""
-        most = safe_max(self.lengths, 0)
-        return jnp.clip(aim.move - move, -most, most)
+    def carried_out(self, aim: Aim, safe: Array, slack: Array) -> tuple[Array, Array, Array]:
+        """What is left of the aim after the move is kept, up to the longest step."""
+        move, most = self.toward(aim, slack), safe_max(self.lengths, 0)
+        remainder = jnp.clip(aim.move - move, -most, most)
+        return move, move + remainder - self.remainder, remainder
 
-    def _safe_steps(self, margin: Numbers, slack: Array) -> Sides:
+    def _safe_steps(self, slack: Array) -> Sides:
         """One step of each input where the constraints keep that slack, and elsewhere 0."""
-        state = self.state
+        domain, model, safe_set, _ = self.now
 
         def kept(steps: Array) -> Array:
-            bounds = state.caution.step_bounds(state.model, steps, margin) + slack[:, None]
-            moves = jnp.where(np.eye(len(steps), dtype=bool), steps[None] * self.reach, 0)
-            permitted = Probes.permitted(self.task, state.centre[None] + moves).made
+            bounds = safe_set.step_bounds(model, steps) + slack[:, None]
+            moves = jnp.where(np.eye(len(steps), dtype=bool), steps[None] * model.radius, 0)
+            permitted = domain.permits(model.centre[None] + moves)
             return jnp.where(permitted & jnp.all(bounds[1:] <= 0, axis=0), steps, 0)
 
-        down, up = map(kept, self._beside(0 * state.centre))
+        down, up = map(kept, self._beside(0 * model.centre))
         return down, up
 
     def _nearest(self, moves: Array) -> Array:
@@ -124,10 +137,10 @@ class Rounding(NamedTuple):
         )
 
     def _apply(self, rounded: Callable[[Array], Array], moves: Array) -> Array:
-        centre = jnp.broadcast_to(self.state.centre, moves.shape)
-        change = jnp.clip(rounded(centre + moves * self.reach), 0, 1) - centre
+        centre, radius = jnp.broadcast_to(self.now.model.centre, moves.shape), self.now.model.radius
+        change = jnp.clip(rounded(centre + moves * radius), 0, 1) - centre
         # Rounding error must not count as a move, which might be refused.
-        return jnp.where(jnp.abs(change) > 2 * jnp.finfo(change.dtype).eps, change / self.reach, 0)
+        return jnp.where(jnp.abs(change) > 2 * jnp.finfo(change.dtype).eps, change / radius, 0)
 
 
 def _most_like(aim: Aim, moves: Array) -> Array:
@@ -136,6 +149,8 @@ def _most_like(aim: Aim, moves: Array) -> Array:
     allowed = jnp.maximum(-aim.excess, jnp.sum(aim.normals * aim.move[None], axis=1))
     lacking = jnp.maximum(rises - allowed[None], 0)
     # Room that is left unused costs what its multiplier says.
-    limits = jnp.sum(PENALTY * lacking - aim.multipliers[None] * (rises - lacking), axis=1)
+    limits = jnp.sum(
+        constants.PENALTY * lacking - aim.multipliers[None] * (rises - lacking), axis=1
+    )
     distance = jnp.sum(aim.damping[None] * (moves - aim.move[None]) ** 2, axis=1) / 2
     return moves[jnp.argmin(distance + limits)]

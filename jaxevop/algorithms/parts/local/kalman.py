@@ -13,31 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxevop.algorithms.parts.local import constants
 from jaxevop.core.numerics import safe_divide, safe_max, safe_sqrt
 from jaxevop.core.pytree import Numbers
-
-THIRD_DERIVATIVE = 5.0
-"""The standard deviation of a third derivative, in curvatures per length scale."""
-
-HIDDEN_CURVATURE = 3.0
-"""A constraint that looks flat may still curve by this many slacks per squared length scale."""
-
-LEAST_ROUGHNESS = 0.1
-"""Small residuals lower the variance of the missing terms, but to no less than this part."""
-
-RESOLUTION = 0.01
-"""The least noise, as a part of an output's change over a radius. It bounds the conditioning."""
-
-DRIFT = (1 / 3, 0.01)
-"""In σ a cycle: the prior's standard deviation of the drift, and how much that may change."""
-
-MEMORY = 0.7
-"""The part of the surprise that outlives a cycle."""
 
 _CACHED = 512  # so many numbers, for 16 campaigns, fill a 32 kB first-level cache
 
 
-class LocalModel(NamedTuple):
+class KalmanFilter(NamedTuple):
     """All that past measurements say about the k outputs: the cost, then the constraints.
 
     Attributes:
@@ -140,7 +123,7 @@ class LocalModel(NamedTuple):
 
     def observe(
         self, offsets: Array, measured: Array, made: Array
-    ) -> tuple["LocalModel", Array, Array]:
+    ) -> tuple["KalmanFilter", Array, Array]:
         """Take in one cycle's measurements.
 
         Returns:
@@ -149,8 +132,8 @@ class LocalModel(NamedTuple):
         """
 
         def update(
-            model: LocalModel, row: tuple[Array, Array, Array]
-        ) -> tuple[LocalModel, tuple[Array, Array]]:
+            model: KalmanFilter, row: tuple[Array, Array, Array]
+        ) -> tuple[KalmanFilter, tuple[Array, Array]]:
             offset, values, counts = row
             mean, variance, shared = model._predict(offset)
             weight = jnp.where(counts, safe_divide(1.0, deviation(variance + model.noise)), 0)
@@ -161,10 +144,10 @@ class LocalModel(NamedTuple):
             )
             return model, (residual**2, model.noise * weight**2)
 
-        def updated(model: LocalModel, measured: Array) -> tuple[LocalModel, Any]:
+        def updated(model: KalmanFilter, measured: Array) -> tuple[KalmanFilter, Any]:
             return jax.lax.scan(update, model, (offsets, measured, made), unroll=len(made) <= 4)
 
-        def one_by_one(model: LocalModel, measured: Array) -> tuple[LocalModel, Any]:
+        def one_by_one(model: KalmanFilter, measured: Array) -> tuple[KalmanFilter, Any]:
             """The same numbers, while one output's covariance stays in a CPU's cache."""
             alone = jax.tree.map(lambda x: x[:, None], model), measured.T[:, :, None]
             model, residuals = jax.lax.map(lambda output: updated(*output), alone)
@@ -175,36 +158,40 @@ class LocalModel(NamedTuple):
             if self.covariance.size <= _CACHED
             else jax.lax.platform_dependent(self, measured, cpu=one_by_one, default=updated)
         )
-        count = jnp.maximum(jnp.sum(made, dtype=float), 1)
-        surprise = MEMORY * self.surprise + (1 - MEMORY) * jnp.sum(squares, axis=0) / count
-        # A step up the likelihood: only the part of a residual that isn't noise speaks of it.
+        count, memory = jnp.maximum(jnp.sum(made, dtype=float), 1), constants.MEMORY
+        surprise = memory * self.surprise + (1 - memory) * jnp.sum(squares, axis=0) / count
+        # Ascend the likelihood: only the part of a residual that isn't noise speaks of it.
         score = jnp.sum(jnp.where(made[:, None], (1 - shares) * (squares - 1), 0), axis=0) / count
-        roughness = jnp.clip(
-            self.roughness * jnp.exp(jnp.minimum(score, 10) / 2), LEAST_ROUGHNESS, 1
-        )
+        factor = jnp.exp(jnp.minimum(score, constants.LARGEST_SCORE) / 2)
+        roughness = jnp.clip(self.roughness * factor, constants.LEAST_ROUGHNESS, 1)
         return model._replace(surprise=surprise, roughness=roughness), squares, shares
+
+    def predict(self, offsets: Array) -> tuple[Array, Array]:
+        """The true outputs' means and standard deviations at some offsets, shape ``(p, k)``."""
+        mean, variance, _ = jax.vmap(self._predict)(offsets)
+        return mean, self._widen(1.0)[None] * deviation(variance)
 
     def design(self, offsets: Array) -> tuple[Array, Array]:
         """Each offset's factors on the coefficients, and what is left out there, ``(k, p)``."""
         return jax.vmap(_features)(offsets), jax.vmap(self._left_out, out_axes=1)(offsets)
 
-    def moved(self, step: Array, drifting: Array) -> "LocalModel":
+    def moved(self, move: Array, drifting: Array) -> "KalmanFilter":
         """The same knowledge about a new origin a cycle later, less what that puts in doubt.
 
         Time passes only for the outputs that are ``drifting``.
         """
-        square, time = jnp.sum(step**2), drifting.astype(step.dtype)
-        covariance = _shifted(_shifted(self.covariance, step, time, 1), step, time, 2)
+        square, time = jnp.sum(move**2), drifting.astype(move.dtype)
+        covariance = _shifted(_shifted(self.covariance, move, time, 1), move, time, 2)
         model = self._replace(
-            mean=_shifted(self.mean, step, time, 1),
+            mean=_shifted(self.mean, move, time, 1),
             covariance=(covariance + covariance.swapaxes(1, 2)) / 2,
         )
-        ageing = DRIFT[1] ** 2 * self.noise * jnp.maximum(self.surprise, 1) * time
+        ageing = constants.DRIFT_CHANGE**2 * self.noise * jnp.maximum(self.surprise, 1) * time
         return model._doubted(
-            self._left_out(step), ageing, self.mixed * square / 2, self.third * square
+            self._left_out(move), ageing, self.mixed * square / 2, self.third * square
         )
 
-    def scaled(self, ratio: Array) -> "LocalModel":
+    def scaled(self, ratio: Array) -> "KalmanFilter":
         """The model of each output times a number."""
         return self._replace(
             mean=self.mean * ratio[:, None],
@@ -214,7 +201,7 @@ class LocalModel(NamedTuple):
             third=self.third * ratio * ratio,
         )
 
-    def stretched(self, ratio: Array) -> "LocalModel":
+    def stretched(self, ratio: Array) -> "KalmanFilter":
         """The model in radii that are so many times as long."""
         n = self.slopes.shape[1]
         factors = jnp.concatenate([jnp.ones(2), jnp.full(n, ratio), jnp.full(n, ratio**2)])[None]
@@ -225,30 +212,31 @@ class LocalModel(NamedTuple):
             third=self.third * ratio**6,
         )
 
-    def with_prior(self, noise: Array, change: Array, length: Numbers) -> "LocalModel":
+    def with_prior(self, noise: Array, change: Array, length: Numbers) -> "KalmanFilter":
         """A blank model made ready to learn, given each output's squared change over a length.
 
-        The slopes may be three times what that shows, and a constraint may curve by its slack.
+        The slopes may be larger than that shows, and a constraint may curve by its slack.
         """
-        noise = jnp.maximum(noise, RESOLUTION**2 * change)
-        slope, curvature = 9 * change / length**2, change + self.slack**2
-        return self._replace(noise=noise)._doubted(noise, DRIFT[0] ** 2 * noise, slope, curvature)
+        noise = jnp.maximum(noise, constants.RESOLUTION**2 * change)
+        slope, curvature = constants.PRIOR_SLOPE**2 * change / length**2, change + self.slack**2
+        drift = constants.PRIOR_DRIFT**2 * noise
+        return self._replace(noise=noise)._doubted(noise, drift, slope, curvature)
 
-    def with_errors(self, noise: Array, ratio: Numbers) -> "LocalModel":
+    def with_errors(self, noise: Array, ratio: Numbers) -> "KalmanFilter":
         """The model with errors that suit its coefficients; ``ratio`` is radius / length scale."""
         # Noise in h must not count as roughness, which would shorten the probes that measure h.
         curvatures = jnp.maximum(self.curvatures**2 - _parts(_diagonal(self.covariance), 1)[3], 0)
         curvatures = self.roughness[:, None] * (curvatures + (ratio * self.slopes) ** 2)
-        curvatures += (HIDDEN_CURVATURE * ratio**2 * self.slack[:, None]) ** 2
+        curvatures += (constants.HIDDEN_CURVATURE * ratio**2 * self.slack[:, None]) ** 2
         change = safe_max(self.slopes**2 + curvatures, 1)
-        rounding = 4 * jnp.finfo(change.dtype).eps * self.value
+        rounding = constants.ROUNDING_ERROR * jnp.finfo(change.dtype).eps * self.value
         return self._replace(
-            noise=jnp.maximum(noise, RESOLUTION**2 * change + rounding**2),
+            noise=jnp.maximum(noise, constants.RESOLUTION**2 * change + rounding**2),
             mixed=jnp.mean(curvatures, axis=1),
-            third=(THIRD_DERIVATIVE * ratio) ** 2 * safe_max(curvatures, 1),
+            third=(constants.THIRD_DERIVATIVE * ratio) ** 2 * safe_max(curvatures, 1),
         )
 
-    def with_curvatures(self, kept: Array, variance: Array) -> "LocalModel":
+    def with_curvatures(self, kept: Array, variance: Array) -> "KalmanFilter":
         """The model with the deviation of each h_i shrunk by a factor, then a variance added."""
         size = self.mean.shape[1]
         factors = jnp.where(np.arange(size)[None] > size // 2, kept[:, None], 1)
@@ -256,13 +244,14 @@ class LocalModel(NamedTuple):
         shrunk, none = self._replace(mean=self.mean * factors**2, covariance=covariance), 0 * kept
         return shrunk._doubted(none, none, none, variance)
 
-    def _doubted(self, value: Array, drift: Array, slope: Array, curvature: Array) -> "LocalModel":
+    def _doubted(
+        self, value: Array, drift: Array, slope: Array, curvature: Array
+    ) -> "KalmanFilter":
         """The model with these added to the variances of v, of r, of each g_i and of each h_i."""
         n = self.slopes.shape[1]
         repeated = (jnp.tile(x[:, None], (1, n)) for x in (slope, curvature))
         added = jnp.concatenate([value[:, None], drift[:, None], *repeated], axis=1)
-        # Without the relative term, rounding could make a variance negative in float32.
-        widened = self.covariance * (1 + 1e-4) + added[:, :, None]
+        widened = self.covariance * (1 + constants.WIDENING) + added[:, :, None]
         diagonal = np.eye(2 + 2 * n, dtype=bool)[None]
         return self._replace(covariance=jnp.where(diagonal, widened, self.covariance))
 
@@ -283,12 +272,12 @@ class LocalModel(NamedTuple):
         return margin * jnp.sqrt(jnp.maximum(self.surprise, 1))
 
 
-def blank_model(measured: Array, inputs: int) -> LocalModel:
+def blank_filter(measured: Array, inputs: int) -> KalmanFilter:
     """A model that holds the first measurement, and needs ``with_prior`` before it can learn."""
     k, size = len(measured), 2 + 2 * inputs
     mean = jnp.concatenate([measured[:, None], jnp.zeros((k, size - 1))], axis=1)
     zeros, ones = jnp.zeros(k), jnp.ones(k)
-    return LocalModel(mean, jnp.zeros((k, size, size)), zeros, zeros, zeros, ones, ones)
+    return KalmanFilter(mean, jnp.zeros((k, size, size)), zeros, zeros, zeros, ones, ones)
 
 
 def deviation(variance: Array) -> Array:
@@ -310,11 +299,11 @@ def _diagonal(matrices: Array) -> Array:
     return jax.lax.slice_in_dim(matrices.reshape(k, size * size), 0, None, size + 1, axis=1)
 
 
-def _shifted(array: Array, step: Array, time: Array, axis: int) -> Array:
-    """Coefficients along an axis, expanded about ``step`` and each output's ``time``."""
+def _shifted(array: Array, move: Array, time: Array, axis: int) -> Array:
+    """Coefficients along an axis, expanded about ``move`` and each output's ``time``."""
     value, drift, slopes, curvatures = _parts(array, axis)
-    step = step.reshape([-1 if i == axis else 1 for i in range(array.ndim)])
-    change = curvatures * step
+    move = move.reshape([-1 if i == axis else 1 for i in range(array.ndim)])
+    change = curvatures * move
     value = value + drift * time.reshape([-1] + [1] * (array.ndim - 1))
-    value = value + jnp.sum((slopes + change / 2) * step, axis=axis, keepdims=True)
+    value = value + jnp.sum((slopes + change / 2) * move, axis=axis, keepdims=True)
     return jnp.concatenate([value, drift, slopes + change, curvatures], axis=axis)

@@ -1,0 +1,115 @@
+"""SafeOpt against its authors' package, and the three published methods with their defaults.
+
+The package needs a Python of its own, given as ``--python``; docs/evidence/rivals.md says how.
+"""
+
+import json
+import os
+import subprocess
+import time
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import jaxevop as je
+from benchmarks import sections
+from tests.replay import RECORDED, replayed
+
+SCRIPT = Path(__file__).parent / "baselines" / "safeopt_package.py"
+ON_CSTR = {
+    "beta": 2.0,
+    "kernel": "rbf",
+    "length_scale": 0.2,
+    "amplitude": [10.0, 1.5, 1.5],
+    "grid": 51,
+}
+"""The defaults, but for the cost's amplitude: the package's prior mean is 0, far from the cost."""
+
+CASES = {
+    "cstr": ("cstr", ON_CSTR),
+    "matern32, own length scales": (
+        "cstr",
+        ON_CSTR
+        | {
+            "kernel": "matern32",
+            "length_scale": [[0.9, 0.7], [0.5, 0.8], [0.4, 0.6]],
+            "grid": [41, 31],
+            "beta": 3.0,
+        },
+    ),
+    "lipschitz, threshold": ("cstr", ON_CSTR | {"lipschitz": [[2.0], [3.0]], "threshold": 0.2}),
+    "ucb, matern52": ("cstr", ON_CSTR | {"ucb": True, "kernel": "matern52", "length_scale": 0.4}),
+    "three inputs": ("bowl", ON_CSTR | {"amplitude": [1.0, 0.5], "length_scale": 0.5, "grid": 11}),
+}
+
+
+def bowl():
+    def plant(u):
+        return ((u - np.array([0.7, 0.6, 0.8])) ** 2).sum(), [u[0] ** 2 + u[1] * u[2] - 0.6]
+
+    return je.Problem(plant, [0] * 3, [1] * 3, [0.233, 0.317, 0.371], 0.02, [0.01])
+
+
+def package_run(python, name, cycles, seed):
+    """One campaign of the package, on one thread."""
+    plant, settings = CASES[name]
+    with jax.enable_x64(True):
+        problem = je.problems.cstr() if plant == "cstr" else bowl()
+        task = problem.task
+        grid = je.parts.Grid.even(je.parts.Domain(task), settings["grid"]).points
+        truth = np.column_stack(problem.evaluate(task.unscale(np.vstack([task.start, grid]))))
+    run = {"settings": settings, "start": task.start.tolist(), "noise": task.noise.tolist()}
+    plant = {
+        "grid": grid.tolist(),
+        "truth_at_start": truth[0].tolist(),
+        "truth": truth[1:].tolist(),
+    }
+    given = json.dumps(run | plant | {"cycles": cycles, "seed": seed})
+    one_thread = os.environ | {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
+    done = subprocess.run(
+        [python, SCRIPT], input=given, stdout=subprocess.PIPE, text=True, check=True, env=one_thread
+    )
+    return run | json.loads(done.stdout)
+
+
+def agreement(arguments):
+    """Given the package's readings in float64, how often does SafeOpt choose the same point?"""
+    sections.header("case", "choices", "the same", "the same recommendation")
+    runs = {}
+    for name in CASES:
+        run = runs[name] = package_run(arguments.python, name, 159 if name == "cstr" else 60, 0)
+        asked, best = replayed(run)
+        same = np.all(np.isclose(asked, run["points"]), axis=1)
+        sections.row(name, len(same), same.sum(), np.allclose(best, run["recommendation"]))
+        del run["seconds"]
+    if arguments.record:
+        lines = (f"{json.dumps(name)}: {json.dumps(run)}" for name, run in runs.items())
+        RECORDED.write_text("{" + ",\n".join(lines) + "}\n", encoding="utf-8")
+
+
+def speed(arguments):
+    """Campaigns a processor-second on the CSTR with 160 experiments, on the same grid."""
+    theirs = [package_run(arguments.python, "cstr", 159, seed)["seconds"] for seed in range(5)]
+    sections.header("", "campaigns", "processor-seconds each", "times the package's speed")
+    sections.row("safeopt 0.16", len(theirs), f"{np.mean(theirs):.3g}", 1)
+    same = je.SafeOpt(prior_mean=0, **ON_CSTR)
+    for name, algorithm, wide in (
+        ("SafeOpt, the same settings", same, False),
+        ("the same in float64", same, True),
+        ("SafeOpt()", je.SafeOpt(), False),
+    ):
+        with jax.enable_x64(wide):
+            je.study(je.problems.cstr(), algorithm, 32, 159)
+            began = time.process_time()
+            je.study(je.problems.cstr(), algorithm, 512, 159, seed=1)
+            each = (time.process_time() - began) / 512
+        sections.row(name, 512, f"{each:.3g}", f"{np.mean(theirs) / each:.0f}")
+
+
+if __name__ == "__main__":
+    options = {
+        "--python": {"default": "python3.9", "help": "a Python that has safeopt 0.16"},
+        "--record": {"action": "store_true", "help": "keep the package's runs for the tests"},
+    }
+    sections.run(__doc__, [agreement, speed], options=options)

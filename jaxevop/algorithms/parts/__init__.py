@@ -1,0 +1,1 @@
+"""The parts of model-based algorithms: models, safe sets and proposals."""
