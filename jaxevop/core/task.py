@@ -67,6 +67,7 @@ class Status(enum.IntEnum):
     STALLED = 2
     FAILED = 3
     ENDED = 4
+    CONTRADICTED = 5
 
     @property
     def message(self) -> str:
@@ -81,4 +82,6 @@ _MESSAGES = {
     "with less noise, or start farther from the limits",
     Status.FAILED: "failed: a measurement was NaN or infinite; check the plant at the last points",
     Status.ENDED: "ended: the next cycle would exceed the budget of experiments",
+    Status.CONTRADICTED: "contradicted: the readings don't fit the Lipschitz constants and the "
+    "stated noise, so nothing more is certified; raise them, or look for drift or an unsafe start",
 }

@@ -31,6 +31,7 @@ def tally_campaigns(
         "failed": np.count_nonzero(~done),
         "undecided": np.count_nonzero(undecided),
         "stalled": np.count_nonzero(summary.status == Status.STALLED.value),
+        "contradicted": np.count_nonzero(summary.status == Status.CONTRADICTED.value),
         "watched": len(done),
         "unmoved": np.count_nonzero(done & ~summary.moved),
         "unmoved_by_input": np.count_nonzero(done & ~summary.changed, axis=1),

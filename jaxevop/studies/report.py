@@ -243,6 +243,8 @@ def warnings(result: Any) -> list[str]:
             "leave them out, their violations until then count, and the probability's interval "
             f"allows for either outcome; replay campaign {result.first_failed[0]} to see where"
         )
+    if contradicted := result._tally.count("contradicted"):
+        found.append(f"{contradicted:,} campaigns ended as {Status.CONTRADICTED.message}")
     if borderline := result._tally.count("borderline"):
         found.append(
             f"{borderline:,} of the {result.violating_campaigns:,} violating campaigns cross a "
