@@ -43,6 +43,7 @@ nav:
   - How to:
       - studies.md
       - comparing.md
+      - shield.md
       - your-plant.md
       - surrogates.md
       - campaigns.md
@@ -65,6 +66,7 @@ nav:
       - speed.md
   - Evidence:
       - evidence/intervals.md
+      - evidence/shield.md
   - Reference:
       - reference/jaxevop.md
       - reference/problems.md

@@ -14,6 +14,7 @@ from jaxevop.algorithms import (
 )
 from jaxevop.algorithms.policy import Policy
 from jaxevop.algorithms.relaxed import RelaxedEvop
+from jaxevop.algorithms.shielded import Shielded
 from jaxevop.campaigns.campaign import Campaign
 from jaxevop.core.pytree import function, static
 from jaxevop.core.task import Status, Task
@@ -55,6 +56,7 @@ __all__ = [
     "SafeLineBO",
     "SafeOpt",
     "Sensitivity",
+    "Shielded",
     "Status",
     "StudyResult",
     "SuiteResult",

@@ -121,16 +121,17 @@ def algorithm_label(algorithm: dict[str, Any]) -> str:
     kinds = {kind.__name__: kind for kind in ALGORITHMS.values()}
     kind = kinds.get(algorithm["type"])
 
-    def brief(value: Any) -> str:
+    def brief(name: str, value: Any) -> str:
         if isinstance(value, dict):
-            return algorithm_label(value) if value.get("type") in kinds else "{...}"
+            wrapped = value.get("type") in kinds or (name == "algorithm" and "type" in value)
+            return algorithm_label(value) if wrapped else "{...}"
         if isinstance(value, str) and value.startswith("function "):
             return value.removeprefix("function ")
         return "[...]" if isinstance(value, list) else _short(value)
 
     named = {name: x for name, x in algorithm.items() if name != "type" and name[0] != "_"}
     shown = [
-        f"{name}={brief(value)}"
+        f"{name}={brief(name, value)}"
         for name, value in named.items()
         if name == "radius" or value != getattr(kind, name, None)
     ]

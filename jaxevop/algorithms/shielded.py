@@ -1,0 +1,170 @@
+"""A shield around any algorithm, with a proved bound on the risk."""
+
+from dataclasses import KW_ONLY
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxevop.algorithms.certificate import Certificate, Sites
+from jaxevop.algorithms.domain import Domain, Probes
+from jaxevop.algorithms.parts.protocols import Readings
+from jaxevop.algorithms.parts.safe_sets import Lipschitz
+from jaxevop.algorithms.protocol import cycle_status
+from jaxevop.algorithms.wrapper import Wrapper
+from jaxevop.core import checks
+from jaxevop.core.pytree import Numbers, static
+from jaxevop.core.task import Status, Task
+
+
+class ShieldedState(NamedTuple):
+    """The state of the algorithm inside, what is certified, and the scaled recommendation."""
+
+    inner: Any
+    sites: Sites
+    contradicted: Array
+    reference: Array
+
+
+class ShieldedInfo(NamedTuple):
+    """What the shield did in one cycle.
+
+    Attributes:
+        status: A ``Status`` code.
+        upper_bound: The certified bound on each constraint at the new reference.
+        backoff: That of the algorithm inside.
+        shortened: How many of its experiments weren't certified, and so were cut short.
+        contradicted: Which constraints' constants the readings have contradicted so far.
+        report: The report of the algorithm inside.
+    """
+
+    status: Array
+    upper_bound: Array
+    backoff: Array
+    shortened: Array
+    contradicted: Array
+    report: Any
+
+
+class Shielded(Wrapper):
+    """Lets an experiment or a recommendation through only if it is certified to be safe.
+
+    A point x is certified if, for each constraint, the k readings at some point p give
+    ``mean + σ √(2 ln(1/δ) / k) + Σ κ_i |x_i - p_i| ≤ 0``. The chances δ add up to ``risk``. So a
+    campaign of any length is unsafe with at most that probability, if the start is safe, the
+    constants κ hold, the plant doesn't drift, and each error is sub-Gaussian with mean 0 and the
+    stated σ, whatever came before.
+
+    Any other point is replaced by the certified one that is nearest to it on a line from a measured
+    point; at worst, that point is measured again. The algorithm inside gets such a reading if it
+    ``takes_points_as_run``, and otherwise hears that its experiment was left out.
+
+    If readings contradict the assumptions, the status is ``CONTRADICTED`` from then on. The shield
+    then makes no experiment, and recommends the measured point with the most room.
+
+    Attributes:
+        algorithm: What proposes the points.
+        lipschitz: Bounds κ on the size of each constraint's slope along each input, in the user's
+            units, shape ``(m, n)``. They must hold in the whole box.
+        risk: The most that the chance of a violation or an unsafe recommendation may be.
+        capacity: How many measured points it keeps; by default 64, and four cycles' worth.
+            Forgetting the least used one can only make it more careful.
+
+    >>> import jaxevop as je
+    >>> problem = je.Problem(lambda u: (-u[0], [2 * u[0] - 1]), [0], [1], [0.1], 0.01, 0.01)
+    >>> reckless = je.Evop(noise_margin=0, slope_margin=0, backoff=False)
+    >>> bool(je.run(problem, Shielded(reckless, [[2.0]]), jax.random.key(0)).violated)
+    False
+    """
+
+    lipschitz: Numbers
+    risk: Numbers = 1e-3
+    _: KW_ONLY
+    capacity: int | None = static(default=None)
+
+    risk_jumps_with_radius = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        lipschitz = checks.array("lipschitz", self.lipschitz)
+        checks.require("lipschitz", lipschitz, lambda x: x >= 0, "0 or more, as sizes of slopes")
+        self._store(lipschitz=lipschitz, risk=checks.probability("risk", self.risk))
+        if self.capacity is not None:
+            self._store(capacity=checks.integer("capacity", self.capacity, 4, checks.MAX_CYCLES))
+
+    def init(self, task: Task, measured: Array, key: Array) -> ShieldedState:
+        """The start is taken to be safe, and its reading certifies what lies around it."""
+        inner = self.algorithm.init(task, measured, key)
+        probes = len(jax.eval_shape(lambda: self.algorithm.ask(task, inner))[1])
+        constants, capacity = Lipschitz.of(task, self.lipschitz), self.capacity or 64 + 4 * probes
+        blank = Certificate.blank(task, constants, self.risk, capacity)
+        certificate, contradicted = blank.observe(Readings.first(task, measured))
+        state = ShieldedState(inner, certificate.sites, contradicted, jnp.asarray(task.start))
+        return self.with_inner_state(task, state, inner)
+
+    def ask(self, task: Task, state: ShieldedState) -> Probes:
+        """The experiments of the algorithm inside, each as far as it is certified."""
+        points, wanted = self.algorithm.ask(task, state.inner)
+        points = jax.vmap(lambda x: self._nearest(task, state, x))(points)
+        return Probes(points, wanted & Domain(task).permits(points) & ~jnp.any(state.contradicted))
+
+    def tell(
+        self, task: Task, state: ShieldedState, probes: Probes, measured: Array
+    ) -> tuple[ShieldedState, ShieldedInfo]:
+        """Tighten the certificate, and tell the algorithm inside what it can use."""
+        before, (points, wanted) = (
+            self._certificate(task, state),
+            self.algorithm.ask(task, state.inner),
+        )
+        whole = wanted & jax.vmap(before.approach)(points)[0]
+        told, values = probes, measured
+        if not self.takes_points_as_run:
+            told = Probes(points, probes.made & whole)
+            values = jnp.where(told.made[:, None], measured, 0)
+        inner, report = self.algorithm.tell(task, state.inner, told, values)
+
+        certificate, contradicted = before.observe(Readings.of(task, probes, measured))
+        new = state._replace(
+            sites=certificate.sites, contradicted=state.contradicted | contradicted
+        )
+        new = self.with_inner_state(task, new, inner)
+        moved = jnp.any(new.reference != state.reference)
+        stalled = ~moved & ((report.status == Status.STALLED.value) | ~jnp.any(whole))
+        finite = jnp.all(jnp.isfinite(measured) | ~probes.made[:, None])
+        status = cycle_status(finite & (report.status != Status.FAILED.value), stalled, moved)
+        info = ShieldedInfo(
+            status=jnp.where(jnp.any(new.contradicted), Status.CONTRADICTED.value, status),
+            upper_bound=certificate.upper_bound(new.reference),
+            backoff=report.backoff,
+            shortened=jnp.sum(wanted & ~whole),
+            contradicted=new.contradicted,
+            report=report,
+        )
+        return new, info
+
+    def reference(self, task: Task, state: ShieldedState) -> Array:
+        """The recommendation of the algorithm inside, as far as it is certified."""
+        return state.reference
+
+    def with_inner_state(self, task: Task, state: ShieldedState, inner: Any) -> ShieldedState:
+        """Its new recommendation is certified too."""
+        reference = self._nearest(task, state, self.algorithm.reference(task, inner))
+        safest = self._certificate(task, state).safest()
+        reference = jnp.where(jnp.any(state.contradicted), safest, reference)
+        return state._replace(inner=inner, reference=reference)
+
+    def lattice_spacing(self, task: Task) -> None:
+        """A move that is cut short leaves any lattice."""
+
+    def _certificate(self, task: Task, state: ShieldedState) -> Certificate:
+        return Certificate(task, Lipschitz.of(task, self.lipschitz), self.risk, state.sites)
+
+    def _nearest(self, task: Task, state: ShieldedState, target: Array) -> Array:
+        """The point itself if it is certified, or else one that is, and that can be set."""
+        target = jnp.where(jnp.isfinite(target), target, state.reference)
+        certified, site, end = self._certificate(task, state).approach(target)
+        if task.dials is not None:  # rounding towards the site shortens the move along every axis
+            end = task.dials.toward(site, end)
+        end = jnp.where(Domain(task).permits(end), end, site)
+        return jnp.where(certified, target, end)
