@@ -9,10 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from jaxevop.campaigns.analysis.codes import non_readings
 from jaxevop.campaigns.campaign import Campaign
 from jaxevop.campaigns.definition.parsing import parse
 from jaxevop.campaigns.definition.settings import EXPERIMENT
-from jaxevop.campaigns.history.record import Experiment
+from jaxevop.campaigns.files.cells import native
+from jaxevop.campaigns.files.results import Result
+from jaxevop.campaigns.history.record import Experiment, Record
 from jaxevop.campaigns.history.store import FILE_NAME, Folder
 from jaxevop.core import checks
 
@@ -110,18 +113,21 @@ class CampaignGenerator(Generator):
     def ingest(self, results: list[dict[str, Any]]) -> None:
         """Tell the campaign some results. Points that it didn't ask for become earlier runs.
 
-        An evaluation that lacks an output, or gives NaN, is repeated once and then given up.
+        Values may be Python's numbers, or arrays of NumPy or JAX that hold one number. An
+        evaluation that lacks an output, or gives NaN or a code for no value such as -9999, is
+        repeated once and then given up. A constraint that overflows past its limit is a trip.
         """
         status = self.campaign.status()
         waiting = [status.experiments[number - 1] for number in status.pending]
         told: list[tuple[Experiment, dict[str, Any]]] = []
         earlier = []
-        for result in results:
+        for given in results:
+            result = {name: native(value) for name, value in given.items()}
             if lacking := [name for name in self.vocs.variables if name not in result]:
                 raise ValueError(f"a result has no {lacking[0]!r}: {checks.show(result)}")
             row = {name: result[name] for name in self.vocs.variables}
             experiment = _asked_for(result, row, status.experiments, waiting)
-            row |= {name: self._reading(name, result.get(name)) for name in self._outputs}
+            row |= {y: self._reading(status._record, y, result.get(y)) for y in self._outputs}
             if experiment is None:
                 earlier.append(row)
             else:
@@ -132,14 +138,17 @@ class CampaignGenerator(Generator):
         rows = [self._ended(e, row, status.experiments, e.number in done) for e, row in told]
         self.campaign.tell(rows, replicate=True)
 
-    def _reading(self, name: str, value: Any) -> Any:
-        """An output as a sheet would give it. Infinity past a limit is a trip."""
-        if value is None or (isinstance(value, float | np.floating) and math.isnan(value)):
+    def _reading(self, record: Record, name: str, value: Any) -> Any:
+        """An output as a sheet would give it."""
+        if value is None or value != value:
             return "failed"
-        if isinstance(value, float | np.floating) and math.isinf(value):
-            limit = self.vocs.constraints.get(name)
-            return "failed" if limit is None or limit.check(value) else "tripped"
-        return value
+        if not isinstance(value, int | float):
+            return value
+        if math.isfinite(value) and not any(
+            non_readings(record, [Result("", 0, {}, {name: value})])
+        ):
+            return value
+        return "tripped" if record.settings.is_past_a_limit(name, value) else "failed"
 
     @staticmethod
     def _ended(
@@ -168,7 +177,7 @@ def _asked_for(
         if experiments[int(number) - 1].is_valid:
             return experiments[int(number) - 1]
     for experiment in waiting:
-        if all(math.isclose(experiment.asked[name], x) for name, x in point.items()):
+        if all(math.isclose(experiment.asked[name], x, rel_tol=1e-6) for name, x in point.items()):
             waiting.remove(experiment)
             return experiment
     return None
@@ -179,7 +188,7 @@ def _by_name(argument: str, given: Any, names: Iterable[str]) -> Mapping[str, fl
         raise ValueError(f"{argument} must be a dict by name, not {checks.show(given)}")
     for name in given or ():
         checks.choice(f"name in {argument}", name, names)
-    return given or {}
+    return {name: native(value) for name, value in (given or {}).items()}
 
 
 def _is_whole(variable: Any) -> bool:

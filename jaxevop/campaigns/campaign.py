@@ -11,11 +11,12 @@ from jaxevop.campaigns.analysis import doubts
 from jaxevop.campaigns.analysis.alerts import alerts, unrecorded_violations
 from jaxevop.campaigns.changes.amending import amend
 from jaxevop.campaigns.changes.entry import enter
-from jaxevop.campaigns.changes.importing import import_runs
+from jaxevop.campaigns.changes.importing import import_runs, undo_import
 from jaxevop.campaigns.decisions.cycles import proceed
 from jaxevop.campaigns.decisions.retelling import Retelling, rehearse
 from jaxevop.campaigns.definition.parsing import check_start, check_steps, parse
 from jaxevop.campaigns.files import writing
+from jaxevop.campaigns.files.cells import native
 from jaxevop.campaigns.files.grids import write_grid
 from jaxevop.campaigns.files.results import Ending, Result
 from jaxevop.campaigns.files.settings_file import read_settings
@@ -129,7 +130,7 @@ class Campaign(Displayable):
 
         def change(record: Record) -> tuple[list[str], list[str]]:
             try:
-                changed, annotated, notes = enter(record, rows, correct, replicate)
+                changed, annotated, notes = enter(record, rows, correct, replicate, confirmed)
             except ValueError as error:
                 raise ValueError(f"{error}{unrecorded_violations(record, rows)}") from None
             held = record.held()
@@ -148,7 +149,8 @@ class Campaign(Displayable):
         """Add earlier runs of the process, for the algorithm to learn from.
 
         ``runs`` is a sheet, rows or a DataFrame, as for ``tell``. Each run gives every input that
-        varies and every response, and needs no number.
+        varies, the goal and every limited response, and needs no number. A run that passed a
+        limit and lacks a result counts as tripped. Other incomplete rows are named and left out.
         """
         rows, left_out = self._read(runs, earlier=True)
 
@@ -157,6 +159,18 @@ class Campaign(Displayable):
             return left_out + notes, found
 
         return self._change(change, runs)
+
+    def undo_import(self, number: int | None = None) -> CampaignStatus:
+        """Take back the runs of one import, and the last decision if it could have used them.
+
+        Ask again afterwards. The experiments that have been run since stay in the record.
+
+        Args:
+            number: The import's, as its notes gave it, or the ``batch`` of one of the status's
+                ``earlier_runs``. By default it is the last.
+        """
+        batch = None if number is None else checks.integer("number", number, 1, 10**9)
+        return self._change(lambda record: undo_import(record, self._retelling, batch), None)
 
     def amend(
         self, settings: File | Mapping[str, Any], *, encoding: str | None = None
@@ -229,6 +243,7 @@ def _path(name: str, value: Any) -> Path:
 
 
 def _numbers(name: str, given: Any) -> list[int]:
+    given = native(given)
     numbers = given if isinstance(given, Iterable) else [given]
     return [checks.integer(name, number, 1, 10**9) for number in numbers]
 

@@ -69,7 +69,7 @@ class CampaignStatus(Displayable):
 
     @property
     def predictions(self) -> dict[str, Prediction]:
-        """Each response at the reference, with its error limit of two standard errors."""
+        """Each response at the reference, with an error limit that holds 19 times in 20."""
         return self._worksheet.predictions
 
     @property
@@ -79,12 +79,20 @@ class CampaignStatus(Displayable):
 
     @property
     def gain(self) -> Prediction | None:
-        """How much better the goal is there than at the start; None before the first cycle."""
+        """How much better the goal is there than it would be now at the start's settings.
+
+        A drift of the process doesn't count. It is None before the first cycle.
+        """
         return self._worksheet.gain
 
     @property
     def pays(self) -> bool | None:
-        """Whether further cycles still pay, to judge by the last; None if it isn't clear."""
+        """Whether further cycles still pay, to judge by the last 8; None if it isn't clear.
+
+        It is None before cycle 12. It is True if they gained more than a standard error and more
+        than 3% of the whole gain. Otherwise it is False if they surely gained under 15% of it, or
+        if the experiments have their full size and they surely gained less than the goal's noise.
+        """
         return self._worksheet.pays
 
     def _table(self, decisions: int = RECENT_DECISIONS) -> Table:
@@ -109,6 +117,12 @@ class CampaignStatus(Displayable):
     def _predicted(self, name: str) -> str:
         response, found = self._record.settings.responses[name], self.predictions.get(name)
         text = "not measured yet" if found is None else f"predicted {self._shown(name, found)}"
+        read = [e for e in self.experiments if e.is_valid and name in e.measured]
+        if found is None and read:
+            last = self._record.settings.shown(name, read[-1].measured[name], 6)
+            text = f"last read as {read[-1].beyond.get(name, '')}{last}"
+        if name not in self._record.settings.needed:
+            return f"{text}, only tracked"
         if response.min is not None and response.max is not None:
             return f"{text}, limits {response.min:.10g} and {response.max:.10g}"
         if response.min is not None:
@@ -125,8 +139,8 @@ class CampaignStatus(Displayable):
 
     def _effects(self) -> Iterator[list[str]]:
         settings = self._record.settings
-        if self.effects:
-            yield ["effect of", *(f"on {name}" for name in self.predictions)]
+        for effect in list(self.effects.values())[:1]:
+            yield ["effect of", *(f"on {name}" for name in effect.responses)]
         for name, (change, responses) in self.effects.items():
             cause = f"  {name} +{change:.12g} {settings.units.get(name, '')}".rstrip()
             yield [cause, *(self._shown(y, rise, "+") for y, rise in responses.items())]

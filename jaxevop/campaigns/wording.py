@@ -5,7 +5,7 @@ import math
 from collections.abc import Collection, Sequence
 
 from jaxevop.campaigns.definition.settings import Point, Settings
-from jaxevop.campaigns.history.record import Experiment
+from jaxevop.campaigns.history.record import Experiment, Record
 
 _LISTED = 8
 
@@ -24,6 +24,16 @@ def numbered(experiments: Sequence[Experiment]) -> str:
 def located(settings: Settings, point: Point) -> str:
     """Some inputs' settings, with their units."""
     return ", ".join(f"{name} = {settings.shown(name, value)}" for name, value in point.items())
+
+
+def largest(record: Record) -> str:
+    """The reading that is largest for its noise, with its experiment."""
+    runs, settings = [e for e in record.experiments if e.is_valid], record.settings
+    e, name = max(
+        ((e, name) for e in runs for name in settings.needed if name in e.measured),
+        key=lambda x: abs(x[0].measured[x[1]]) / (settings.responses[x[1]].noise or 1),
+    )
+    return f"{name} = {e.measured[name]:.12g} in experiment {e.number}"
 
 
 def with_error(value: float, error: float, unit: str = "", sign: str = "") -> str:

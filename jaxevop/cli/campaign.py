@@ -65,7 +65,9 @@ def template(output: Path | None) -> None:
 def new(settings: Path, directory: Path, encoding: str | None) -> None:
     """Start a campaign in DIR from a TOML file."""
     with _warnings_as_lines():
-        Campaign.new(settings, directory, encoding=encoding)
+        given = Campaign.new(settings, directory, encoding=encoding).status()._record.settings
+        if tracked := [name for name in given.responses if name not in given.needed]:
+            click.echo(f"only tracked, with no goal or limit: {listed(tracked)}")
         click.echo(f"started a campaign in {directory}; ask for its first experiment")
 
 
@@ -119,6 +121,17 @@ def import_runs(directory: Path, sheet: Path) -> None:
     """Add earlier runs of the process from a sheet, to learn from."""
     with _warnings_as_lines():
         click.echo("\n".join(Campaign(directory).import_runs(sheet).notes))
+
+
+@campaign.command("undo-import")
+@_directory
+@click.argument("number", type=int, required=False)
+def undo_import(directory: Path, number: int | None) -> None:
+    """Take back the runs of the last import, or of the one with that NUMBER."""
+    with _warnings_as_lines():
+        now = Campaign(directory).undo_import(number)
+        click.echo("\n".join(now.notes))
+        _pending(now)
 
 
 @campaign.command()

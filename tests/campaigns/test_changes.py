@@ -111,6 +111,7 @@ def test_a_failed_run_is_not_repeated_under_settings_that_were_amended_since(cam
         ({"inputs": {"feed": {"lower": 5.5}}}, "never been inside these ranges"),
         ({"inputs": {"feed": {"step": 0.5}}}, "inputs.feed has step = 0.5.*radius = 0.167"),
         ({"responses": {"waste": {"maks": 1}}}, "did you mean 'max'"),
+        ({"responses": {"colour": {"max": 1, "noise": 1}}}, "no reading of colour"),
         ({"radius": 5}, "radius must be in"),
     ],
 )
@@ -167,3 +168,82 @@ def test_an_earlier_run_that_tripped_is_never_asked():
     asked = points(e.asked for e in operate(campaign, 6).status().experiments)
     assert [3.65, 72] in asked.tolist()
     assert [3.8, 72] not in asked.tolist()
+
+
+@pytest.mark.parametrize("profit", [None, "n/a", "#DIV/0!", float("nan"), -9999, "failed"])
+def test_an_imported_violation_counts_without_its_goal(profit):
+    campaign = started(None)
+    with pytest.warns(UserWarning, match="violation: the earlier runs in row 1"):
+        campaign.import_runs({"feed": 3.8, "temperature": 72, "profit": profit, "waste": 0.1})
+    (run,) = campaign.status().earlier_runs
+    assert (run.tripped, run.measured) == (True, {"waste": 0.1})
+
+
+def test_a_violation_that_cannot_be_imported_is_still_warned_of():
+    with pytest.warns(UserWarning, match="violation: the earlier runs in row 1"):
+        status = started(None).import_runs({"feed": 3.8, "temperature": None, "waste": 0.1})
+    assert status.earlier_runs == []
+
+
+def test_an_import_that_is_taken_back_leaves_the_campaign_as_without_it():
+    campaign, plain = started(None, "pooled", 0), started(None, "pooled", 1)
+    campaign.import_runs(earlier())
+    campaign.import_runs(earlier(3, centre=(5, 80)))
+    operate(campaign, 1)
+    status = campaign.undo_import(1)
+    assert [run.batch for run in status.earlier_runs] == [2, 2, 2]
+    assert "took back import 1, of 25 earlier runs" in repr(status)
+    assert sorted(points(campaign.ask()).tolist()) == sorted(points(plain.ask()).tolist())
+    with pytest.raises(ValueError, match="no import 1; choose one of 2"):
+        campaign.undo_import(1)
+    assert campaign.undo_import().earlier_runs == []
+    with pytest.raises(ValueError, match="nothing to take back"):
+        campaign.undo_import()
+
+
+def test_what_an_imported_trip_ruled_out_is_asked_again_once_it_is_taken_back():
+    campaign = started(None)
+    before = sorted(points(campaign.ask()).tolist())
+    quietly(campaign.import_runs, {"feed": 3.65, "temperature": 72, "waste": "tripped"})
+    assert len(campaign.ask()) < len(before)
+    campaign.undo_import()
+    assert sorted(points(campaign.ask()).tolist()) == before
+
+
+def test_a_tracked_response_is_kept_and_changes_no_decision():
+    responses = settings()["responses"] | {"colour": {"unit": "APHA"}}
+    campaign = started(None, "pooled", 0, responses=responses)
+    for colour in (7.125, None, "n/a", 9):
+        status = tell(campaign, [row | {"colour": colour} for row in measure(campaign.ask())])
+    assert status.decisions == started(None, "pooled", 4).status().decisions
+    assert {row["colour"] for row in campaign.export()} == {7.125, None, 9}
+    assert "last read as 9 APHA, only tracked" in repr(status)
+
+
+def test_a_response_can_be_tracked_from_midway_and_limited_once_every_run_has_it():
+    campaign = started(None, sheets=3)
+    asked = points(campaign.ask()).tolist()
+    campaign.amend({"responses": {"colour": {"noise": 0.1}}})
+    assert points(campaign.ask()).tolist() == asked
+    done = [e for e in campaign.status().experiments if e.measured]
+    tell(campaign, [{"experiment": e.number, "colour": 2 * e.point["feed"]} for e in done])
+    status = campaign.amend({"responses": {"colour": {"max": 20}}})
+    assert status.predictions["colour"].value == pytest.approx(2 * status.reference["feed"], 0.01)
+    assert status.limits[-1].limit == "colour <= 20"
+
+
+@pytest.mark.parametrize("algorithm", ["pooled", "evop"])
+def test_another_fixed_value_is_tried_at_the_reference_first(algorithm):
+    inputs = settings()["inputs"] | {"stirrer": {"fixed": 300}}
+    campaign = started(None, algorithm, 4, inputs=inputs)
+    before = campaign.status()
+    with pytest.warns(UserWarning, match="no run shows that stirrer = 350 is safe"):
+        status = campaign.amend({"inputs": {"stirrer": {"fixed": 350}}})
+    assert (status.predictions, status.gain) == ({}, None)
+    quietly(campaign.amend, {"seed": 1})
+    (row,) = campaign.ask()
+    assert row.items() >= (before.reference | {"stirrer": 350}).items()
+    status = operate(campaign, 3).status()
+    assert {e.point["stirrer"] for e in status.experiments if e.number > row["experiment"]} == {350}
+    assert status.experiments[0].point["stirrer"] == 300
+    assert status.reference["feed"] > before.reference["feed"]

@@ -55,6 +55,15 @@ def test_new_ask_tell_and_status(command, tmp_path):
     assert "asked again as 30" in command("tell", "DIR", "--failed", 26)[1]
 
 
+def test_an_import_is_taken_back(command, tmp_path):
+    command("new", EXAMPLE, "DIR")
+    (tmp_path / "runs.csv").write_text("feed,temperature,profit,waste\n3.4,72,180,0.046\n")
+    assert "1 earlier run as import 1" in command("import", "DIR", "runs.csv")[1]
+    assert command("undo-import", "DIR", 2)[0] == 2
+    assert "took back import 1" in command("undo-import", "DIR")[1]
+    assert je.Campaign("DIR").status().earlier_runs == []
+
+
 def test_warnings_and_refusals_are_single_lines_on_standard_error(command, tmp_path):
     command("new", EXAMPLE, "DIR")
     (tmp_path / "sheet.csv").write_text("experiment,waste\n1,0.5\n")

@@ -48,6 +48,39 @@ def test_a_slip_at_the_start_is_named_once_the_first_cycle_shows_it():
     assert tell(campaign, row, correct=True).cycles == 1
 
 
+@pytest.mark.parametrize("sheets", [1, 5])
+@pytest.mark.parametrize(("bound", "is_odd"), [("<0.05", True), (">5000", True), ("<{}", False)])
+def test_a_bound_is_doubted_as_its_number_would_be(bound, is_odd, sheets):
+    campaign = started(None, sheets=sheets, on_doubt="hold")
+    *rest, row = measure(campaign.ask())
+    status = tell(campaign, [*rest, row | {"profit": bound.format(row["profit"])}])
+    assert status.held == [row["experiment"]] * is_odd
+    assert any(f"profit {bound[0]} {bound[1:]}," in x for x in status.warnings) == is_odd
+
+
+@pytest.mark.parametrize("sheets", [0, 2])
+@pytest.mark.parametrize("code", [-9999, -999.25, -99, 99999, -32768, 65535, 9.9e37, -3.4e38, 1e20])
+def test_a_code_for_no_value_is_refused_and_blocks_nothing(code, sheets):
+    campaign = started(None, sheets=sheets)
+    *rest, row = measure(campaign.ask())
+    for name in ("profit", "waste"):
+        with pytest.raises(ValueError, match=f"column '{name}': .* a code for no value"):
+            campaign.tell([*rest, row | {name: code}])
+    assert len(tell(campaign, [*rest, row]).decisions) == sheets + 1
+
+
+def test_a_code_counts_if_it_is_near_other_readings_or_confirmed_but_an_overflow_never():
+    campaign = started(None, sheets=0)
+    assert (
+        tell(campaign, {"experiment": 1, "profit": 9999, "waste": 0.05}, confirm=1).pending[0] == 2
+    )
+    assert tell(campaign, {"experiment": 2, "profit": 9999}).experiments[1].measured
+    with pytest.raises(ValueError, match="overflow"):
+        tell(campaign, {"experiment": 3, "profit": 9.9e37}, confirm=3)
+    run = tell(campaign, {"experiment": 3, "profit": "tripped", "waste": 9.9e37}).experiments[2]
+    assert (run.tripped, run.measured) == (True, {})
+
+
 def test_a_confirmed_value_is_decided_on_and_not_asked_about_again():
     campaign = started(None, sheets=3)
     first, *rest = measure(campaign.ask())

@@ -222,7 +222,6 @@ def test_notes_that_are_not_unicode_are_read_with_a_word(encoded, tmp_path):
         ("start = 3.5", "start = 2", "from 3 to 6"),
         ("start = 3.5", 'start = "3.5"', "inputs.feed.start must hold real numbers"),
         (", noise = 0.5", "", "responses.profit has no noise"),
-        ("max = 0.08, ", "", "no goal, min or max"),
         ("max = 0.08", "max = 0.08, min = 1", "must be below max"),
         ("max = 0.08", 'goal = "minimize"', "exactly one response"),
         ("waste", "feed", "two columns"),

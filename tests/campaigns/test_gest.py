@@ -3,6 +3,8 @@
 import copy
 import math
 
+import jax.numpy as jnp
+import numpy as np
 import pytest
 from gest_api import Generator
 from gest_api.vocs import VOCS, ContinuousVariable
@@ -64,16 +66,36 @@ def test_more_points_than_a_cycle_has_are_replicates():
     assert (status.cycles, len(status.experiments[1].replicates["profit"])) == (1, 2)
 
 
-def test_a_point_that_keeps_failing_is_given_up_and_infinity_is_a_trip():
+KINDS = [float, np.float32, np.asarray, jnp.asarray, lambda x: jnp.array([x])]
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(("nothing", "past"), [(math.nan, math.inf), (-9999.0, 9.9e37)])
+def test_a_point_that_keeps_failing_is_given_up_and_an_overflow_is_a_trip(kind, nothing, past):
     made = generator(algorithm="evop")
     made.ingest(evaluate(made.suggest(1)))
     bad, hot, *rest = made.suggest(4)
-    made.ingest([bad | {"xopt_error": True}, *evaluate(rest), hot | {"waste": math.inf}])
+    made.ingest([bad | {"xopt_error": True}, *evaluate(rest), hot | {"waste": kind(past)}])
     (again,) = made.suggest(1)
     assert points([again]).tolist() == points([bad]).tolist()
-    made.ingest([again | {"profit": math.nan, "waste": math.nan}])
+    made.ingest([again | {"profit": kind(nothing), "waste": kind(nothing)}])
     assert "1 failed, 1 given up, 1 tripped" in repr(made.campaign)
     assert made.campaign.status().cycles == 1
+
+
+@pytest.mark.parametrize("kind", KINDS[1:])
+def test_arrays_are_taken_as_pythons_numbers_are(kind):
+    def history(kind):
+        options = {k: {name: kind(x) for name, x in v.items()} for k, v in OPTIONS.items()}
+        made = generator(algorithm="evop", **options)
+        for key in ("_id", "none"):
+            for point in made.suggest():
+                result = {name: point[name] for name in RANGES} | {key: point["_id"]}
+                result |= {"profit": 180.1, "waste": 0.047}
+                made.ingest([{name: kind(x) for name, x in result.items()}])
+        return [(e.point, e.measured) for e in made.campaign.status().experiments]
+
+    assert history(kind) == history(float)
 
 
 def test_points_without_an_id_are_matched_or_kept_as_earlier_runs():

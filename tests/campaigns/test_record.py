@@ -47,7 +47,7 @@ def test_a_record_of_format_1_is_migrated_whole_and_its_sheet_stays(sample, tmp_
     new = json.loads(record(tmp_path))
     assert new["experiments"][asked[0]["experiment"] - 1].pop("notes") == ["after the upgrade"]
     assert new["settings"].pop("on_doubt") == "warn"
-    assert new == old | {"version": 2, "earlier_runs": [], "amendments": []}
+    assert new == old | {"version": 3, "earlier_runs": [], "amendments": []}
     assert campaign.ask() == asked
 
 
@@ -79,14 +79,35 @@ def test_a_record_of_format_2_opens_whole_and_goes_on(tmp_path):
     assert status.amendments[0].changes == ["max of waste from 0.08 to 0.07"]
     assert any(e.replicates for e in status.experiments)
     tell(campaign, [])
-    assert record(tmp_path) == (DATA / "campaign-v2.json").read_bytes()
+    old, new = (json.loads(x) for x in ((DATA / "campaign-v2.json").read_bytes(), record(tmp_path)))
+    assert {run.pop("batch") for run in new["earlier_runs"]} == {1}
+    assert new == old | {"version": 3}
+    assert tell(campaign, measure(campaign.ask())).cycles == status.cycles + 1
+    assert quietly(campaign.undo_import).earlier_runs == []
+
+
+def test_the_runs_that_format_2_imported_in_each_cycle_are_one_import(tmp_path):
+    content = json.loads((DATA / "campaign-v2.json").read_bytes())
+    run = content["earlier_runs"][0]
+    content["earlier_runs"] = [run | {"cycle": cycle} for cycle in (0, 0, 2)]
+    (tmp_path / "record.json").write_text(json.dumps(content))
+    assert [run.batch for run in je.Campaign(tmp_path).status().earlier_runs] == [1, 1, 2]
+
+
+def test_a_record_of_format_3_opens_whole_and_goes_on(tmp_path):
+    campaign = opened(DATA / "campaign-v3.json", tmp_path)
+    status = tell(campaign, [])
+    assert record(tmp_path) == (DATA / "campaign-v3.json").read_bytes()
+    assert [run.batch for run in status.earlier_runs] == [2, 3]
+    assert {e.point["stirrer"] for e in status.experiments} == {300, 350}
+    assert status.experiments[0].measured["colour"] == 7
     assert tell(campaign, measure(campaign.ask())).cycles == status.cycles + 1
 
 
 @pytest.mark.parametrize(
     ("damage", "message"),
     [
-        (lambda c: c.update(version=3), "version 3.*upgrade"),
+        (lambda c: c.update(version=4), "version 4.*upgrade"),
         (lambda c: c.pop("decisions"), "damaged.*'decisions' is missing"),
         (lambda c: c["experiments"].pop(1), "damaged.*experiment 2"),
         (lambda c: c["experiments"][0]["measured"].update(waste="x"), r"experiment 1: .*'waste'"),

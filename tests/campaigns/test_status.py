@@ -3,7 +3,9 @@
 import re
 
 import numpy as np
+import pytest
 
+import jaxevop as je
 from tests.campaigns.reactor import measure, operate, settings, started, tell, truth
 
 
@@ -26,6 +28,27 @@ def test_predictions_effects_and_gain_hold_the_truth_within_their_error_limits()
     assert np.mean(hits) > 0.95 - 3 * np.sqrt(0.95 * 0.05 / np.size(hits))
     assert np.mean(hits, axis=0).min() > 0.95 - 4 * np.sqrt(0.95 * 0.05 / len(hits))
     assert max(errors) < 2 * 0.5  # narrower than those of a single reading
+
+
+@pytest.mark.parametrize(
+    ("slope", "drift", "cycles"), [(1, 0, (1, 2)), (0, 0.8, (2, 7))], ids=["early", "drifting"]
+)
+def test_the_limits_hold_on_the_first_tiny_probes_and_drift_is_no_gain(slope, drift, cycles):
+    entry = {"lower": 0, "upper": 100, "start": 50} | ({"step": 1} if drift else {})
+    inputs = dict.fromkeys("ab", entry)
+    content, hits = {"inputs": inputs, "responses": {"y": {"goal": "maximize", "noise": 0.5}}}, []
+    for seed in range(20):
+        campaign, rng = je.Campaign.new(content, None), np.random.default_rng(seed)
+        for cycle in range(max(cycles) + 1):
+            rows = campaign.ask()
+            for i, row in enumerate(rows):
+                row["y"] = rng.normal(slope * row["a"] + drift * (cycle + i / len(rows)), 0.5)
+            status = tell(campaign, rows)
+            if cycle in cycles:
+                change, effects = status.effects["a"]
+                pairs = (status.gain, status.reference["a"] - 50), (effects["y"], change)
+                hits.append([abs(value - slope * x) <= error for (value, error), x in pairs])
+    assert np.mean(hits, axis=0).min() > 0.95 - 3 * np.sqrt(0.95 * 0.05 / len(hits))
 
 
 def test_it_speaks_in_the_units_of_the_process():

@@ -36,9 +36,9 @@ def screen(record: Record, changed: Sequence[Experiment], hold: bool) -> None:
         if cycle not in numbers and not (is_later and any(e.doubts for e in experiments)):
             continue
         found = {e.number: dict(_odd_settings(record.settings, e)) for e in experiments}
-        for name in record.settings.responses:
+        for name in record.settings.fitted:
             for (e, value), low, high in _odd_readings(record, name, cycle, experiments):
-                text = _described(record.settings, name, value, low, high)
+                text = _described(record.settings, name, e.beyond.get(name, ""), value, low, high)
                 found.get(e.number, {}).setdefault(name, text)
         for e in experiments:
             is_new = not found[e.number].keys() <= e.doubts.keys()
@@ -61,10 +61,12 @@ def confirm(record: Record, numbers: Sequence[int]) -> list[str]:
     return notes
 
 
-def _described(settings: Settings, name: str, value: float, low: float, high: float) -> str:
+def _described(
+    settings: Settings, name: str, mark: str, value: float, low: float, high: float
+) -> str:
     digits = 1 - math.floor(math.log10(max(high - low, 1e-300)))
     expected = f"{round(low, digits):.12g} to {settings.shown(name, round(high, digits))}"
-    return f"{name} = {settings.shown(name, value, 8)}, where {expected} was expected"
+    return f"{name} {mark or '='} {settings.shown(name, value, 8)}, where {expected} was expected"
 
 
 def _odd_settings(settings: Settings, experiment: Experiment) -> Iterator[tuple[str, str]]:
@@ -81,8 +83,9 @@ def _odd_settings(settings: Settings, experiment: Experiment) -> Iterator[tuple[
 
 
 def _odd_readings(record: Record, name: str, cycle: int, experiments: list[Experiment]) -> Found:
-    settings, new = record.settings, readings_of(experiments, name)
-    old = trusted(record, name, cycle - 1) if cycle > 1 and new else []
+    # The algorithm takes a bound for the reading, so a wrong one misleads it just as much.
+    settings, new = record.settings, readings_of(experiments, name, bounds=True)
+    old = trusted(record, name, cycle - 1, bounds=True) if cycle > 1 and new else []
     if len({r.experiment.number for r in old}) > len(settings.inputs):
         yield from _far_from_the_fit(settings, name, old, new, cycle)
         return

@@ -37,7 +37,7 @@ def excess_scatter(record: Record) -> dict[str, Scatter]:
         for e in recent
     }
     found = {}
-    for name, response in settings.responses.items():
+    for name in settings.needed:
         # One wrong value has a warning of its own, and is no reason to raise σ.
         sound = [e for e in recent if not e.doubts.keys() & {name, *settings.start}]
         readings = readings_of(sound, name)
@@ -46,7 +46,7 @@ def excess_scatter(record: Record) -> dict[str, Scatter]:
         offsets = np.array([points[r.experiment.number] for r in readings])
         offsets = (offsets - settings.scale(record.reference)) / settings.radius
         values = np.array([reading.value for reading in readings])
-        noise = max(response.noise, 1e-9 * np.max(np.abs(values)), 1e-100)
+        noise = max(settings.responses[name].noise, 1e-9 * np.max(np.abs(values)), 1e-100)
         for repeats, factor, (square, freedom) in (
             (False, FAR_ABOVE_FIT, _about_a_fit(offsets, values)),
             (True, FAR_ABOVE, _among_repeats(offsets, values)),

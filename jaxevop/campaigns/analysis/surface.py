@@ -14,8 +14,32 @@ import numpy as np
 from jaxevop.campaigns.definition.settings import Point, Settings
 from jaxevop.campaigns.history.record import Experiment, Record
 
-DRIFT = 0.25
-"""In σ: the standard deviation of the change in a response's level from one cycle to the next."""
+
+class Prior(NamedTuple):
+    """What a fit allows for. The first three are standard deviations, in σ.
+
+    Attributes:
+        walks: Of the change in a response's level from one cycle to the next; each is tried.
+        trend: Of a steady drift, per cycle.
+        slope: Of the rise of a plane over an input's whole range.
+        stretch: The factor on the variance of the bends that the readings suggest.
+    """
+
+    walks: tuple[float, ...]
+    trend: float
+    slope: float
+    stretch: float
+
+
+LIKELY = Prior((0.25,), 0.0, 0.0, 1.0)
+"""For telling which readings are odd: what the readings don't show is taken to be small."""
+
+WARY = Prior((0.25, 1.5), 2.0, 1e4, 4.0)
+"""For error limits: a slope or a drift that the readings can't show may be large.
+
+The first probes leave a slope uncertain by about 600σ, so 10,000σ is as good as no assumption. The
+others were chosen for the coverage in docs/evidence/campaigns.md, on other seeds.
+"""
 
 _RECENT = 90  # readings, or two cycles if those are more
 _LENGTHS = (0.125, 0.25, 0.5, 1.0)  # as fractions of the ranges
@@ -32,13 +56,15 @@ class Reading(NamedTuple):
     value: float
 
 
-def readings_of(experiments: Sequence[Experiment], name: str) -> list[Reading]:
-    """A response's readings, less those that are only bounds or come from a run that tripped."""
-    usable = [e for e in experiments if name not in e.beyond and not e.tripped]
+def readings_of(
+    experiments: Sequence[Experiment], name: str, bounds: bool = False
+) -> list[Reading]:
+    """A response's readings in runs that didn't trip. ``bounds`` adds those such as <0.05."""
+    usable = [e for e in experiments if (bounds or name not in e.beyond) and not e.tripped]
     return [Reading(e, value) for e in usable for value in e.grouped(name)]
 
 
-def trusted(record: Record, name: str, last: int) -> list[Reading]:
+def trusted(record: Record, name: str, last: int, bounds: bool = False) -> list[Reading]:
     """The readings to fit: of the latest cycles up to ``last``, and of the first two.
 
     Doubted readings are left out. But if most of a cycle's are doubted, and are confirmed or
@@ -47,7 +73,7 @@ def trusted(record: Record, name: str, last: int) -> list[Reading]:
     cycles: list[list[Reading]] = []
     was_odd = False
     for experiments in record.cycles(withdrawn=True)[: last + 1]:
-        readings = readings_of(experiments, name)
+        readings = readings_of(experiments, name, bounds)
         clean = [r for r in readings if not _is_doubted(r.experiment, name, record.settings)]
         doubted = [r.experiment for r in readings if name in r.experiment.doubts]
         is_odd = 2 * len(doubted) > len(readings) > 1
@@ -74,20 +100,25 @@ class Surface:
     """The fit as of a cycle. It needs at least one reading."""
 
     def __init__(
-        self, settings: Settings, name: str, readings: Sequence[Reading], cycle: int
+        self,
+        settings: Settings,
+        name: str,
+        readings: Sequence[Reading],
+        cycle: int,
+        prior: Prior = LIKELY,
     ) -> None:
         values = np.array([reading.value for reading in readings])
-        self._settings, self._level = settings, float(np.mean(values))
+        self._settings, self._prior, self._level = settings, prior, float(np.mean(values))
         least = 1e-4 * np.ptp(values) + 1e-9 * abs(self._level) + 1e-100
         self._unit = max(settings.responses[name].noise, float(least))
         self._points = np.array([settings.scale(r.experiment.point) for r in readings])
-        ages = np.array([max(cycle - r.experiment.cycle, 0) for r in readings], float)
+        runs = tuple((max(cycle - e.cycle, 0), e.number) for e, _ in readings)
         self._parts, evidence = [], []
-        for length, sizes, basis in _bases(self._points.tobytes(), ages.tobytes()):
+        for length, sizes, basis, volume in _bases(self._points.tobytes(), runs, prior):
             data = basis @ ((values - self._level) / self._unit)
-            variances = np.outer(_HEIGHTS, np.maximum(sizes, 0)) + _NOISES[:, None]
-            self._parts.append((length, basis, data, _HEIGHTS[:, None] / variances))
-            misfit = np.sum(data**2 / variances + np.log(variances), axis=1)
+            variances = np.outer(_HEIGHTS, sizes) + _NOISES[:, None]
+            self._parts.append((length, sizes, basis, data))
+            misfit = volume + np.sum(data**2 / variances + np.log(variances), axis=1)
             evidence.append(_TRUST * (_NOISES == 1) - misfit / 2)
         weights = np.exp(np.array(evidence) - np.max(evidence))
         self._weights = weights / weights.sum()
@@ -97,6 +128,11 @@ class Surface:
         """The fit to a record up to a cycle, or None if there is no reading."""
         readings = trusted(record, name, cycle)
         return cls(record.settings, name, readings, cycle) if readings else None
+
+    @property
+    def has_moved(self) -> bool:
+        """Whether its readings are from more than one point, and so say anything of a slope."""
+        return bool(np.ptp(self._points, axis=0).any())
 
     @property
     def noise(self) -> float:
@@ -118,31 +154,57 @@ class Surface:
     def _sums(self, points: Sequence[Point], factors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The means and standard errors of weighted sums over the points, one for each column."""
         scaled = np.array([self._settings.scale(point) for point in points])
+        heights, noises = self._prior.stretch * _HEIGHTS[:, None], _NOISES[:, None]
+        plane = functools.partial(_plane, self._points.mean(axis=0), self._prior.slope)
+        own_plane = np.sum(factors * (plane(scaled, scaled) @ factors), axis=0)
         means, variances = [], []
-        for length, basis, data, gains in self._parts:
-            shared = basis @ _kernel(self._points, scaled, length) @ factors
-            prior = np.sum(factors * (_kernel(scaled, scaled, length) @ factors), axis=0)
-            means.append((gains * data) @ shared)
-            variances.append(_HEIGHTS[:, None] * np.maximum(prior - gains @ shared**2, 0))
+        for length, sizes, basis, data in self._parts:
+            # The covariance of each sum with the data is heights * bend + noises * tilt.
+            bend = basis @ _kernel(self._points, scaled, length) @ factors
+            tilt = basis @ plane(self._points, scaled) @ factors
+            own_bend = np.sum(factors * (_kernel(scaled, scaled, length) @ factors), axis=0)
+            precisions = 1 / (heights * sizes + noises)
+            means.append((heights * precisions * data) @ bend + (noises * precisions * data) @ tilt)
+            explained = (
+                (heights**2 * precisions) @ bend**2
+                + (2 * heights * noises * precisions) @ (bend * tilt)
+                + (noises**2 * precisions) @ tilt**2
+            )
+            variances.append(np.maximum(heights * own_bend + noises * own_plane - explained, 0))
         mean = np.tensordot(self._weights, means, 2)
         variance = np.tensordot(self._weights, np.array(variances) + (means - mean) ** 2, 2)
         return self._unit * mean, self._unit * np.sqrt(variance)
 
 
 @functools.lru_cache(2)
-def _bases(points: bytes, ages: bytes) -> list[tuple[float, np.ndarray, np.ndarray]]:
-    """For each length scale, the variances and the rows that make readings independent.
+def _bases(
+    points: bytes, runs: tuple[tuple[int, int], ...], prior: Prior
+) -> list[tuple[float, np.ndarray, np.ndarray, float]]:
+    """For each walk and length scale, the variances and the rows that make readings independent.
 
-    They cost the most, and every response that was read in the same runs has the same.
+    With them comes the log determinant of what was divided out. They cost the most, and every
+    response that was read in the same runs has the same. ``runs`` has each one's age and number.
     """
-    age = np.frombuffer(ages)
+    age, number = np.array(runs).T
     scaled = np.frombuffer(points).reshape(len(age), -1)
-    noise = np.eye(len(age)) + DRIFT**2 * np.minimum.outer(age, age)
-    whiten, found = np.linalg.inv(np.linalg.cholesky(noise)), []
-    for length in _LENGTHS:
-        sizes, vectors = np.linalg.eigh(whiten @ _kernel(scaled, scaled, length) @ whiten.T)
-        found.append((length, sizes, vectors.T @ whiten))
+    # A cycle's runs are made in the order of their numbers, and the present is its middle.
+    together = age[:, None] == age
+    time = (np.sum(together & (number < number[:, None]), 1) + 0.5) / together.sum(1) - 0.5 - age
+    steady = np.eye(len(age)) + prior.trend**2 * np.outer(time, time)
+    steady += _plane(scaled.mean(axis=0), prior.slope, scaled, scaled)
+    found = []
+    for walk in prior.walks:
+        root = np.linalg.cholesky(steady + walk**2 * np.minimum.outer(age, age))
+        whiten, volume = np.linalg.inv(root), 2 * float(np.log(np.diag(root)).sum())
+        for length in _LENGTHS:
+            sizes, vectors = np.linalg.eigh(whiten @ _kernel(scaled, scaled, length) @ whiten.T)
+            found.append((length, np.maximum(sizes, 0), vectors.T @ whiten, volume))
     return found
+
+
+def _plane(middle: np.ndarray, slope: float, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """The covariance of a plane whose level is as uncertain as its rise over a tenth of a range."""
+    return slope**2 * (0.1**2 + (first - middle) @ (second - middle).T)
 
 
 def _kernel(first: np.ndarray, second: np.ndarray, length: float) -> np.ndarray:

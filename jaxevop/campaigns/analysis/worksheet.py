@@ -4,7 +4,7 @@ import functools
 import math
 from typing import NamedTuple
 
-from jaxevop.campaigns.analysis.surface import Surface
+from jaxevop.campaigns.analysis.surface import WARY, Surface, trusted
 from jaxevop.campaigns.definition.quantities import Input
 from jaxevop.campaigns.history.record import Record
 
@@ -48,7 +48,8 @@ class Worksheet:
     @functools.cached_property
     def effects(self) -> dict[str, Effect]:
         """Each input's effect, from the first cycle on."""
-        if not self._cycles:
+        fits = {name: fit for name, fit in self._fits.items() if fit.has_moved}
+        if not self._cycles or not fits:
             return {}
         settings, reference = self._settings, self._record.reference
         changes = {
@@ -60,7 +61,7 @@ class Worksheet:
         }
         below = [reference | {k: low} for k, low in lows.items()]
         above = [reference | {k: low + changes[k]} for k, low in lows.items()]
-        rises = {name: fit.changes(below, above) for name, fit in self._fits.items()}
+        rises = {name: fit.changes(below, above) for name, fit in fits.items()}
         return {
             k: Effect(changes[k], {y: _prediction(m[i], e[i]) for y, (m, e) in rises.items()})
             for i, k in enumerate(settings.inputs)
@@ -84,8 +85,10 @@ class Worksheet:
         if self.recent_gain is None or self.gain is None:
             return None
         value, error = self.recent_gain
-        if value > max(error / ERROR_LIMIT, SMALL_GAIN[0] * self.gain.value):
+        standard_error = error / self._gain_limit
+        if value > max(standard_error, SMALL_GAIN[0] * self.gain.value):
             return True
+        error = ERROR_LIMIT * standard_error
         if value + error < SMALL_GAIN[1] * self.gain.value:
             return False
         # With next to no gain at all, it has either begun at the best or not yet got under way.
@@ -98,15 +101,31 @@ class Worksheet:
     @functools.cached_property
     def _fits(self) -> dict[str, Surface]:
         cycle = max((e.cycle for e in self._record.experiments if e.measured), default=0)
-        fits = {name: Surface.of(self._record, name, cycle) for name in self._settings.responses}
-        return {name: fit for name, fit in fits.items() if fit is not None}
+        fits, held = {}, self._settings.held.items()
+        for name in self._settings.fitted:
+            # Readings at another value of a fixed input are of another process.
+            readings = trusted(self._record, name, cycle)
+            if readings := [r for r in readings if held <= r.experiment.asked.items()]:
+                fits[name] = Surface(self._settings, name, readings, cycle, WARY)
+        return fits
+
+    @property
+    def _gain_limit(self) -> float:
+        """In standard errors: Scheffé's limit, which holds in every direction at once.
+
+        The reference moved the way that these same readings favoured, so noise alone shows a gain
+        of about √n standard errors with n inputs.
+        """
+        from scipy.special import chdtri
+
+        return max(ERROR_LIMIT, math.sqrt(chdtri(len(self._settings.inputs), 0.05)))
 
     def _gain_since(self, cycle: int) -> Prediction | None:
         record = self._record
-        if (fit := self._fits.get(self._settings.goal)) is None:
+        if (fit := self._fits.get(self._settings.goal)) is None or not fit.has_moved:
             return None
         (rise,), (error,) = fit.changes([record.decisions[cycle].reference], [record.reference])
-        return _prediction(self._settings.direction * rise, error)
+        return Prediction(self._settings.direction * float(rise), self._gain_limit * float(error))
 
 
 def _prediction(mean: float, standard_error: float) -> Prediction:

@@ -12,7 +12,7 @@ from jaxevop.campaigns.history.record import Amendment, Record, now
 from jaxevop.campaigns.wording import listed, located, numbered
 
 _LABELS = ("unit", "on_doubt")  # changing these changes no decision
-_ANEW = "begin a new campaign from this one's start, and import its export"
+_ANEW = "begin a new campaign from this one's start"
 
 Changes = dict[tuple[str, ...], tuple[Any, Any]]
 """The old and the new value at each path of keys; None where there is none."""
@@ -23,13 +23,14 @@ def amend(
 ) -> tuple[list[str], list[str]]:
     """Change the record in memory, and decide again. Returns notes, and warnings."""
     old, before = record.settings, record.settings.as_mapping()
-    new = parse(content if _is_whole(content, before) else _merged(before, content))
+    new = parse(content if _is_whole(content, old) else _merged(before, content))
     changes: Changes = dict(_differences(before, new.as_mapping(), ()))
     if not changes:
         return ["nothing to amend: these are the settings already"], []
     _check(record, new, changes)
     record.settings = new
-    decides = any(path[-1] not in _LABELS for path in changes)
+    tracked = {("responses", k) for k in new.responses if k not in old.needed + new.needed}
+    decides = any(path[-1] not in _LABELS and path[:2] not in tracked for path in changes)
     amendment = Amendment(len(record.decisions), now(), _in_words(changes), before, decides)
     record.amendments.append(amendment)
     notes = [f"amended: {change}" for change in amendment.changes]
@@ -42,6 +43,22 @@ def amend(
     rehearse(record)
     if not record.decisions:
         return notes + _restart(record, old), []
+    decided, warnings = decide_again(record, retelling)
+    return notes + decided, warnings
+
+
+def check_settled(record: Record) -> None:
+    """Refuse to decide again while an earlier decision waits for something."""
+    if held := record.held():
+        raise ValueError(f"the campaign is held for {numbered(held)}; confirm or correct it first")
+    if (pending := record.pending()) and pending[0].cycle < len(record.decisions):
+        raise ValueError(
+            f"a closed cycle waits for {numbered(pending)}; tell or give up that first"
+        )
+
+
+def decide_again(record: Record, retelling: Retelling) -> tuple[list[str], list[str]]:
+    """Take the last decision again, after the record's last amendment."""
     reference, cycle = record.reference, len(record.decisions) - 1
     chosen, is_safe = retreat.best_cycle(record, retelling.through(record, cycle))
     if chosen is None:
@@ -50,22 +67,42 @@ def amend(
             "way there; narrow them in stages as it moves, or begin a new campaign from a start "
             "that you know to be safe"
         )
-    notes += cycles.revise(record, retelling, 0.0)
-    amendment.warning = _warning(record, reference, is_safe)
-    return notes, [amendment.warning] if amendment.warning else []
-
-
-def _is_whole(content: Mapping[str, Any], old: Mapping[str, Any]) -> bool:
-    """Whether the content is a whole settings file, which then replaces the old one."""
-    needs = {"inputs": ({"lower", "upper", "start"}, {"fixed"}), "responses": ({"noise"},)}
-    return all(
-        isinstance(table := content.get(title), Mapping)
-        and all(
-            isinstance(table.get(name), Mapping) and any(k <= table[name].keys() for k in keys)
-            for name in old[title]
+    asked, waiting = len(record.experiments), record.pending()
+    notes = cycles.revise(record, retelling, 0.0)
+    warning = _warning(record, reference, is_safe)
+    if not _was_run_as_fixed(record):
+        # No reading shows what the new value does, so no probe is known to be safe. The probes
+        # just planned were never shown, and give way to a run at the reference.
+        del record.experiments[asked:]
+        for experiment in record.cycles()[-1]:
+            experiment.dropped = "withdrawn"
+        check = record.add(len(record.decisions), 0, record.reference)
+        notes[1:] = [f"withdrew {numbered(waiting)}: don't run them, and ask again"] * bool(waiting)
+        warning = (f"{warning}; " if warning else "") + (
+            f"untried: no run shows that {located(record.settings, record.settings.held)} is safe, "
+            f"so experiment {check.number} tries the reference first; if its readings differ from "
+            f"the earlier ones, those mislead, so {_ANEW}"
         )
-        for title, keys in needs.items()
-    )
+    record.amendments[-1].warning = warning
+    return notes, [warning] if warning else []
+
+
+def _was_run_as_fixed(record: Record) -> bool:
+    held = record.settings.held.items()
+    return any(e.measured and e.is_valid and held <= e.asked.items() for e in record.experiments)
+
+
+def _is_whole(content: Mapping[str, Any], old: Settings) -> bool:
+    """Whether the content is a whole settings file, which then replaces the old one."""
+
+    def gives(title: str, name: str, *keys: str) -> bool:
+        entry = table.get(name) if isinstance(table := content.get(title), Mapping) else None
+        return isinstance(entry, Mapping) and entry.keys() >= set(keys)
+
+    return all(
+        gives("inputs", name, "lower", "upper", "start") or gives("inputs", name, "fixed")
+        for name in old.start
+    ) and all(gives("responses", k, *["noise"] * (k in old.needed)) for k in old.responses)
 
 
 def _merged(old: Mapping[str, Any], part: Mapping[str, Any], depth: int = 0) -> dict[str, Any]:
@@ -102,14 +139,18 @@ def _in_words(changes: Changes) -> list[str]:
 def _check(record: Record, new: Settings, changes: Changes) -> None:
     """Refuse what would make the recorded runs mean something else."""
     old = record.settings
-    for kind, was, is_now in (
-        ("inputs", old.start, new.start),
-        ("responses", old.responses, new.responses),
-    ):
-        if odd := was.keys() ^ is_now.keys():
+    if odd := (old.start.keys() ^ new.start.keys()) | (old.responses.keys() - new.responses.keys()):
+        raise ValueError(
+            f"{listed(sorted(odd))} is new or gone, but only a response can be added, and nothing "
+            f"dropped; take a response's limits away to only track it, or else {_ANEW}"
+        )
+    runs = [e.measured for e in record.experiments if record.outcome(e) in ("done", "withdrawn")]
+    runs += [run.measured for run in record.earlier_runs if not run.tripped]
+    for name in new.needed:
+        if name not in old.needed and any(run and name not in run for run in runs):
             raise ValueError(
-                f"the {kind} must keep their names, but {listed(sorted(odd))} is new or gone; to "
-                f"add or drop one, {_ANEW}"
+                f"some runs have no reading of {name}, so they can't show where it is safe; first "
+                f"track it, with no goal or limit, and tell it for every run, or else {_ANEW}"
             )
     for path, (was, is_now) in changes.items():
         others = [other for other in changes if other[:2] == path[:2] and other != path]
@@ -123,17 +164,17 @@ def _check(record: Record, new: Settings, changes: Changes) -> None:
     for name, value in new.start.items():
         if name in new.fixed and name in old.inputs:
             raise ValueError(f"{name} has been varied, so it can't be fixed; narrow its range")
-        if value != old.start[name]:
+        if name in new.inputs and value != old.start[name]:
+            remedy = (
+                "leave it as it was, even if it is outside a new range"
+                if name in old.inputs
+                else "leave out the start, or change the fixed value first"
+            )
             raise ValueError(
                 f"the campaign began with {name} = {old.shown(name, old.start[name])}, and that "
-                "is history; leave it as it was, even if it is outside a new range"
+                f"is history; {remedy}"
             )
-    if held := record.held():
-        raise ValueError(f"the campaign is held for {numbered(held)}; confirm or correct it first")
-    if (pending := record.pending()) and pending[0].cycle < len(record.decisions):
-        raise ValueError(
-            f"a closed cycle waits for {numbered(pending)}; tell or give up that first"
-        )
+    check_settled(record)
 
 
 def _restart(record: Record, old: Settings) -> list[str]:

@@ -87,7 +87,7 @@ class Endings:
     def _reopen(self, experiment: Experiment, told: Result) -> None:
         """A correction that gives every reading, with none past a limit, undoes an ending."""
         settings = self._record.settings
-        if not self._correct or told.measured.keys() != settings.responses.keys():
+        if not self._correct or not told.measured.keys() >= set(settings.needed):
             return
         if experiment.dropped == "given up":
             experiment.dropped = None

@@ -5,9 +5,10 @@ import copy
 import dataclasses
 import math
 import statistics
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from typing import NamedTuple
 
+from jaxevop.campaigns.analysis.codes import non_readings
 from jaxevop.campaigns.changes.endings import CORRECT, Endings
 from jaxevop.campaigns.definition.quantities import sides
 from jaxevop.campaigns.definition.settings import EXPERIMENT, ROUNDING, Settings
@@ -54,9 +55,28 @@ class _Told(Result):
         return found, copies > 1
 
 
-def enter(record: Record, results: Sequence[Result], correct: bool, replicate: bool) -> Entered:
+def enter(
+    record: Record,
+    results: Sequence[Result],
+    correct: bool,
+    replicate: bool,
+    confirmed: Container[int],
+) -> Entered:
     """Change the record in memory."""
     entry = _Entry(record, correct, replicate)
+    for result, name, value, is_absurd in non_readings(record, results):
+        if result.number in confirmed and not is_absurd:
+            continue
+        if not result.ending and name in record.settings.needed:
+            keep = "" if is_absurd else f"; if it was measured, add --confirm {result.number}"
+            raise ValueError(
+                f"{result.cell(name)}: {value:.12g} looks like a code for no value or an overflow; "
+                "empty the cell, or write 'failed' to repeat the run, or 'tripped' if it went off "
+                f"the scale past a limit{keep}"
+            )
+        del result.measured[name]
+        result.beyond.pop(name, None)
+        entry.entered.notes.append(f"took {value:.12g} in {result.cell(name)} for no value")
     for told in _merged(record.settings, results):
         entry.add(told)
     if entry.strays:

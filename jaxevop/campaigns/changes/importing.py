@@ -1,16 +1,18 @@
-"""Take runs that the campaign didn't ask for into its record."""
+"""Take runs that the campaign didn't ask for into its record, and out again."""
 
 import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from jaxevop.campaigns.analysis.codes import non_readings
 from jaxevop.campaigns.analysis.doubts import DEVIATIONS, GAP
+from jaxevop.campaigns.changes.amending import check_settled, decide_again
 from jaxevop.campaigns.decisions.cycles import withdraw_ruled_out
-from jaxevop.campaigns.decisions.retelling import NEAR
+from jaxevop.campaigns.decisions.retelling import NEAR, Retelling
 from jaxevop.campaigns.definition.settings import Point, Settings
 from jaxevop.campaigns.files.results import Result
-from jaxevop.campaigns.history.record import EarlierRun, Record
+from jaxevop.campaigns.history.record import Amendment, EarlierRun, Record, now
 from jaxevop.campaigns.wording import listed
 from jaxevop.core import checks
 
@@ -25,12 +27,17 @@ def import_runs(record: Record, results: Sequence[Result]) -> tuple[list[str], l
     """Change the record in memory. Returns notes, and warnings."""
     settings = record.settings
     skipped: dict[str, list[str]] = {}
+    codes = list(non_readings(record, results))
+    for result, name, *_ in codes:
+        del result.measured[name]
     faults = [_fault(record, result) for result in results]
     sound = [x for x, fault in zip(results, faults, strict=True) if not fault]
     odd = _odd_readings(settings, [x for x in sound if not _has_tripped(settings, x)])
-    usable, known = [], set(_keys(record))
+    usable, unknown, known = [], [], set(_keys(record))
     for result, fault in zip(results, faults, strict=True):
-        key = () if fault else _key(settings, result.settings, result.measured)
+        tripped = _has_tripped(settings, result)
+        key = () if fault else _key(settings, result.settings, result.measured, tripped)
+        unknown += [] if key in known else [result]
         if fault or key in known:
             skipped.setdefault(fault or "already in the record", []).append(result.place)
             odd.pop(result.place, None)
@@ -39,13 +46,17 @@ def import_runs(record: Record, results: Sequence[Result]) -> tuple[list[str], l
             usable.append(result)
 
     cycle, count = len(record.decisions), len(record.earlier_runs)
+    batch = 1 + max((run.batch for run in record.earlier_runs), default=0)
     for x in usable:
         point = {name: x.settings.get(name, start) for name, start in settings.start.items()}
-        run = EarlierRun(cycle, point, x.measured, x.notes, _has_tripped(settings, x))
+        run = EarlierRun(cycle, point, x.measured, x.notes, _has_tripped(settings, x), batch)
         record.earlier_runs.append(run)
     added = record.earlier_runs[count:]
     _check_size(record)
     notes = [f"left out {listed(places)}: {fault}" for fault, places in skipped.items()]
+    if codes:
+        cells = [f"{x.value:.12g} in {x.result.cell(x.name)}" for x in codes]
+        notes.insert(0, f"took {listed(cells)} for no value")
     notes.append(_summary(record, added))
     if any(run.tripped for run in added):
         pending = record.pending()
@@ -55,12 +66,37 @@ def import_runs(record: Record, results: Sequence[Result]) -> tuple[list[str], l
                 "the runs that tripped rule out every pending experiment; leave them out if the "
                 "process has changed since, or else import them once this cycle is told"
             )
-    return notes, list(_warnings(settings, usable, odd, skipped.get(_TRIPPED_HERE, [])))
+    return notes, list(_warnings(settings, unknown, odd, skipped.get(_TRIPPED_HERE, [])))
+
+
+def undo_import(
+    record: Record, retelling: Retelling, batch: int | None
+) -> tuple[list[str], list[str]]:
+    """Take the runs of one import out of the record, by default the last."""
+    batches = sorted({run.batch for run in record.earlier_runs})
+    if not batches:
+        raise ValueError("the campaign holds no imported runs, so there is nothing to take back")
+    batch = batches[-1] if batch is None else batch
+    if batch not in batches:
+        raise ValueError(f"there is no import {batch}; choose one of {listed(batches)}")
+    gone = [run for run in record.earlier_runs if run.batch == batch]
+    record.earlier_runs = [run for run in record.earlier_runs if run.batch != batch]
+    cycle, text = len(record.decisions), f"took back import {batch}, of {_counted(gone)}"
+    decides = any(run.cycle < cycle or run.tripped for run in gone)
+    record.amendments.append(Amendment(cycle, now(), [text], record.settings.as_mapping(), decides))
+    if not (decides and record.decisions):
+        return [text], []
+    check_settled(record)
+    notes, warnings = decide_again(record, retelling)
+    return [text, *notes], warnings
 
 
 def _has_tripped(settings: Settings, result: Result) -> bool:
-    stopped = result.ending is not None and _is_past(settings, result)
-    return stopped or result.ending == "tripped" or settings.is_off_scale(result.beyond)
+    """A run that passed a limit and lacks a result was stopped there, whether it says so or not."""
+    stopped = result.ending or not result.measured.keys() >= set(settings.needed)
+    if stopped and _is_past(settings, result):
+        return True
+    return result.ending == "tripped" or settings.is_off_scale(result.beyond)
 
 
 def _is_past(settings: Settings, result: Result) -> bool:
@@ -74,7 +110,7 @@ def _fault(record: Record, result: Result) -> str | None:
         return f"marked as {result.ending}"
     if lacking := [x for x in settings.inputs if x not in result.settings]:
         return f"no {lacking[0]}"
-    if not tripped and (lacking := [y for y in settings.responses if y not in result.measured]):
+    if not tripped and (lacking := [y for y in settings.needed if y not in result.measured]):
         return f"no {lacking[0]}"
     for name, value in result.settings.items():
         if name in settings.fixed and not math.isclose(value, settings.held[name], rel_tol=0.01):
@@ -100,9 +136,9 @@ def _check_size(record: Record) -> None:
 
 
 def _warnings(
-    settings: Settings, added: Sequence[Result], odd: dict[str, str], here: list[str]
+    settings: Settings, new: Sequence[Result], odd: dict[str, str], here: list[str]
 ) -> Iterator[str]:
-    if past := [x.place for x in added if _is_past(settings, x) or _has_tripped(settings, x)]:
+    if past := [x.place for x in new if _is_past(settings, x) or _has_tripped(settings, x)]:
         yield f"violation: the earlier runs in {listed(past)} passed a limit; don't repeat them"
     if here:
         yield (
@@ -118,10 +154,10 @@ def _warnings(
 def _odd_readings(settings: Settings, results: Sequence[Result]) -> dict[str, str]:
     """The rows with a reading far from the bulk of the others, unless it is past a limit."""
     found: dict[str, str] = {}
-    for name, response in settings.responses.items() if len(results) > 4 else ():
+    for name in settings.needed if len(results) > 4 else ():
         values = np.array([result.measured[name] for result in results])
         low, high = np.quantile(values, [0.2, 0.8]).tolist()
-        room = DEVIATIONS * response.noise + GAP * (high - low)
+        room = DEVIATIONS * settings.responses[name].noise + GAP * (high - low)
         for i in np.flatnonzero((values < low - room) | (values > high + room)).tolist():
             if not settings.is_past_a_limit(name, values[i]):
                 found[results[i].place] = (
@@ -134,24 +170,30 @@ def _odd_readings(settings: Settings, results: Sequence[Result]) -> dict[str, st
 def _keys(record: Record) -> Iterator[tuple[str, ...]]:
     """Those of the runs that a record has."""
     settings = record.settings
-    yield from (_key(settings, run.point, run.measured) for run in record.earlier_runs)
+    yield from (_key(settings, x.point, x.measured, x.tripped) for x in record.earlier_runs)
     for e in record.experiments:
-        yield _key(settings, e.point, e.measured)
-        for values in zip(*map(e.readings, e.measured), strict=False):
-            yield _key(settings, e.point, dict(zip(e.measured, values, strict=True)))
+        yield _key(settings, e.point, e.measured, e.tripped)
+        for values in zip(*map(e.readings, settings.needed), strict=False):
+            yield _key(
+                settings, e.point, dict(zip(settings.needed, values, strict=True)), e.tripped
+            )
 
 
-def _key(settings: Settings, point: Point, measured: Point) -> tuple[str, ...]:
-    values = [point[x] for x in settings.inputs]
-    values += [measured.get(y, math.nan) for y in settings.responses]
+def _key(settings: Settings, point: Point, measured: Point, tripped: bool) -> tuple[str, ...]:
+    values = [tripped, *(point[x] for x in settings.inputs)]
+    values += [measured.get(y, math.nan) for y in settings.needed]
     return tuple(f"{value:.13g}" for value in values)
+
+
+def _counted(runs: Sequence[EarlierRun]) -> str:
+    return f"{len(runs):,} earlier run{'s' * (len(runs) != 1)}"
 
 
 def _summary(record: Record, added: Sequence[EarlierRun]) -> str:
     settings = record.settings
     if not added:
         return "nothing new to import"
-    count = f"imported {len(added):,} earlier run{'s' * (len(added) != 1)}"
+    count = f"imported {_counted(added)} as import {added[0].batch}"
     if not settings.takes_points_as_run:
         return f"{count}, only for the record: {settings.algorithm_name!r} can't learn from any"
     offsets = np.array([settings.scale(run.point) for run in added]) - settings.scale(

@@ -11,7 +11,7 @@ from jaxevop.campaigns.decisions.known import KnownLimits
 from jaxevop.campaigns.decisions.retelling import Position, Retelling
 from jaxevop.campaigns.definition.settings import ROUNDING
 from jaxevop.campaigns.history.record import Decision, Experiment, Record
-from jaxevop.campaigns.wording import numbered
+from jaxevop.campaigns.wording import largest, numbered
 from jaxevop.core.task import Status
 
 MAX_EMPTY_CYCLES = 20
@@ -117,7 +117,7 @@ def _decide(record: Record, cycle: int, retelling: Retelling) -> tuple[Decision,
     if not (np.isfinite(position.reference).all() and np.isfinite(position.probes.points).all()):
         raise ValueError(
             f"the algorithm can't compute a step from the results up to cycle {cycle}, so "
-            "nothing was recorded; look for a value of the wrong size"
+            f"nothing was recorded; look for a value of the wrong size, such as {largest(record)}"
         )
     amended = any(a.decides and cycle <= a.cycle <= cycle + 1 for a in record.amendments)
     if amended or not retreat.is_permitted(known, position):

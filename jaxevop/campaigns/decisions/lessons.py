@@ -66,14 +66,15 @@ def _runs(record: Record, e: Experiment) -> Iterator[Run]:
     if e.tripped and not violates:
         return  # its readings would pass for those of a safe run
     if record.is_complete(e) and e.replicates and settings.takes_points_as_run:
-        count = min(MOST_GROUPS, *(len(e.readings(name)) for name in e.measured))
-        for row in zip(*(e.grouped(name, count) for name in e.measured), strict=True):
-            yield _run(record, e.probe, e.asked, e.point, dict(zip(e.measured, row, strict=True)))
+        names = settings.needed
+        count = min(MOST_GROUPS, *(len(e.readings(name)) for name in names))
+        for row in zip(*(e.grouped(name, count) for name in names), strict=True):
+            yield _run(record, e.probe, e.asked, e.point, dict(zip(names, row, strict=True)))
     elif record.is_complete(e):
         yield _run(record, e.probe, e.asked, e.point, e.measured)
     elif violates:
         # The algorithm must hear of a violation, so what a stopped run lacks is predicted.
-        lacking = [name for name in settings.responses if name not in e.measured]
+        lacking = [name for name in settings.needed if name not in e.measured]
         fits = {name: Surface.of(record, name, e.cycle) for name in lacking}
         guesses = {name: float(fit.at([e.point])[0][0]) for name, fit in fits.items() if fit}
         if len(guesses) == len(lacking):

@@ -199,16 +199,13 @@ def _fixed_input(name: str, entry: Mapping[str, Any]) -> FixedInput:
 def _response(name: str, entry: Mapping[str, Any]) -> Response:
     where = f"responses.{name}"
     _check_keys(where, entry, Response._fields)
-    noise = checks.non_negative(f"{where}.noise", _number(where, entry, "noise"))
     low, high = _bounds(where, entry)
     goal = None
     if "goal" in entry:
         goal = _word(f"{where}.goal", entry["goal"], ("maximize", "minimize"))
-    elif low is None and high is None:
-        raise ValueError(
-            f"{where} has no goal, min or max; give it one, or leave it out and keep it as an "
-            "extra column of your sheets"
-        )
+    elif low is None and high is None:  # it is only tracked, so nothing depends on its noise
+        entry = {"noise": 0.0, **entry}
+    noise = checks.non_negative(f"{where}.noise", _number(where, entry, "noise"))
     return Response(noise, goal, low, high, _unit(where, entry))
 
 

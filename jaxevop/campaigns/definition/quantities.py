@@ -83,7 +83,7 @@ class FixedInput(NamedTuple):
 
 
 class Response(NamedTuple):
-    """A quantity that is measured: the goal, a limited one, or both."""
+    """A quantity that is measured: the goal, a limited one, both, or one that is only tracked."""
 
     noise: float
     goal: str | None = None

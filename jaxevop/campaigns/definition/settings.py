@@ -52,6 +52,16 @@ class Settings:
         """The name of the response to improve."""
         return next(name for name, response in self.responses.items() if response.goal)
 
+    @functools.cached_property
+    def needed(self) -> list[str]:
+        """The responses that a decision waits for: the goal, and those with a limit."""
+        return [name for name, y in self.responses.items() if y.goal or sides(y)]
+
+    @functools.cached_property
+    def fitted(self) -> list[str]:
+        """Those, and the ones that are only tracked if their noise is stated."""
+        return [name for name, y in self.responses.items() if name in self.needed or y.noise]
+
     @property
     def direction(self) -> int:
         """1 if more of the goal is better, and -1 if less is."""

@@ -5,11 +5,13 @@ import numbers
 import re
 from typing import Any, Literal
 
+import numpy as np
+
 from jaxevop.campaigns.files import numerals
-from jaxevop.campaigns.files.headings import loosely, same_unit
+from jaxevop.campaigns.files.headings import loosely
 from jaxevop.campaigns.files.results import Ending
+from jaxevop.campaigns.files.units import fits
 from jaxevop.core import checks
-from jaxevop.core.csv_text import visible
 
 MAX_MAGNITUDE = 1e100
 """Squares and products of larger numbers could overflow."""
@@ -19,11 +21,31 @@ Mark = Literal[">", "<"] | None
 _ENDINGS: dict[str, Ending] = {
     **dict.fromkeys(("failed", "fail"), "failed"),
     **dict.fromkeys(("givenup", "giveup", "gaveup"), "given up"),
-    **dict.fromkeys(("tripped", "trip"), "tripped"),
 }
+_TRIP = r"(?<![a-z])trip(?:ped|s)?(?![a-z])"
+_NO_TRIP = re.compile(
+    rf"(?:\b(?:no|not|non|nothing|never|without|near|nearly|almost|close to|round)|n['’]t)"
+    rf"[ _-]+(?:\w+ )?{_TRIP}|{_TRIP}[ _:=?-]*(?:(?:no|none|false|0)\W*$|(?:free|test|limit|level"
+    r"|margin|(?:set ?)?point|avoided)\b)"
+)
 _MARKS: dict[str, Mark] = {">": ">", "≥": ">", "<": "<", "≤": "<"}
 _PLAIN = re.compile(r"-?\d{1,15}(\.(?:\d{1,2}|\d{4,30}))?", re.ASCII)
 _DRESSED = re.compile(r"'?(?:([<>≤≥])=? ?)?([-+−–]?[\d.,][\d.,'’ ]*(?:[eE][-+]?\d+)?)(.*)")
+
+
+def native(value: Any) -> Any:
+    """One value of NumPy or JAX as Python's, and anything else as it is.
+
+    >>> native(np.float32(3.65)), native(np.array([7])), native(np.ma.masked)
+    (3.65, 7, None)
+    """
+    if not hasattr(value, "__array__") or np.size(value) != 1:
+        return value
+    one = np.ravel(np.asarray(value))[0]
+    if np.ma.is_masked(value):
+        return None
+    # Widening a float32 would add digits that nobody measured.
+    return float(str(one)) if isinstance(one, np.floating) else np.asarray(one).item()
 
 
 def plain(cell: Any) -> Any:
@@ -44,7 +66,18 @@ def _word(text: str) -> str:
 
 def ending(cell: Any) -> Ending:
     """The way of ending that a cell names, if any."""
-    return _ENDINGS.get(word(cell)) if isinstance(cell, str) else None
+    return "tripped" if says_trip(cell) else _ENDINGS.get(word(cell))
+
+
+def says_trip(cell: Any) -> bool | None:
+    """Whether a cell says that a run tripped; None if it doesn't speak of trips.
+
+    >>> says_trip("TRIPPED at 14:02"), says_trip("did not trip"), says_trip("triplicate")
+    (True, False, None)
+    """
+    if not isinstance(cell, str) or not re.search(_TRIP, text := cell.lower()):
+        return None
+    return re.search(_TRIP, _NO_TRIP.sub("", text)) is not None
 
 
 def undressed(cell: str, unit: str | None) -> tuple[str, Mark]:
@@ -57,8 +90,7 @@ def undressed(cell: str, unit: str | None) -> tuple[str, Mark]:
     if match is None or not (match[1] or match[3]):
         return cell, None
     mark, number, rest = match.groups()
-    is_percent = visible(rest) == "%" and "%" in (unit or "")
-    if rest and not is_percent and not (unit and same_unit(rest, unit)):
+    if rest and not (unit and fits(rest, unit)):
         return cell, None
     return number.strip(), _MARKS.get(mark)
 
@@ -75,11 +107,9 @@ def is_text(cell: Any) -> bool:
 
 def number(cell: Any, habits: numerals.Habits, usual_mark: str) -> float:
     """A cell's value. The habits of its neighbours, or the usual mark, say what 1,234 means."""
-    value = cell
     if isinstance(cell, str):
-        value = numerals.read_number(cell, habits, usual_mark)
-    elif type(cell) not in (int, float):
-        cell = cell.item() if getattr(cell, "shape", None) == () else cell
+        value: Any = numerals.read_number(cell, habits, usual_mark)
+    else:
         value = cell if isinstance(cell, numbers.Real) and not isinstance(cell, bool) else None
     if value is None or not abs(value) <= MAX_MAGNITUDE:
         raise ValueError(

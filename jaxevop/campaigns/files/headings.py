@@ -7,6 +7,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 from jaxevop.campaigns.definition.settings import EXPERIMENT, Settings
+from jaxevop.campaigns.files.units import is_unit, same_unit
 from jaxevop.core import checks
 from jaxevop.core.csv_text import visible
 
@@ -17,6 +18,8 @@ Cells = dict[int, Any]
 """The cells of a row that aren't empty, by their position from 0."""
 
 _NOTES = re.compile(r"(?!.*[(\[%]).*?(notes?|comments?|remarks?)|notas?|bemerkung(en)?|remarques?")
+_OUTCOMES = (OUTCOME, "status", "state")
+_UNITS = re.compile(r"units?|uom|einheit|unités?|unidad")
 _WITH_UNIT = re.compile(r"(.*\S)\s*(?:\(([^()]+)\)|\[([^\[\]]+)\])|(.*?[^\s_])[\s_]*(%)")
 _LONGEST = 400
 
@@ -26,16 +29,16 @@ class Layout(NamedTuple):
 
     Attributes:
         names: The position of the experiment's number, and of each input and response given.
-        bare: The names whose headings leave out their units.
         notes: Those of the operators' notes.
-        outcome: That of the outcome, if any.
+        outcomes: Those that say how a run ended.
+        units: Those that hold units, each with the name in its heading, if there is one.
         others: The heading of each other column.
     """
 
     names: dict[str, int]
-    bare: set[str]
     notes: list[int]
-    outcome: int | None
+    outcomes: list[int]
+    units: dict[int, str | None]
     others: Cells
 
 
@@ -48,19 +51,6 @@ def heading(settings: Settings, name: str) -> str:
 def loosely(text: str) -> str:
     """Text without its case, spaces and underscores."""
     return visible(text).lstrip("'").casefold().replace(" ", "").replace("_", "")
-
-
-def same_unit(first: str, second: str) -> bool:
-    """Whether two units differ only in spaces, brackets, a degree sign or the case of a word.
-
-    >>> same_unit("[deg C]", "°C"), same_unit("Bar", "bar"), same_unit("MW", "mW")
-    (True, True, False)
-    """
-    a, b = (
-        re.sub(r"[\s()\[\]°]|deg|(?<=/h)r\b|\bo(?=[CF])", "", visible(unit))
-        for unit in (first, second)
-    )
-    return a == b or (a.casefold() == b.casefold() and (a[:1] == b[:1] or a[:1] not in "mMpP"))
 
 
 class Headings:
@@ -89,6 +79,12 @@ class Headings:
         texts = cells if self._has_digits else (x for x in cells if not str(x)[:1].isdigit())
         return {name for cell in texts for name in self.meanings(cell)}
 
+    def with_unit(self, text: str) -> tuple[str, str] | None:
+        """The name and the unit in such as 'Pressure (psi)', if both are known."""
+        stem, unit = _parts(text[:_LONGEST])
+        names = self.meanings(stem)
+        return (names[0], unit) if names and unit and is_unit(unit) else None
+
     def layout(self, place: str, header: Mapping[int, Any]) -> Layout:
         """What a row of headings means. One that is nearly a missing name is refused."""
         names: dict[str, int] = {}
@@ -113,8 +109,11 @@ class Headings:
                 )
         spelt = {i: loosely(str(cell)[:_LONGEST]) for i, cell in others.items()}
         notes = [i for i, text in spelt.items() if _NOTES.fullmatch(text)]
-        outcome = next((i for i, text in spelt.items() if text == OUTCOME), None)
-        kept = {*notes, outcome}
+        outcomes = [i for i, text in spelt.items() if text in _OUTCOMES]
+        stems = {loosely(_parts(name)[0]): name for name in names}
+        rests = {i: _UNITS.sub("", x).strip("().:") for i, x in spelt.items() if _UNITS.search(x)}
+        units = {i: stems.get(x) for i, x in rests.items() if not x or x in stems}
+        kept = {*notes, *outcomes, *units}
         others = {i: cell for i, cell in others.items() if i not in kept}
         strangers = {spelt[i]: i for i in list(others)[:1000]}
         for name in self.names:
@@ -124,13 +123,16 @@ class Headings:
                     f"{place}, column {at + 1}: did you mean {name!r} by "
                     f"{checks.show(header[at])}? Rename it, or add a column {name!r}.{unit}"
                 )
-        bare = {name for name, i in names.items() if loosely(str(header[i])) in self._stems}
-        return Layout(
-            dict(sorted(names.items(), key=lambda item: item[1])), bare, notes, outcome, others
-        )
+        names = dict(sorted(names.items(), key=lambda item: item[1]))
+        return Layout(names, notes, outcomes, units, others)
 
     def _is_exact(self, cell: Any) -> bool:
         return loosely(str(cell)) in self._exact
+
+    def _is_another_unit(self, text: str, name: str) -> bool:
+        """Whether a heading's unit differs from a name's by its case alone, as MW from mW."""
+        stated, unit = _parts(text)[1] or "", self.units.get(name, "")
+        return loosely(stated) == loosely(unit) and not same_unit(stated, unit)
 
     def _meanings(self, cell: Any) -> list[str]:
         """The names that a heading may stand for. Case matters only between such as t and T."""
@@ -147,14 +149,19 @@ class Headings:
                 for name in self._stems.get(loosely(text[: cut.start()]), ())
                 if same_unit(text[cut.end() :], self.units[name])
             ]
-        names = list(dict.fromkeys(names))
+        names = [name for name in dict.fromkeys(names) if not self._is_another_unit(text, name)]
         cased = [name for name in names if text.startswith(visible(_parts(name)[0]))]
         return [name for name in names if visible(name) == text] or cased or names
 
     def _resembling(self, name: str, strangers: Mapping[str, int]) -> int | None:
         """The column whose heading is the name mistyped, or the name with another unit."""
         stem = loosely(_parts(name)[0])
-        near = [text for text in strangers if re.match(rf"{re.escape(stem)}[(\[/,%]", text)]
+        rests = {text: text.removeprefix(stem) for text in strangers if text.startswith(stem)}
+        near = [
+            text
+            for text, rest in rests.items()
+            if re.match(r"[(\[/,%]", rest) or (stem[1:] and is_unit(re.sub("^in|^-", "", rest)))
+        ]
         for spelling, likeness in ((loosely(name), 0.75), (stem, 0.85)):
             near += difflib.get_close_matches(spelling, strangers, 1, likeness)
         return strangers[near[0]] if near else None

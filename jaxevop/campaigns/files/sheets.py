@@ -2,34 +2,52 @@
 
 import collections
 import itertools
-from collections.abc import Callable, Iterable, Iterator, Mapping
+import re
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from jaxevop.campaigns.definition.settings import EXPERIMENT, Settings
-from jaxevop.campaigns.files import cells, numerals, slips
+from jaxevop.campaigns.files import cells, numerals, slips, summaries
 from jaxevop.campaigns.files.grids import read_grids
-from jaxevop.campaigns.files.headings import Cells, Headings, Layout, heading, same_unit
-from jaxevop.campaigns.files.results import ENDINGS, Result
+from jaxevop.campaigns.files.headings import Cells, Headings, Layout, heading
+from jaxevop.campaigns.files.results import ENDINGS, Ending, Result
 from jaxevop.campaigns.files.tables import Grid, is_empty
+from jaxevop.campaigns.files.units import Units, is_unit
 from jaxevop.campaigns.wording import listed
 from jaxevop.core import checks
 
 EARLIER_RUN = "earlier run"
 """The outcome of an exported run that the campaign didn't ask for."""
 
-_LABELS = ("total", "sum", "mean", "average", "limit", "spec", "target", "min", "max")
 _DITTO = ("rep", "dup", "ditto", "same", "again", '"', "〃")
+_YES = ("yes", "y", "true", "1", "1.0", "x", "✓", "✔", "ja", "oui", "si", "sí", "wahr", "vrai")
+_NO = re.compile(r"(?i)\W*(|n|no|none|not?.trip(ped)?|false|0|0\.0|ok|n/?a|nein|non)\W*")
+_NO_UNIT = re.compile(
+    r"(?i)\W*(|n/?a|none|bad|units?|lab|(set|meas|read|actual|value|result|input|output|goal).*)\W*"
+)
+_OUR_OWN = ("details", "decision", "campaign details", "campaign decision")  # in an export
 
 
 class _Row(NamedTuple):
+    """A row with its table's layout. ``void`` says why it doesn't count, if so."""
+
     place: str
     layout: Layout
     cells: Cells
+    formats: Mapping[int, str] = {}
+    void: str | None = None
+    is_first: bool = False
 
     @property
-    def outcome(self) -> Any:
-        return None if self.layout.outcome is None else self.cells.get(self.layout.outcome)
+    def outcomes(self) -> list[Any]:
+        return [self.cells[i] for i in self.layout.outcomes if i in self.cells]
+
+    @property
+    def extras(self) -> Cells:
+        """The cells that are under no name."""
+        named = self.layout.names.values()
+        return {i: cell for i, cell in self.cells.items() if i not in named}
 
 
 class SheetReader:
@@ -38,6 +56,7 @@ class SheetReader:
     def __init__(self, settings: Settings, earlier: bool = False) -> None:
         self._settings, self._earlier, self._headings = settings, earlier, Headings(settings)
         self._keys = set(settings.inputs) if earlier else {EXPERIMENT}
+        self._units = Units(self._headings.units)
         self._ignored: dict[str, dict[str, None]] = {}
         self._layouts: dict[tuple[Any, ...], Layout] = {}
 
@@ -71,7 +90,7 @@ class SheetReader:
 
     def read_rows(self, rows: Iterable[Any]) -> list[Result]:
         """The results in mappings from names to values."""
-        results = []
+        table = []
         for number, row in enumerate(rows, 1):
             place = f"row {number}"
             header = dict(enumerate(map(str, row))) if isinstance(row, Mapping) else {}
@@ -81,9 +100,10 @@ class SheetReader:
                     f"{place} must be a dict with {keys} and some of "
                     f"{', '.join(self._settings.responses)}, as from ask(), not {checks.show(row)}"
                 )
-            filled = {i: cell for i, cell in enumerate(row.values()) if not is_empty(cell)}
-            results += self._read([_Row(place, self._layout(place, header), filled)], ".")
-        return results
+            values = enumerate(map(cells.native, row.values()))
+            filled = {i: cell for i, cell in values if not is_empty(cell)}
+            table.append(_Row(place, self._layout(place, header), filled))
+        return self._read(table, ".")
 
     @property
     def _needed(self) -> str:
@@ -106,10 +126,10 @@ class SheetReader:
                     # A heading that was merged over both rows is left in the upper one.
                     kept = {i: x for i, x in top.items() if self._headings.meanings(x)}
                     if self._is_header(joined := dict(sorted((top | bottom | kept).items()))):
-                        rows = {
-                            number: row for number, row in table.rows.items() if number != upper
-                        }
-                        return table._replace(rows=rows | {lower: joined})
+                        pairs = [*top.items(), *bottom.items()]
+                        lost = {i: x for i, x in pairs if x != joined[i] and is_unit(x)}
+                        rows = table.rows | {upper: lost, lower: joined}
+                        return table._replace(rows={k: row for k, row in rows.items() if row})
                 if above and self._is_header(top):
                     return table
         return None
@@ -120,37 +140,57 @@ class SheetReader:
             layout = self._layouts[key] = self._headings.layout(place, header)
             for cell in layout.others.values():
                 self._ignore("ignored the columns {}", checks.show(cell))
-            needed = [*self._settings.inputs, *self._settings.responses] * self._earlier
+            needed = self._settings.inputs if self._earlier else ()
             if lacking := [name for name in needed if name not in layout.names]:
                 raise ValueError(
                     f"{place} has no heading {lacking[0]!r}; earlier runs need every input that "
-                    "varies and every response"
+                    "varies"
                 )
         return self._layouts[key]
 
     def _rows(self, grid: Grid) -> Iterator[_Row]:
         """The rows under the headings, which may be given again for another table below."""
-        tables: dict[int, list[int]] = {}
-        below = None
-        for number, row in grid.rows.items():
-            if self._is_header(row):
-                below = tables[number] = []
-            elif below is not None:
-                below.append(number)
+        headers = [number for number, row in grid.rows.items() if self._is_header(row)]
+        tables: dict[int, list[int]] = {header: [] for header in headers}
+        header = headers[0]
+        for number in grid.rows:
+            if number in tables:
+                header = number
             else:
-                self._ignore("ignored {}, before the headings", grid.place(number))
+                tables[header].append(number)
+        for upper, lower in itertools.pairwise(headers):
+            # A row of words just above the next headings belongs to those.
+            if tables[upper] and not _has_digits(grid.rows[tables[upper][-1]].values()):
+                tables[lower].insert(0, tables[upper].pop())
         for header, numbers in tables.items():
             layout = self._layout(grid.place(header), grid.rows[header])
             first = min(i for name, i in layout.names.items() if name in self._settings.responses)
-            slips.check_commas(grid, header, layout, numbers, first)
-            headed = grid.rows[header].keys()
+            below = [number for number in numbers if number > header]
+            slips.check_commas(grid, header, layout, below, first)
             for number in numbers:
-                if not grid.rows[number].keys() <= headed:
-                    self._ignore("ignored cells without a heading in {}", grid.place(number))
-                yield _Row(grid.place(number), layout, grid.rows[number])
+                row = _Row(grid.place(number), layout, grid.rows[number])
+                if number < header:
+                    self._check_units_in_words(row)
+                    self._ignore("ignored {}, before the headings", row.place)
+                    continue
+                if not row.cells.keys() <= grid.rows[header].keys():
+                    self._ignore("ignored cells without a heading in {}", row.place)
+                yield self._as_seen(grid, number, row._replace(is_first=[number] == below[:1]))
+
+    def _as_seen(self, grid: Grid, number: int, row: _Row) -> _Row:
+        """A row without what is struck through. A struck number or setting voids all of it."""
+        struck, names = grid.struck.get(number, {}), row.layout.names
+        if number in grid.hidden[0]:
+            return row._replace(void="hidden")
+        if any(i in struck for name, i in names.items() if name not in self._settings.responses):
+            return row._replace(void="struck through")
+        if struck:
+            self._ignore("ignored the cells that are struck through in {}", row.place)
+        kept = {i: cell for i, cell in row.cells.items() if i not in struck}
+        return row._replace(cells=kept, formats=grid.formats.get(number, {}))
 
     def _read(self, rows: Iterable[_Row], usual_mark: str) -> list[Result]:
-        units, table = self._headings.units, []
+        units, table, numbers = self._headings.units, [], set[str]()
         columns: dict[str, set[str]] = collections.defaultdict(set)
         for row in rows:
             given, marks = {}, {}
@@ -162,8 +202,14 @@ class SheetReader:
                     given[name], marks[name] = cells.undressed(cell, units.get(name))
                 elif type(cell) is float and cell is not row.cells[i]:
                     columns[name].add("0.5")  # it shows a decimal point
-            if self._is_a_run(row, given):
+            if not self._is_a_run(row, given, numbers):
+                self._check_units_in_words(row)
+            elif row.void:
+                self._ignore(f"ignored {{}}: {row.void}", row.place)
+            else:
+                self._check_units_of_a_run(row)
                 table.append((row, given, marks))
+                numbers.add(str(given.get(EXPERIMENT)))
                 for name in marks:
                     columns[name].add(given[name])
         habits = {name: numerals.habits(column) for name, column in columns.items()}
@@ -173,7 +219,15 @@ class SheetReader:
         def value(name: str, cell: Any) -> float:
             return cells.number(cell, habits.get(name, overall), usual_mark)
 
-        return [result for entry in table if (result := self._result(*entry, value))]
+        found = [(entry[0], result) for entry in table if (result := self._result(*entry, value))]
+        results = [result for _, result in found]
+        if self._earlier:
+            # A date or a batch number shows that a row is a run, whatever its values.
+            is_named = [_has_digits(self._labels(row)) for row, _ in found[-summaries.MOST :]]
+            for result in summaries.statistics_among(results, is_named):
+                self._ignore("ignored {}: a statistic of the rows above", result.place)
+                results.remove(result)
+        return results
 
     def _result(
         self,
@@ -183,68 +237,118 @@ class SheetReader:
         value: Callable[[str, Any], float],
     ) -> Result | None:
         responses = self._settings.responses
-        result = Result(row.place, 0, ending=cells.ending(row.outcome))
+        result = Result(row.place, 0, ending=self._ending(row))
         result.notes = [cells.note(row.cells[i]) for i in row.layout.notes if i in row.cells]
         name, cell = EXPERIMENT, given.pop(EXPERIMENT, None)
         try:
             result.number = 0 if self._earlier else cells.experiment_number(cell)
             for name, cell in given.items():
-                if name not in responses:
+                is_optional = name in responses and name not in self._settings.needed
+                ending = cells.ending(cell)
+                if ending == "tripped" or (ending and name in self._settings.needed):
+                    result.ending = max(result.ending, ending, key=ENDINGS.index)
+                elif (self._earlier or is_optional) and cells.is_missing(cell):
+                    self._ignore("found no number in {}", result.cell(name))
+                elif name not in responses:
                     typed = f"{marks[name]}{cell}" if marks.get(name) else cell  # no bound will do
                     result.settings[name] = value(name, typed)
-                elif ending := cells.ending(cell):
-                    result.ending = max(result.ending, ending, key=ENDINGS.index)
                 else:
                     result.measured[name] = value(name, cell)
                     if mark := marks.get(name):
                         result.beyond[name] = mark
         except ValueError as error:
-            is_idle = result.ending is None and responses.keys().isdisjoint(given)
-            if not is_idle and not (self._earlier and cells.is_missing(cell)):
+            if result.ending or not responses.keys().isdisjoint(given):
                 raise ValueError(f"{result.cell(name)}: {error}") from None
             self._ignore("ignored the rows without a number in {}", result.cell(name))
             return None
         return result
 
-    def _is_a_run(self, row: _Row, given: Mapping[str, Any]) -> bool:
-        """False for a row of units, limits or totals, and for a remark."""
-        is_earlier = not self._earlier and row.outcome == EARLIER_RUN
-        if not is_earlier and EXPERIMENT in given and not cells.word(given[EXPERIMENT]):
-            return True
-        words = {name: word for name, cell in given.items() if (word := cells.word(cell))}
-        if is_earlier:
-            label = row.outcome
-        elif any(map(cells.ending, [row.outcome, *words.values()])):
-            return True
-        elif all(name in words or cells.is_text(x) for name, x in given.items()):
-            self._check_units(row, given)
-            label = next(iter(row.cells.values()), None)
-        else:
-            # A label may stand in place of the number or a setting, or be known by its word.
-            named = {k: given[k] for k in words if k not in self._settings.responses}
-            if self._earlier:
-                named.pop(EXPERIMENT, None)
-            labels = [x for x in named.values() if not cells.word(x).startswith(_DITTO)]
-            extra = (x for i, x in row.cells.items() if i in row.layout.others or i == 0)
-            labels += [x for x in extra if cells.word(x).rstrip("s") in _LABELS]
+    def _ending(self, row: _Row) -> Ending:
+        """How the cells under no name say that a run ended. Any of them can tell of a trip."""
+        for i, cell in row.extras.items():
+            title = row.layout.others.get(i)
+            says = None if title in _OUR_OWN else cells.says_trip(cell)
+            if says is None and cells.says_trip(title):  # as in a column "Tripped?"
+                says = str(cell).strip().lower() in _YES
+            if says:
+                return "tripped"
+            if says is False and not _NO.fullmatch(str(cell)):
+                self._ignore(
+                    "took {} for no trip; if it was one, write just 'tripped'",
+                    f"{row.place} ({checks.show(cell)})",
+                )
+        return max(map(cells.ending, [None, *row.outcomes]), key=ENDINGS.index)
+
+    def _labels(self, row: _Row) -> list[Any]:
+        """The cells that may name a row."""
+        used = {*row.layout.notes, *(i for k, i in row.layout.names.items() if k != EXPERIMENT)}
+        return [cell for i, cell in row.cells.items() if i not in used]
+
+    def _is_a_run(self, row: _Row, given: Mapping[str, Any], numbers: Container[str]) -> bool:
+        """False for a row of units, limits or statistics, and for a remark."""
+        number, labels = given.get(EXPERIMENT), self._labels(row)
+        if not self._earlier and EARLIER_RUN in row.outcomes:
+            labels = [EARLIER_RUN]
+        elif all(map(cells.is_text, given.values())) and not _has_digits([number or ""]):
+            if "tripped" in map(cells.word, row.cells.values()):
+                return True  # it will be refused, since a trip must not be lost
+            labels = list(row.cells.values())
+        elif not self._earlier and number is not None and not cells.is_text(number):
+            # Under its replicates, an experiment may have rows for their mean and spread.
+            labels = list(filter(summaries.is_statistic, labels if str(number) in numbers else ()))
             if not labels:
                 return True
-            label = labels[0]
-        if label is not None:
-            self._ignore("ignored {}: no experiment", f"{row.place} ({checks.show(label)})")
+        else:
+            # A word in place of the number or a setting is a label, and so is a well-known one.
+            keys = self._keys if self._earlier else given.keys() - self._settings.responses.keys()
+            words = [x for name, x in given.items() if name in keys and cells.word(x)]
+            labels = [x for x in words if not cells.word(x).startswith(_DITTO)] + [
+                x for x in [*labels, *given.values()] if summaries.is_label(x)
+            ]
+            if not labels or any(map(cells.ending, [*row.outcomes, *given.values()])):
+                return True
+        if labels:
+            self._ignore("ignored {}: no experiment", f"{row.place} ({checks.show(labels[0])})")
         return False
 
-    def _check_units(self, row: _Row, given: Mapping[str, Any]) -> None:
-        """A row of units, under headings that have none, must not contradict the settings."""
-        units = {name: unit for name, unit in self._headings.units.items() if name in given}
-        wrong = [name for name, unit in units.items() if not same_unit(given[name], unit)]
-        for name in wrong:
-            is_a_unit = len(wrong) < len(units) or given[name].strip().startswith(("(", "["))
-            if is_a_unit and name in row.layout.bare and cells.word(given[name]) != "-":
-                raise ValueError(
-                    f"{Result(row.place, 0).cell(name)}: the unit is {checks.show(given[name])} "
-                    f"here but {units[name]!r} in the settings; convert them, or mend the unit"
-                )
+    def _check_units_of_a_run(self, row: _Row) -> None:
+        """Those in its number formats, in its columns of units and in its notes."""
+        names = {i: name for name, i in row.layout.names.items() if name != EXPERIMENT}
+        for i, shown in row.formats.items():
+            if i in names and i in row.cells and re.search(r"[^\W\d]|[%‰$€£¥]", shown):
+                self._units.check(f"the number format in {row.place}", names[i], shown)
+        for i, cell in row.extras.items():
+            if not isinstance(cell, str) or i in row.layout.others or _NO_UNIT.fullmatch(cell):
+                continue
+            if name := row.layout.units.get(i):
+                self._units.check(row.place, name, cell)
+            elif is_unit(cell):
+                self._units.check_loose(row.place, cell, names.get(i - 1))
+            else:
+                self._units.check_remark(row.place, cell)
+
+    def _check_units_in_words(self, row: _Row) -> None:
+        """Those in a row that is no run: a row of units, a title or a remark."""
+        names = {i: name for name, i in row.layout.names.items() if name != EXPERIMENT}
+        texts = {i: x for i, x in row.cells.items() if cells.is_text(x)}
+        label = row.cells.get(row.layout.names.get(EXPERIMENT, -1), "")
+        has_numbers = not texts.keys() >= row.cells.keys() & names.keys()
+        # In a row of units, a word that we don't know as a unit is one all the same.
+        is_of_units = any(is_unit(texts.get(i)) for i in names) or (
+            row.is_first and _NO_UNIT.fullmatch(str(label))
+        )
+        for i, text in texts.items():
+            is_one = is_unit(text) or not (_NO_UNIT.fullmatch(text) or text.split()[1:])
+            if i in names and is_of_units and is_one and not has_numbers:
+                self._units.check(row.place, names[i], text)
+            elif stated := self._headings.with_unit(text):
+                self._units.check(row.place, *stated)
+            else:
+                self._units.check_remark(row.place, text)
 
     def _ignore(self, text: str, place: str) -> None:
         self._ignored.setdefault(text, {})[place] = None
+
+
+def _has_digits(values: Iterable[Any]) -> bool:
+    return any(re.search(r"\d", str(value)) for value in values)

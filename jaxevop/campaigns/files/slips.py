@@ -31,7 +31,7 @@ def check_commas(grid: Grid, header: int, layout: Layout, rows: list[int], first
     if grid.widths is None:
         return
     width, last = grid.widths[header], max(layout.names.values())
-    is_wordy = last + 1 in (*layout.notes, layout.outcome)
+    is_wordy = last + 1 in (*layout.notes, *layout.outcomes, *layout.units)
     if last + 1 < width and not is_wordy:
         numbers = sum(bool(numerals.readings(grid.rows[n].get(last + 1, ""))) for n in rows)
         results = sum(any(first <= i <= last for i in grid.rows[n]) for n in rows)

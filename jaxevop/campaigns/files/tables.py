@@ -1,5 +1,6 @@
 """The cells of a text file or a worksheet."""
 
+from collections.abc import Container, Mapping
 from typing import Any, NamedTuple, Self
 
 from jaxevop.campaigns.files.headings import Cells
@@ -20,6 +21,9 @@ class Grid(NamedTuple):
         name: A worksheet's name.
         is_hidden: Whether that is hidden.
         line: What its rows are called.
+        formats: The text that a number's format shows beside it, laid out as ``rows``.
+        struck: The cells that are struck through, in the same way.
+        hidden: The numbers of the hidden rows, and those of the hidden columns.
     """
 
     rows: dict[int, Cells]
@@ -29,6 +33,9 @@ class Grid(NamedTuple):
     name: str | None = None
     is_hidden: bool = False
     line: str = "row"
+    formats: Mapping[int, Cells] = {}
+    struck: Mapping[int, Cells] = {}
+    hidden: tuple[Container[int], Container[int]] = ((), ())
 
     def place(self, number: int) -> str:
         """Where a row is, for messages."""
@@ -36,11 +43,22 @@ class Grid(NamedTuple):
 
     def transposed(self) -> Self:
         """The same with its columns as rows."""
-        columns: dict[int, Cells] = {}
-        for number, row in self.rows.items():
-            for i, cell in row.items():
-                columns.setdefault(i + 1, {})[number - 1] = cell
-        return self._replace(rows=dict(sorted(columns.items())), widths=None, line="column")
+        return self._replace(
+            rows=_turned(self.rows),
+            widths=None,
+            line="column",
+            formats=_turned(self.formats),
+            struck=_turned(self.struck),
+            hidden=self.hidden[::-1],
+        )
+
+
+def _turned(rows: Mapping[int, Cells]) -> dict[int, Cells]:
+    columns: dict[int, Cells] = {}
+    for number, row in rows.items():
+        for i, cell in row.items():
+            columns.setdefault(i + 1, {})[number - 1] = cell
+    return dict(sorted(columns.items()))
 
 
 def is_empty(cell: Any) -> bool:

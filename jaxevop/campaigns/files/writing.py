@@ -49,7 +49,7 @@ def history(record: Record) -> Sheet:
         cycles[about["cycle"]].append(dict.fromkeys(names) | {EXPERIMENT: number} | values | given)
 
     for run in record.earlier_runs:
-        lacking = dict.fromkeys(settings.responses, "tripped") if run.tripped else {}
+        lacking = dict.fromkeys(settings.needed, "tripped") if run.tripped else {}
         values = run.point | run.measured | lacking
         readings = located(settings, run.measured) if run.tripped else ""
         notes = "; ".join(run.notes)

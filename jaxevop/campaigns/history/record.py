@@ -105,7 +105,8 @@ class EarlierRun:
         point: Its inputs.
         measured: Its responses.
         notes: What the operators wrote.
-        tripped: Whether it tripped a limit. It may then lack responses.
+        tripped: Whether it tripped a limit, or passed one and lacks responses.
+        batch: The number of the import that brought it, from 1.
     """
 
     cycle: int
@@ -113,11 +114,12 @@ class EarlierRun:
     measured: dict[str, float]
     notes: list[str] = dataclasses.field(default_factory=list)
     tripped: bool = False
+    batch: int = 1
 
 
 @dataclasses.dataclass
 class Amendment:
-    """A change of the settings.
+    """A change of the settings, or an import that was taken back.
 
     Attributes:
         cycle: The cycle that was open.
@@ -175,7 +177,8 @@ class Record:
         later = next((a for a in self.amendments if a.cycle > cycle), None)
         if later is None:
             return limit.value
-        return later.before["responses"][limit.response].get("max" if limit.sign > 0 else "min")
+        response = later.before["responses"].get(limit.response, {})
+        return response.get("max" if limit.sign > 0 else "min")
 
     def violates(self, limit: Limit, cycle: int, reading: float) -> bool:
         """Whether a reading is past a limit, and was so in its own cycle."""
@@ -184,8 +187,8 @@ class Record:
         return limit.sign * (reading - bound) > 0
 
     def is_complete(self, experiment: Experiment) -> bool:
-        """Whether every response of an experiment was told."""
-        return len(experiment.measured) == len(self.settings.responses)
+        """Whether every response of an experiment was told, but for those only tracked."""
+        return all(name in experiment.measured for name in self.settings.needed)
 
     def outcome(self, experiment: Experiment) -> str:
         """What has become of an experiment, in a word or two."""

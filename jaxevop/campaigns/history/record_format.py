@@ -1,6 +1,8 @@
 """A record as JSON, with a line for each experiment and each decision.
 
 Version 2 added fields and lists to version 1 and changed none, so their defaults migrate it.
+Version 3 numbers the imports, and allows responses that are only tracked and fixed inputs that
+have changed.
 """
 
 import dataclasses
@@ -18,7 +20,7 @@ from jaxevop.core import checks
 from jaxevop.core.task import Status
 
 FORMAT = "jaxevop campaign"
-VERSION = 2
+VERSION = 3
 
 _LISTS: dict[str, tuple[str, Any]] = {
     "experiments": ("experiment", Experiment),
@@ -79,6 +81,10 @@ def _record(content: dict[str, Any]) -> Record:
         items = enumerate(content[key], int(kind is not Decision))
         lists[key] = [_built(f"{word} {i}", item, kind) for i, item in items]
     record = Record(parse(content["settings"]), **lists)
+    if content["version"] < 3:  # the runs that came in during one cycle count as one import
+        cycles = sorted({run.cycle for run in record.earlier_runs})
+        for run in record.earlier_runs:
+            run.batch = cycles.index(run.cycle) + 1
     _check_fit(record)
     return record
 
@@ -161,17 +167,15 @@ def _check_fit(record: Record) -> None:
         }
         require(f"decision {cycle}", fits)
     for number, run in enumerate(record.earlier_runs, 1):
-        whole = run.measured.keys() == responses or (
-            run.tripped and run.measured.keys() < responses
-        )
+        needed = set() if run.tripped else set(settings.needed)
         fits = {
             "point": run.point.keys() == inputs,
-            "measured": whole,
+            "measured": needed <= run.measured.keys() <= responses,
             "cycle": run.cycle in cycles,
         }
         require(f"earlier run {number}", fits)
     for number, amendment in enumerate(record.amendments, 1):
-        same = parse(amendment.before).responses.keys() == responses
+        same = parse(amendment.before).responses.keys() <= responses
         require(f"amendment {number}", {"cycle": amendment.cycle in cycles, "before": same})
     starts = [e for e in record.experiments if e.cycle == 0 and e.dropped != "withdrawn"]
     if not starts or (record.decisions and not any(map(record.is_complete, starts))):
