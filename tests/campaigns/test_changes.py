@@ -179,9 +179,10 @@ def test_an_imported_violation_counts_without_its_goal(profit):
     assert (run.tripped, run.measured) == (True, {"waste": 0.1})
 
 
-def test_a_violation_that_cannot_be_imported_is_still_warned_of():
+@pytest.mark.parametrize("cell", [None, "n/a", -9999])
+def test_a_violation_that_cannot_be_imported_is_still_warned_of(cell):
     with pytest.warns(UserWarning, match="violation: the earlier runs in row 1"):
-        status = started(None).import_runs({"feed": 3.8, "temperature": None, "waste": 0.1})
+        status = started(None).import_runs({"feed": 3.8, "temperature": cell, "waste": 0.1})
     assert status.earlier_runs == []
 
 

@@ -1,5 +1,7 @@
 """Only readings are read: not in another unit, not a statistic, not struck out. No trip is lost."""
 
+import unicodedata
+
 import openpyxl
 import pytest
 from openpyxl.styles import Font
@@ -111,6 +113,16 @@ def test_a_number_format_can_state_a_unit(form, read):
         read(made)
     made.active["D3"].number_format = '0.0" bar"'
     assert read(made)[0][1].measured["pressure"] == 58
+
+
+def test_a_price_has_its_sign_before_it_and_a_note_its_accents_in_one_form():
+    responses = {"profit": {"goal": "maximize", "noise": 1, "unit": "$/h"}}
+    reader = SheetReader(parse(SETTINGS.as_mapping() | {"responses": responses}))
+    row = {"experiment": 1, "profit": "-$1,250.50", "notes": unicodedata.normalize("NFD", "café")}
+    (result,) = reader.read_rows([row])
+    assert (result.measured, result.notes) == ({"profit": -1250.5}, ["café"])
+    with pytest.raises(ValueError, match="€3"):
+        reader.read_rows([row | {"profit": "€3"}])
 
 
 @pytest.mark.parametrize("struck", ["ABCD", "A", "CD", ""])

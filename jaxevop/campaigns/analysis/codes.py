@@ -37,7 +37,7 @@ def non_readings(record: Record, results: Sequence[Result]) -> Iterator[NonReadi
         given = [(x, x.measured[name]) for x in results if name in x.measured]
         known = _known(record, name)
         size = max(response.noise, statistics.median_low([abs(x) for x in known] or [0]))
-        codes = {value for _, value in given if _is_code(value)}
+        codes = {value for _, value in given if is_code(value)}
         known += [value for _, value in given if value not in codes]
         codes = {code for code in codes if not any(1 / NEAR < x / code < NEAR for x in known)}
         for result, value in given:
@@ -46,7 +46,8 @@ def non_readings(record: Record, results: Sequence[Result]) -> Iterator[NonReadi
                 yield NonReading(result, name, value, is_absurd)
 
 
-def _is_code(value: float) -> bool:
+def is_code(value: float) -> bool:
+    """Whether loggers write this number for no value."""
     return abs(value) >= OVERFLOW or _CODE.fullmatch(f"{value:.12g}") is not None
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from jaxevop.campaigns.analysis.codes import non_readings
+from jaxevop.campaigns.analysis.codes import is_code, non_readings
 from jaxevop.campaigns.analysis.doubts import DEVIATIONS, GAP
 from jaxevop.campaigns.changes.amending import check_settled, decide_again
 from jaxevop.campaigns.decisions.cycles import withdraw_ruled_out
@@ -115,7 +115,10 @@ def _fault(record: Record, result: Result) -> str | None:
     for name, value in result.settings.items():
         if name in settings.fixed and not math.isclose(value, settings.held[name], rel_tol=0.01):
             return f"{name} isn't at its fixed value"
-        if name in settings.inputs and settings.inputs[name].log_range and value <= 0:
+        x = settings.inputs.get(name)
+        if x and is_code(value) and not x.lower <= value <= x.upper:
+            return f"{name} is a code for no value"
+        if x and x.log_range and value <= 0:
             return f"{name} isn't above 0, as its log scale needs"
     if tripped and settings.same_point(result.settings, record.centre(len(record.decisions))):
         return _TRIPPED_HERE

@@ -3,6 +3,7 @@
 import functools
 import numbers
 import re
+import unicodedata
 from typing import Any, Literal
 
 import numpy as np
@@ -30,6 +31,7 @@ _NO_TRIP = re.compile(
 )
 _MARKS: dict[str, Mark] = {">": ">", "≥": ">", "<": "<", "≤": "<"}
 _PLAIN = re.compile(r"-?\d{1,15}(\.(?:\d{1,2}|\d{4,30}))?", re.ASCII)
+_PRICE = re.compile(r"^([-−]?)([$€£¥]) ?(.*)")
 _DRESSED = re.compile(r"'?(?:([<>≤≥])=? ?)?([-+−–]?[\d.,][\d.,'’ ]*(?:[eE][-+]?\d+)?)(.*)")
 
 
@@ -81,12 +83,13 @@ def says_trip(cell: Any) -> bool | None:
 
 
 def undressed(cell: str, unit: str | None) -> tuple[str, Mark]:
-    """A cell without its column's unit after the number, and without a sign for a bound before it.
+    """A cell without its column's unit beside the number, and without a sign for a bound before it.
 
     >>> undressed("86.4%", "wt%"), undressed("> 1000 ppm", "ppm"), undressed("2 bar", "kPa")
     (('86.4', None), ('1000', '>'), ('2 bar', None))
     """
-    match = _DRESSED.fullmatch(" ".join(cell.split())) if len(cell) < 400 else None
+    text = _PRICE.sub(r"\1\3\2", " ".join(cell[:400].split()))
+    match = _DRESSED.fullmatch(text) if len(cell) < 400 else None
     if match is None or not (match[1] or match[3]):
         return cell, None
     mark, number, rest = match.groups()
@@ -138,5 +141,5 @@ def note(cell: Any) -> str:
     >>> note("'\x1b[32mvalve\nstuck\x1b[0m")
     'valve stuck'
     """
-    text = " ".join(str(cell).split()).removeprefix("'")
+    text = " ".join(unicodedata.normalize("NFC", str(cell)).split()).removeprefix("'")
     return re.sub(r"\x1b\[[\d;]*m|[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]", "", text)

@@ -21,6 +21,7 @@ EARLIER_RUN = "earlier run"
 """The outcome of an exported run that the campaign didn't ask for."""
 
 _DITTO = ("rep", "dup", "ditto", "same", "again", '"', "〃")
+_NO_VALUE = ("-", "n/a", "na", "nan", "null", "none")
 _YES = ("yes", "y", "true", "1", "1.0", "x", "✓", "✔", "ja", "oui", "si", "sí", "wahr", "vrai")
 _NO = re.compile(r"(?i)\W*(|n|no|none|not?.trip(ped)?|false|0|0\.0|ok|n/?a|nein|non)\W*")
 _NO_UNIT = re.compile(
@@ -139,7 +140,8 @@ class SheetReader:
         if key not in self._layouts:
             layout = self._layouts[key] = self._headings.layout(place, header)
             for cell in layout.others.values():
-                self._ignore("ignored the columns {}", checks.show(cell))
+                if not cells.says_trip(cell):
+                    self._ignore("ignored the columns {}", checks.show(cell))
             needed = self._settings.inputs if self._earlier else ()
             if lacking := [name for name in needed if name not in layout.names]:
                 raise ValueError(
@@ -259,7 +261,7 @@ class SheetReader:
         except ValueError as error:
             if result.ending or not responses.keys().isdisjoint(given):
                 raise ValueError(f"{result.cell(name)}: {error}") from None
-            self._ignore("ignored the rows without a number in {}", result.cell(name))
+            self._ignore("found no number in {}", f"{result.cell(name)} ({checks.show(cell)})")
             return None
         return result
 
@@ -302,6 +304,7 @@ class SheetReader:
             # A word in place of the number or a setting is a label, and so is a well-known one.
             keys = self._keys if self._earlier else given.keys() - self._settings.responses.keys()
             words = [x for name, x in given.items() if name in keys and cells.word(x)]
+            words = [x for x in words if not (self._earlier and cells.word(x) in _NO_VALUE)]
             labels = [x for x in words if not cells.word(x).startswith(_DITTO)] + [
                 x for x in [*labels, *given.values()] if summaries.is_label(x)
             ]
