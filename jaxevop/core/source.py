@@ -11,7 +11,7 @@ import sysconfig
 import types
 from collections.abc import Collection, Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -77,32 +77,23 @@ class _Reader:
     def __init__(self) -> None:
         self.digest = hashlib.sha256()
         # Each object is kept beside its number, so that its id isn't given to another.
-        self._seen: dict[tuple[int, Any], tuple[int, Any]] = {}
+        self._seen: dict[int, tuple[int, Any]] = {}
 
-    def read(self, thing: Any, names: tuple[str, ...] | None = None) -> None:
-        """``names`` are those that the calling code uses, and so all it can get from a module."""
+    def read(self, thing: Any) -> None:
         if type(thing) in _ATOMS:
             self.digest.update(f"{thing!r};".encode())
-            return
-        key = id(thing), names if isinstance(thing, types.ModuleType) else None
-        if key in self._seen:
-            return self.read(f"number {self._seen[key][0]} again")
-        if type(thing) is not tuple:  # equal tuples may or may not be one object
-            self._seen[key] = len(self._seen), thing
-        self.digest.update(f"{type(thing).__qualname__}(".encode())
-        for part in _parts(thing, names):
-            self.read(*(part if type(part) is _Used else (part,)))
-        self.digest.update(b")")
+        elif id(thing) in self._seen:
+            self.digest.update(f"number {self._seen[id(thing)][0]} again;".encode())
+        else:
+            if type(thing) is not tuple:  # equal tuples may or may not be one object
+                self._seen[id(thing)] = len(self._seen), thing
+            self.digest.update(f"{type(thing).__qualname__}(".encode())
+            for part in _parts(thing):
+                self.read(part)
+            self.digest.update(b")")
 
 
-class _Used(NamedTuple):
-    """A value, and the names in the code that uses it."""
-
-    value: Any
-    names: tuple[str, ...] | None
-
-
-def _parts(thing: Any, names: tuple[str, ...] | None) -> Collection[Any]:
+def _parts(thing: Any) -> Collection[Any]:
     """What decides how an object behaves."""
     match thing:
         case list() | tuple() if type(thing) in (list, tuple):
@@ -119,7 +110,7 @@ def _parts(thing: Any, names: tuple[str, ...] | None) -> Collection[Any]:
             array = np.asarray(thing)
             return [str(array.dtype), array.shape, hashlib.sha256(array.tobytes()).digest()]
         case types.ModuleType():
-            return _module_parts(thing, names)
+            return _module_parts(thing)
         case types.FunctionType():
             return _function_parts(thing)
         case types.CodeType():
@@ -127,6 +118,8 @@ def _parts(thing: Any, names: tuple[str, ...] | None) -> Collection[Any]:
             return [thing.co_code, thing.co_consts, thing.co_exceptiontable, variables]
         case types.MethodType():
             return [thing.__func__, thing.__self__]
+        case functools.partial():
+            return [thing.func, thing.args, thing.keywords]
         case property():
             return [thing.fget, thing.fset]
         case functools.cached_property():
@@ -151,37 +144,31 @@ def _digest(thing: Any) -> str:
     return reader.digest.hexdigest()
 
 
-def _module_parts(module: types.ModuleType, names: tuple[str, ...] | None) -> list[Any]:
+def _module_parts(module: types.ModuleType) -> list[Any]:
     if library := _library(module.__name__):
         return [library, module.__name__]
-    used = [x for x in sorted(vars(module)) if (x in names if names else not x.startswith("__"))]
-    return [*used, *(_Used(vars(module)[name], names) for name in used)]
+    return [{name: x for name, x in sorted(vars(module).items()) if not name.startswith("__")}]
 
 
 def _function_parts(function: types.FunctionType) -> list[Any]:
-    cells = zip(function.__code__.co_freevars, function.__closure__ or (), strict=True)
-    closure = {name: cell.cell_contents for name, cell in cells}
-    if library := _library(function.__globals__.get("__name__")):
-        # A library's closure may hold a user's function, or the numbers that it was made for.
-        wrapped = vars(function).get("__wrapped__")
-        return [library, function.__qualname__, closure if wrapped is None else wrapped]
-    codes = list(_codes(function.__code__))
-    names = tuple(sorted({name for code in codes for name in code.co_names}))
-    steps = [step for code in codes for step in dis.get_instructions(code)]
+    code, space = function.__code__, function.__globals__
+    cells = zip(code.co_freevars, function.__closure__ or (), strict=True)
+    known = {name: cell.cell_contents for name, cell in cells}
+    defaults = function.__defaults__, function.__kwdefaults__
+    if library := _library(space.get("__name__")):
+        # One that the library made for the user may hold the user's function, or numbers.
+        made = "<locals>" in code.co_qualname
+        return [library, function.__qualname__, code.co_qualname, (known, defaults) if made else ()]
+    steps = [step for each in _codes(code) for step in dis.get_instructions(each)]
     read = {step.argval for step in steps if step.opname in ("LOAD_GLOBAL", "LOAD_NAME")}
-    known = {
-        x: function.__globals__[x] for x in sorted(read) if x in function.__globals__
-    } | closure
+    known |= {name: space[name] for name in sorted(read & space.keys())}
     # A list that the function itself appends to is its log of calls, and doesn't define it.
-    logs = {
-        a.argval
-        for a, b in itertools.pairwise(steps)
-        if b.argval == "append" and a.opname in _LOADS
-    }
+    pairs = itertools.pairwise(steps)
+    logs = {a.argval for a, b in pairs if a.opname in _LOADS and b.argval == "append"}
     values = [value for name, value in known.items() if name not in logs or type(value) is not list]
-    values += [sys.modules[step.argval] for step in steps if step.opname == "IMPORT_NAME"]
-    own = [function.__code__, function.__defaults__, function.__kwdefaults__, vars(function)]
-    return [*own, *(_Used(value, names) for value in values)]
+    imported = [step.argval for step in steps if step.opname == "IMPORT_NAME"]
+    modules = [sys.modules[x] for name in imported for x in (name, name.partition(".")[0])]
+    return [code, defaults, vars(function), values, modules]
 
 
 def _class_parts(kind: type) -> list[Any]:
@@ -191,7 +178,7 @@ def _class_parts(kind: type) -> list[Any]:
     def matters(name: str, value: Any) -> bool:
         """Leave out what Python keeps about the class for itself."""
         if name.startswith(("__", "_abc_")):
-            return isinstance(value, types.FunctionType) and name != "__annotate_func__"
+            return callable(value) and name != "__annotate_func__"
         return not isinstance(value, types.MemberDescriptorType)
 
     return [kind.__bases__, {name: x for name, x in vars(kind).items() if matters(name, x)}]

@@ -41,8 +41,9 @@ def expectation(
     The value is that of the settings as they are, and campaign i has the key ``fold_in(key, i)``.
     The gradient is an unbiased estimate of the slope of the mean, once that is smoothed over a
     parabolic window around each setting. For the parameters of a ``Policy``, the policy's
-    exploration does the smoothing. Neither the plant nor the statistic is differentiated, so they
-    may jump, iterate or call Python.
+    exploration does the smoothing: the gradient is the mean of ``(f_explored - f) Σ z/s ∇log a``,
+    over the numbers a that it sets and then multiplies by ``exp(s·z)``. Neither the plant nor the
+    statistic is differentiated, so they may jump, iterate or call Python.
 
     It runs on one device, in memory that doesn't grow with the campaigns. Like ``run``, it can't
     warn of too little precision or of a poor surrogate, so confirm a result with a study.

@@ -112,5 +112,6 @@ def _directions(key: Array, size: int, count: int) -> Array:
     normals = vector[jnp.arange(size)[:, None] + jnp.arange(count)[None]]
     words = jax.random.bits(second, (-(-size // 32), 1, count), jnp.uint32)
     bits = (words >> np.arange(32, dtype=np.uint32)[None, :, None]) & 1
-    signed = jnp.where(bits.reshape(-1, count)[:size] > 0, normals, -normals)
-    return signed / jnp.linalg.norm(normals, axis=0, keepdims=True)
+    squares = jnp.cumsum(jnp.append(0, vector**2))  # their differences are the columns' lengths²
+    scales = jax.lax.rsqrt(squares[size:-1] - squares[:count])[None]
+    return normals * jnp.where(bits.reshape(-1, count)[:size] > 0, scales, -scales)

@@ -155,10 +155,10 @@ class _Draws:
         def share(outcome: np.ndarray) -> sobol.Share:
             if not by_plant:
                 return sobol.first_order(values, outcome)
-            means = self._by_draw(outcome, np.arange(len(outcome)))
-            found = sobol.first_order(values[: len(means)], means)
             if len(np.unique(outcome[~np.isnan(outcome)])) < 2:
                 return sobol.Share(math.nan, False, 0.0)
+            means = self._by_draw(outcome, np.arange(len(outcome)))
+            found = sobol.first_order(values[: len(means)], means)
             # That is a share of the variance between plants, and campaigns vary within them too.
             between = min(np.nanvar(means) / np.nanvar(outcome), 1)
             return found._replace(value=np.nan_to_num(found.value) * between)

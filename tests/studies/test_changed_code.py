@@ -146,7 +146,7 @@ def ways_to_read(value):
     exec("def helper(): return LIMIT\ndef by_global(u): return np.sum(u) - helper()", space)
     exec(f"def by_constant(u): return [x - {value} for x in u if x in {{'a', 'b', 1}}]", space)
     module = type(sys)("settings")
-    module.limit, module.lock = value, threading.Lock()
+    module.limit = value
     table = interpolate.CubicSpline([0, 1, 2], [0, value, 1])
 
     @dataclasses.dataclass
@@ -169,6 +169,9 @@ def ways_to_read(value):
         lambda u: u - value,
         lambda u, limit=value: u - limit,
         lambda u: u - module.limit,
+        lambda u: next(iter(vars(module).values())),
+        jax.vmap(lambda u: u - value),
+        functools.update_wrapper(functools.partial(np.subtract, value), np.sum),
         lambda u: table(u),
         lambda u: Kind.static(),
         Model(np.full(2000, value)).method,

@@ -1,6 +1,7 @@
 """A plant that is fitted to a simulator's answers, and gives NaN where it can't stand for it."""
 
 import dataclasses
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -84,13 +85,9 @@ class Surrogate(Plant):
         if tested.sum() >= _FEWEST_TESTS:
             # Neither the error over the box nor that where campaigns go may hide the other.
             designed = np.arange(len(points)) < calls.designed
-            groups = [
-                x
-                for x in (tested, tested & designed, tested & ~designed)
-                if x.sum() >= _FEWEST_TESTS
-            ]
-            typical = np.max([np.sqrt(np.mean(misses[x] ** 2, axis=0)) for x in groups], axis=0)
-            made.errors = np.stack([typical, misses[judged].max(axis=0)])
+            groups = tested, tested & designed, tested & ~designed
+            squares = [np.mean(misses[x] ** 2, axis=0) for x in groups if x.sum() >= _FEWEST_TESTS]
+            made.errors = np.stack([np.sqrt(np.max(squares, axis=0)), misses[judged].max(axis=0)])
         patches = Patches.of(points, calls.values, found, noise)
         made.patches = patches if len(patches.centres) else None
         return made
@@ -139,10 +136,8 @@ class Surrogate(Plant):
     def caveats(self) -> list[str]:
         said = []
         if self.patches is not None:
-            first = self.low.copy()
-            first[self.low < self.high] += (self.patches.centres[0] + 1) * _half(
-                self.low, self.high
-            )
+            first, half = self.low.copy(), _half(self.low, self.high)
+            first[self.low < self.high] += (self.patches.centres[0] + 1) * half
             said.append(
                 f"the fit was safe at {len(self.patches.centres):,} of the calls that violated, "
                 f"first at {checks.show(first.round(6))}; it was mended there, but how far the "
@@ -172,29 +167,25 @@ class Surrogate(Plant):
 
     def settings_near(self, rows: np.ndarray) -> np.ndarray:
         """The rows that lie within its ranges, without what rounding did to them."""
-        inside = np.clip(rows, self.low, self.high)
-        inside, n = (
-            inside[np.all(np.abs(inside - rows) <= self._slack, axis=1)],
-            len(self.steps.sizes),
-        )
-        return self.steps.nearest(inside, self.low[:n], self.high[:n])
+        inside, n = np.clip(rows, self.low, self.high), len(self.steps.sizes)
+        kept = np.all(np.abs(inside - rows) <= self._slack, axis=1)
+        return self.steps.nearest(inside[kept], self.low[:n], self.high[:n])
 
     def to_json(self) -> dict[str, Any]:
         return {name: _plain(value) for name, value in vars(self).items()}
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "Surrogate":
-        fields: Any = stored | {
-            x: np.array(stored[x]) for x in ("low", "high", "holes", "radii", "errors")
-        }
-        fields |= {"fits": list(map(Fit.from_json, stored["fits"]))}
-        for name, kind in (("steps", Steps), ("patches", Patches)):
-            if stored.get(name) is not None:
-                fields[name] = kind(**{key: np.array(x) for key, x in stored[name].items()})
-        if (answers := stored.get("answers")) is not None:
-            fields["answers"] = Calls(
-                **answers | {x: np.array(answers[x]) for x in ("rows", "values")}
-            )
+        def arrays(given: dict[str, Any], names: Iterable[str]) -> Any:
+            return given | {name: np.array(given[name]) for name in names}
+
+        fields = arrays(stored, ("low", "high", "holes", "radii", "errors"))
+        fields["fits"] = list(map(Fit.from_json, stored["fits"]))
+        fields["steps"] = Steps(**arrays(stored["steps"], Steps._fields))
+        if stored.get("patches"):
+            fields["patches"] = Patches(**arrays(stored["patches"], Patches._fields))
+        if stored.get("answers"):
+            fields["answers"] = Calls(**arrays(stored["answers"], ("rows", "values")))
         return cls(**fields)
 
     @property
@@ -209,9 +200,9 @@ class Surrogate(Plant):
         if len(self.holes):
             known &= jnp.all(squared_distances(z, self.holes) > self.radii**2)
         values = jnp.stack([each(z) for each in self.fits])
-        return jnp.where(
-            known, values if self.patches is None else values + self.patches(z), jnp.nan
-        )
+        if self.patches is not None:
+            values += self.patches(z)
+        return jnp.where(known, values, jnp.nan)
 
 
 def _half(low: np.ndarray, high: np.ndarray) -> np.ndarray:
