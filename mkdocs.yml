@@ -67,6 +67,9 @@ nav:
   - Evidence:
       - evidence/intervals.md
       - evidence/shield.md
+      - evidence/gradients.md
+      - evidence/parameters.md
+      - evidence/surrogates.md
   - Reference:
       - reference/jaxevop.md
       - reference/problems.md

@@ -8,6 +8,8 @@ import numpy as np
 
 import jaxevop as je
 from benchmarks import sections
+from jaxevop.studies import sobol
+from jaxevop.studies.by_parameter import ByParameter
 from tests.scipy_plants import williams_otto
 
 STATISTICS = {
@@ -94,5 +96,37 @@ def limits():
             )
 
 
+def shares():
+    """by_parameter on made-up rows with a known truth: the shares, and the bins' coverage."""
+    rng = np.random.default_rng(0)
+
+    def effect(x, violated, cost, **more):
+        rows = {"params.x": x, "violated": violated, "failed": x < 0, "final_cost": cost} | more
+        return ByParameter.of(rows, 5, 0.95, "", [])["x"]
+
+    sections.header("Violations, of 100,000", "True share", "Mean of 100", "Standard deviation")
+    for width, chance in ((3e-4, 1), (2e-3, 1), (4e-3, 0.5), (0.1, 0.2), (1, 0.002)):
+        draws = (rng.random((2, 100_000)) for _ in range(100))
+        found = [
+            sobol.first_order(x, (abs(x - 0.5) < width / 2) & (luck < chance)).value
+            for x, luck in draws
+        ]
+        truth = chance * (1 - width) / (1 - chance * width)
+        numbers = (f"{x:.3f}" for x in (truth, np.mean(found), np.std(found)))
+        sections.row(f"{width * chance * 1e5:,.0f}", *numbers)
+    sections.header("Draws, in 1,000 bins", "A risk of 0.02", "An exponential cost")
+    for plants, campaigns in ((None, 50), (None, 2000), (50, 2000)):
+        held = []
+        for _ in range(200):
+            plant = np.arange(campaigns) % (plants or campaigns)
+            x, luck = rng.random((2, plants or campaigns))[:, plant]
+            violated = rng.random(campaigns) < 0.04 * luck
+            found = effect(x, violated, -np.log(luck), **{"plant": plant} if plants else {})
+            pairs = zip(found.violation_probability, found.mean_cost, strict=True)
+            held += [(a.low <= 0.02 <= a.high, b.low <= 1 <= b.high) for a, b in pairs]
+        label = f"{plants} plants" if plants else f"{campaigns:,} campaigns"
+        sections.row(label, *(f"{x:.1%}" for x in np.mean(held, axis=0)))
+
+
 if __name__ == "__main__":
-    sections.run(__doc__, [statistics, surrogate, limits])
+    sections.run(__doc__, [statistics, surrogate, limits, shares])
