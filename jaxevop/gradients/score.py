@@ -63,9 +63,10 @@ class _Derivative:
         places = jnp.where(known, places[:, None], 0)
         span, change = places[2] - places[0], values[2] - values[0]
         rounding = 16 * jnp.finfo(values.dtype).eps * jnp.abs(values[1])
-        slack = _SLOPE_TOLERANCE * jnp.abs(change) + _NEGLIGIBLE * noise + rounding
-        least, most = slopes.min(axis=0) * span - slack, slopes.max(axis=0) * span + slack
-        checked = jnp.where((span > 0) & (least <= change) & (change <= most), slopes[1], jnp.nan)
+        # Simpson's rule errs by a part of the slopes' own range, most of all beside a kink.
+        expected, bend = span * (slopes.sum(axis=0) + 3 * slopes[1]) / 6, span * jnp.ptp(slopes, 0)
+        slack = _SLOPE_TOLERANCE * jnp.abs(change) + _NEGLIGIBLE * noise + rounding + bend / 10
+        checked = jnp.where((span > 0) & (jnp.abs(change - expected) <= slack), slopes[1], jnp.nan)
         return checked[0], checked[1:]
 
 

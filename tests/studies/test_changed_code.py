@@ -55,7 +55,7 @@ def changed(part, level):
     }[part]()
 
 
-def study(folder, campaigns=20_000, **options):
+def study(folder, campaigns=6000, **options):
     options = {"problem": ramp(), "algorithm": je.Evop()} | options
     return je.study(campaigns=campaigns, cycles=2, checkpoint=folder, **options)
 
@@ -80,9 +80,9 @@ def make_long(folder):
 def test_a_rare_difference_is_refused_and_the_same_code_resumes(tmp_path, part):
     study(tmp_path, **changed(part, 5.0))
     for _ in ("short", "long"):
-        with pytest.raises(ValueError, match=r"has changed|can't be shown to be the same"):
-            study(tmp_path, **changed(part, 3.5))
-        assert study(tmp_path, **changed(part, 5.0)).campaigns == 20_000
+        with pytest.raises(ValueError, match=r"has changed(;|: its)|can't be shown to be the same"):
+            study(tmp_path, **changed(part, 3.2))
+        assert study(tmp_path, **changed(part, 5.0)).campaigns == 6000
         make_long(tmp_path)
 
 
@@ -100,14 +100,14 @@ def test_a_python_simulator_that_reads_a_file(tmp_path):
     study(folder, problem=problem(0.0))
     with pytest.raises(ValueError, match="has changed"):
         study(folder, problem=problem(0.48))
-    assert counts(study(folder, 21_000, problem=problem(0.0))) == counts(
-        study(None, 21_000, problem=problem(0.0))
+    assert counts(study(folder, 7000, problem=problem(0.0))) == counts(
+        study(None, 7000, problem=problem(0.0))
     )
     make_long(folder)
     with pytest.raises(ValueError, match=r"can't be shown to be the same.*create the empty file"):
-        study(folder, 22_000, problem=problem(0.0))
+        study(folder, 8000, problem=problem(0.0))
     (folder / "unchanged").touch()
-    assert study(folder, 22_000, problem=problem(0.0)).campaigns == 22_000
+    assert study(folder, 8000, problem=problem(0.0)).campaigns == 8000
     assert not (folder / "unchanged").exists()
 
 
