@@ -143,9 +143,8 @@ def test_a_checkpoint_of_pooled_evop_from_before_the_kernel_resumes_unless_it_ha
     assert resume(je.PooledEvop()).campaigns == 80
 
     class PooledEvop(je.PooledEvop):
-        @property
-        def _margin(self):
-            return super()._margin * 1.01
+        def noise_factor(self, cycle):
+            return 1.1
 
     with pytest.raises(ValueError, match="of the first 128 campaigns end differently"):
         resume(PooledEvop())
