@@ -37,7 +37,8 @@ class ModelBased(Algorithm):
     def init(self, task: Task, measured: Array, key: Array | None = None) -> ModelBasedState:
         """Each part's state after the first experiment. Only a random proposal needs the key."""
         (model, safe_set, proposal), first = self.parts(task), Readings.first(task, measured)
-        now = Situation(Domain(task), model.init(first), safe_set.init(first), first.points[0])
+        model = model.init(first)
+        now = Situation(Domain(task), model, safe_set.init(model, first), first.points[0])
         proposal = proposal.init(now, key)  # type: ignore[arg-type]
         return ModelBasedState(now.model.state, now.safe_set.state, proposal.state, now.reference)
 
@@ -82,7 +83,8 @@ class ModelBased(Algorithm):
     ) -> tuple[ModelBasedState, Array, Array]:
         """The next state, whether the cycle stalled, and whether it moved."""
         now, proposal = self.situation(task, state)
-        model, safe_set = now.model.observe(readings), now.safe_set.observe(readings)
+        model = now.model.observe(readings)
+        safe_set = now.safe_set.observe(model, readings)
         proposal, model, reference, moved, stalled = proposal.decide(
             now._replace(model=model, safe_set=safe_set), readings
         )

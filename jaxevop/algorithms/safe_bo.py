@@ -38,7 +38,7 @@ class SafeBO(ModelBased):
         beta: The standard deviations in a confidence bound. The authors' 2 guarantees nothing.
         kernel: ``"rbf"`` (the squared exponential), ``"matern32"`` or ``"matern52"``.
         length_scale: As a fraction of each input's range: one number, one for each input, or a row
-            for each output.
+            for each output. By default it is 0.2 for two inputs, and grows with their root.
         amplitude: The prior's standard deviation, in the outputs' units. By default it is 50 σ, and
             for a constraint at least twice the first reading's size. Only then are the outputs'
             doubts always compared in amplitudes, so that their units don't matter.
@@ -53,7 +53,7 @@ class SafeBO(ModelBased):
     _: KW_ONLY
     beta: Numbers = 2.0
     kernel: str = static(default="rbf")
-    length_scale: Numbers = 0.2
+    length_scale: Numbers | None = None
     amplitude: Numbers | None = None
     prior_mean: Numbers | None = None
     model_noise: Numbers | None = None

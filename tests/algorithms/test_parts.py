@@ -157,7 +157,9 @@ def test_lipschitz_bounds_are_the_lowest_cones_in_the_users_units(constants, flo
     def found(first, rest):
         lipschitz, points = parts.Lipschitz.of(TASK, constants), grid().points
         sets = [{"capacity": 13}, {"capacity": 1, "grid": grid()}, {"capacity": 3}]
-        sets = [parts.LipschitzSet(lipschitz, **x).init(first).observe(rest) for x in sets]
+        sets = [
+            parts.LipschitzSet(lipschitz, **x).init(None, first).observe(None, rest) for x in sets
+        ]
         bounds = [x.upper_bounds(None, points) for x in sets]
         return points, *bounds, sets[1].tracked_bounds(None), lipschitz.least_rise(grid(), targets)
 

@@ -5,6 +5,7 @@ readings, noise included, the state holds R, the inverse of its Cholesky factor,
 reading adds a row to R, and changes the posterior at the tracked points by a matrix of rank one.
 """
 
+import math
 from dataclasses import KW_ONLY
 from typing import Any, NamedTuple, Self
 
@@ -22,6 +23,10 @@ from jaxevop.core.pytree import Numbers, static
 
 MAX_CAPACITY = 4096
 """R then has 17 million numbers for each output."""
+
+SQUARED_LENGTH = 0.02
+"""The default length scale's square, for each input, since squared distances in the box grow with
+their number. It gives LoSBO's 0.14 for one input, and SafeLineBO's 0.2 for two."""
 
 AMPLITUDE_IN_NOISE = 50.0
 AMPLITUDE_IN_SLACK = 2.0
@@ -83,7 +88,7 @@ class GaussianProcess(Model):
     Attributes:
         kernel: ``"rbf"`` (the squared exponential), ``"matern32"`` or ``"matern52"``.
         length_scale: As a fraction of each input's range: one number, one for each input, or a row
-            for each output.
+            for each output. By default it is 0.2 for two inputs, and grows with their root.
         amplitude: The prior's standard deviation, in the outputs' units. By default it is 50 σ, and
             for a constraint at least twice the first reading's size. A cost without noise takes
             that size.
@@ -103,7 +108,7 @@ class GaussianProcess(Model):
 
     _: KW_ONLY
     kernel: str = static(default="rbf")
-    length_scale: Numbers = 0.2
+    length_scale: Numbers | None = None
     amplitude: Numbers | None = None
     prior_mean: Numbers | None = None
     noise: Numbers | None = None
@@ -113,11 +118,11 @@ class GaussianProcess(Model):
 
     def __post_init__(self) -> None:
         checks.choice("kernel", self.kernel, KERNELS)
-        lengths = checks.array("length_scale", self.length_scale)
-        self._store(
-            length_scale=checks.require("length_scale", lengths, lambda x: x > 0, "above 0"),
-            capacity=checks.integer("capacity", self.capacity, 2, MAX_CAPACITY),
-        )
+        self._store(capacity=checks.integer("capacity", self.capacity, 2, MAX_CAPACITY))
+        if self.length_scale is not None:
+            lengths = checks.array("length_scale", self.length_scale)
+            checks.require("length_scale", lengths, lambda x: x > 0, "above 0")
+            self._store(length_scale=lengths)
         if self.amplitude is not None:
             sizes = checks.vector("amplitude", self.amplitude)
             self._store(amplitude=checks.require("amplitude", sizes, lambda x: x > 0, "above 0"))
@@ -139,7 +144,7 @@ class GaussianProcess(Model):
         amplitude = jnp.where(amplitude > 0, amplitude, jnp.where(value != 0, jnp.abs(value), 1))
         amplitude = _for_outputs("amplitude", self.amplitude, amplitude)
         tracked = jnp.tile(first.points, (self.tracks, 1)) if self.grid is None else None
-        count = self.tracks if self.grid is None else int(np.prod(self.grid.shape))
+        count = self.tracks if self.grid is None else math.prod(self.grid.shape)
         state = GaussianProcessState(
             prior_mean=_for_outputs("prior_mean", self.prior_mean, jnp.where(is_cost, value, 0)),
             amplitude=amplitude,
@@ -301,10 +306,11 @@ class GaussianProcess(Model):
         return jnp.maximum(variance, LEAST_VARIANCE * self.capacity * jnp.finfo(variance.dtype).eps)
 
     def _inverse_lengths(self, k: int, n: int) -> Array:
-        lengths = jnp.atleast_2d(jnp.asarray(self.length_scale, float))
+        given = math.sqrt(SQUARED_LENGTH * n) if self.length_scale is None else self.length_scale
+        lengths = jnp.atleast_2d(jnp.asarray(given, float))
         if lengths.ndim > 2 or lengths.shape[0] not in (1, k) or lengths.shape[1] not in (1, n):
             raise ValueError(
-                f"length_scale has shape {np.shape(self.length_scale)}; give one number, one for "
+                f"length_scale has shape {np.shape(given)}; give one number, one for "
                 f"each of {n} inputs, or a row for each of {k} outputs, the cost's first"
             )
         return jnp.broadcast_to(1 / lengths, (len(lengths), n))

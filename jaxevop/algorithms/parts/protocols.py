@@ -98,11 +98,11 @@ class Model(Part):
 class SafeSet(Part):
     """Says which points may be tried: those where it bounds every constraint by 0."""
 
-    def init(self, first: Readings) -> Self:
-        """The safe set after the first experiment."""
+    def init(self, model: Any, first: Readings) -> Self:
+        """The safe set after the first experiment, which the model has taken in."""
         return self
 
-    def observe(self, readings: Readings) -> Self:
+    def observe(self, model: Any, readings: Readings) -> Self:
         """The safe set after more. One that rests on the model alone needn't learn anything."""
         return self
 

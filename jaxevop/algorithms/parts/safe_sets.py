@@ -112,6 +112,7 @@ class LipschitzSet(SafeSet):
 
     A reading y at a point p bounds its constraint at x by ``y + noise_bound + rise(x - p)``. If the
     constants and the noise bound hold, every point of the set is safe, whatever the model says.
+    Its methods may be given None for the model.
 
     Attributes:
         lipschitz: The constants.
@@ -133,7 +134,7 @@ class LipschitzSet(SafeSet):
         if self.noise_bound is not None:
             self._store(noise_bound=checked_noise_bound(self.noise_bound))
 
-    def init(self, first: Readings) -> Self:
+    def init(self, model: Any, first: Readings) -> Self:
         """The set of the first reading."""
         m, n = self.lipschitz.constants.shape
         if self.noise_bound is not None and len(self.noise_bound) not in (1, m):
@@ -143,9 +144,11 @@ class LipschitzSet(SafeSet):
             )
         on_grid = None if self.grid is None else jnp.full((len(self.grid.points), m), jnp.inf)
         points, bounds = jnp.zeros((self.capacity, n)), jnp.full((self.capacity, m), jnp.inf)
-        return self.with_state(LipschitzState(points, bounds, jnp.int32(0), on_grid)).observe(first)
+        return self.with_state(LipschitzState(points, bounds, jnp.int32(0), on_grid)).observe(
+            model, first
+        )
 
-    def observe(self, readings: Readings) -> Self:
+    def observe(self, model: Any, readings: Readings) -> Self:
         """Store each experiment with the least bound that it, or one stored before, gives there."""
         usable, margins = readings.usable[:, 1:], NOISE_BOUND * readings.noise[:, 1:]
         if self.noise_bound is not None:
@@ -171,7 +174,7 @@ class LipschitzSet(SafeSet):
         return self.with_state(jax.lax.scan(store, self.state, (points, bounds))[0])
 
     def upper_bounds(self, model: Any, points: Array) -> Array:
-        """The least bound from any stored point. The model isn't used, and may be None."""
+        """The least bound from any stored point."""
         bounds = self._cones(self.state.points, self.state.bounds, points)
         if self.grid is None:
             return bounds
