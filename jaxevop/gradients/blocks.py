@@ -103,10 +103,17 @@ def means(
     empty = jax.tree.map(jnp.zeros_like, block.eval_shape(np.uint32(0), nothing))
     centre, (own, slopes) = jax.lax.fori_loop(np.uint32(0), np.uint32(blocks.count), add, empty)
     value, error = own.estimate(question.allow_failures)
+    value = centre[:, None] + value
+    # A large offset may leave the values no finer than their spread. Their rounding errors then
+    # don't average out, and their differences say nothing of a slope.
+    rounding = jnp.finfo(value.dtype).eps * jnp.abs(value)
+    hidden = error * question.campaigns**0.5 < rounding
+    error = jnp.hypot(error, rounding)
     found = [slopes[i].estimate(question.allow_failures) for i in moving]
+    found = [(slope, jnp.where(hidden, jnp.inf, own_error)) for slope, own_error in found]
     shapes = [(len(value), *blocks.leaves[i].shape) for i in moving]
     return Means(
-        jax.tree.unflatten(blocks.results, list(centre + value[:, 0])),
+        jax.tree.unflatten(blocks.results, list(value[:, 0])),
         jax.tree.unflatten(blocks.results, list(error[:, 0])),
         [x.reshape(shape) for (x, _), shape in zip(found, shapes, strict=True)],
         [x.reshape(shape) for (_, x), shape in zip(found, shapes, strict=True) if errors],

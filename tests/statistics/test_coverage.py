@@ -1,11 +1,15 @@
 """Intervals on means hold the truth, also where samples are few, skewed or rare."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
 
+import jaxevop as je
 from jaxevop.statistics import dirichlet, estimate
-from jaxevop.statistics.accumulators import Sample
+from jaxevop.statistics.accumulators import Rows, Sample
+from tests.plants import ramp
 
 REPEATS = 400
 ALLOWED = stats.binom.ppf(0.999, REPEATS, 0.05)
@@ -83,3 +87,43 @@ def test_rounding_that_hides_the_spread_widens_the_interval():
     rounded, allowed = (Sample.of(values).mean(0.95, resolution=x) for x in (0.0, 2.0))
     assert misses([rounded], 2.0**24 + 0.5) == 1
     assert misses([allowed], 2.0**24 + 0.5) == 0
+
+
+def test_an_offset_never_leaves_an_interval_of_no_width():
+    """The first reading's error has mean 0 and a standard deviation of 0.01."""
+
+    def shifted(offset):
+        return lambda trace: (
+            offset + (0.003 + trace.measured_constraints[0, 0] - trace.constraints[0, 0])
+        )
+
+    offsets = {"fine": 1e4, "coarse": 5e5, "lost": 1e8}
+    own = {name: shifted(x) for name, x in offsets.items()}
+    result = je.study(ramp(), je.Evop(), 20_000, 2, statistics=own, confidence=0.999)
+    every = je.expectation(ramp(), lambda trace: {x: own[x](trace) for x in own}, 2, 20_000)
+    found = every.with_errors(je.Evop(), jax.random.key(0))
+    for name, offset in offsets.items():
+        assert misses([result.statistics[name]], offset + 0.003) == 0
+        value, error = found.value[name], found.value_error[name]
+        assert value - 2 * error < value
+        assert abs(float(value) - (offset + 0.003)) < 3.3 * float(error)
+
+
+def test_a_column_of_bfloat16_reloads_as_itself():
+    rows = Rows({0: np.array([1.5, -300.0], jnp.bfloat16)})
+    for stored in (rows.to_json(), [[0, "<V2", *rows.to_json()[0][2:]]]):
+        assert Rows.from_json(stored).value.tolist() == [1.5, -300.0]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("campaigns", [20, 300])
+def test_a_studys_and_a_comparisons_intervals_cover_where_violations_are_few(campaigns):
+    pair, repeats = (je.Evop(), je.Evop(noise_margin=2.5)), 100
+    truth = je.compare(ramp(), *pair, 400_000, 6, seed=repeats)
+    found = [je.compare(ramp(), *pair, campaigns, 6, seed) for seed in range(repeats)]
+    for name in ("risk", "mean_violations", "mean_cost", "mean_experiment_cost"):
+        for part in (lambda x: x, lambda x: x.first):
+            missed = misses(
+                [getattr(part(x), name) for x in found], getattr(part(truth), name).value
+            )
+            assert missed <= stats.binom.ppf(0.999, repeats, 0.05), name
