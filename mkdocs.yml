@@ -66,6 +66,7 @@ nav:
       - speed.md
   - Evidence:
       - evidence/intervals.md
+      - evidence/campaigns.md
       - evidence/shield.md
       - evidence/gradients.md
       - evidence/parameters.md

@@ -25,6 +25,7 @@ SEED = 2025
 FIRST_PROBLEM = 100_000  # the thresholds were chosen on random problems with seeds below 1,000
 SHAPES = ((1, 1), (2, 2), (3, 2), (5, 3))
 CYCLES = 30
+JUDGED = (1, 2, 3, 5, 12, 25)  # the cycles after which the error limits are checked
 
 
 def case_studies():
@@ -116,10 +117,10 @@ def queries():
 
 
 def worksheet():
-    """How often the truth is within the error limits, and what is left when cycles stop paying."""
-    header("plant", "predictions", "effects", "gain", "said to stop", "gain then forgone")
-    for name, problems in families(20):
-        hits, forgone = ([], [], []), []
+    """How often the truth is within the error limits: predictions, effects and the gain."""
+    header("plant", *(f"cycle {cycle}" for cycle in JUDGED), "said to stop", "gain then forgone")
+    for name, problems in families(40):
+        hits, forgone = {cycle: [] for cycle in JUDGED}, []
         for seed, problem in enumerate(problems, SEED):
             stopped = None
             for record, _ in records(problem, je.PooledEvop(), seed):
@@ -129,24 +130,55 @@ def worksheet():
                 sheet = Worksheet(closed)
                 if stopped is None and sheet.pays is False:
                     stopped = record.reference
-                if cycle in (3, 10, 25):
-                    for found, hit in zip(hits, _coverage(problem, closed, sheet), strict=True):
-                        found += hit
+                if cycle in hits:
+                    hits[cycle].append(_coverage(functools.partial(truth, problem), closed, sheet))
             if stopped is not None:
                 ends = record.settings.start, stopped, record.reference
                 first, then, last = truth(problem, ends)[:, 0]
                 forgone.append((then - last) / (first - problem.optimal_cost))
         left = f"{np.mean(forgone):.1%}, at most {max(forgone):.0%}" if forgone else ""
-        row(name, *(f"{np.mean(x):.0%}" for x in hits), f"{len(forgone) / len(problems):.0%}", left)
+        row(name, *map(_shares, hits.values()), f"{len(forgone) / len(problems):.0%}", left)
 
 
-def _coverage(problem, record, sheet):
-    here, start = truth(problem, [record.reference, record.settings.start])
+def drift():
+    """The same in 60 campaigns whose four inputs have no effect, while the cost drifts."""
+    inputs = {f"u{i}": {"lower": 0, "upper": 100, "start": 50, "step": 1} for i in range(4)}
+    settings = {"inputs": inputs, "responses": {"cost": {"goal": "minimize", "noise": 1}}}
+    levels = {
+        "none": lambda t, walk: 0,
+        "0.8σ a cycle": lambda t, walk: -0.8 * t,
+        "a random walk of 1σ a cycle": lambda t, walk: walk[int(t)],
+        "a jump of 6σ in cycle 3": lambda t, walk: -6 * (t >= 3),
+    }
+    header("drift", *(f"cycle {cycle}" for cycle in JUDGED[:-1]))
+    for name, level in levels.items():
+        hits = {cycle: [] for cycle in JUDGED[:-1]}
+        for seed in range(SEED, SEED + 60):
+            campaign, rng = je.Campaign.new(settings, None), np.random.default_rng(seed)
+            walk = np.cumsum(rng.normal(size=CYCLES))
+            for cycle in range(max(hits) + 1):
+                rows = campaign.ask()
+                for i, x in enumerate(rows):
+                    x["cost"] = rng.normal(level(cycle + i / len(rows), walk))
+                record = campaign.tell(rows)._record
+                if cycle in hits:
+                    now = level(cycle + 0.5, walk)
+                    flat = lambda points, now=now: np.full((len(points), 1), now)  # noqa: E731
+                    hits[cycle].append(_coverage(flat, record, Worksheet(record)))
+        row(name, *map(_shares, hits.values()))
+
+
+def _shares(hits):
+    return ", ".join(f"{np.mean(np.concatenate(x)):.0%}" for x in zip(*hits, strict=True))
+
+
+def _coverage(plant, record, sheet):
+    here, start = plant([record.reference, record.settings.start])
     effects = []
     for name, (change, responses) in sheet.effects.items():
         x = record.settings.inputs[name]
         low = max(min(record.reference[name] - change / 2, x.upper - change), x.lower)
-        below, above = truth(problem, [record.reference | {name: u} for u in (low, low + change)])
+        below, above = plant([record.reference | {name: u} for u in (low, low + change)])
         effects += zip(responses.values(), above - below, strict=True)
     groups = zip(sheet.predictions.values(), here, strict=True), effects
     groups += ([(sheet.gain, start[0] - here[0])],)
@@ -264,4 +296,4 @@ def _time_to_tell(settings, line, size):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", UserWarning)
-    sections.run(__doc__, [queries, worksheet, steps, amendments, earlier, sheets])
+    sections.run(__doc__, [queries, worksheet, drift, steps, amendments, earlier, sheets])

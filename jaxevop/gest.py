@@ -36,11 +36,13 @@ class CampaignGenerator(Generator):
 
     Args:
         vocs: The variables, one objective to maximise or minimise, and the constraints. A variable
-            is a range, or a set of evenly spaced numbers.
+            is a range, or a set of evenly spaced numbers; an integer ``dtype`` gives whole numbers.
+            Constants are passed on, and observables are ignored.
         noise: The standard deviation of one reading of the objective and of each constraint.
         start: A safe value of each variable that has no ``default_value``.
         steps: The step of each variable that can't be set to just any value of its range.
-        directory: Where to keep the campaign, or to go on with one. By default it is in memory.
+        directory: Where to keep the campaign, or to go on with one that has the same settings. By
+            default it is in memory, and a deep copy goes its own way.
         **settings: Other keys of a campaign's settings, such as ``radius``.
 
     Attributes:
@@ -121,10 +123,11 @@ class CampaignGenerator(Generator):
         waiting = [status.experiments[number - 1] for number in status.pending]
         told: list[tuple[Experiment, dict[str, Any]]] = []
         earlier = []
+        names = [_ID, *self.vocs.variables, *self._outputs]
         for given in results:
-            result = {name: native(value) for name, value in given.items()}
+            result = {name: _one(name, given[name]) for name in names if name in given}
             if lacking := [name for name in self.vocs.variables if name not in result]:
-                raise ValueError(f"a result has no {lacking[0]!r}: {checks.show(result)}")
+                raise ValueError(f"a result has no {lacking[0]!r}: {checks.show(given)}")
             row = {name: result[name] for name in self.vocs.variables}
             experiment = _asked_for(result, row, status.experiments, waiting)
             row |= {y: self._reading(status._record, y, result.get(y)) for y in self._outputs}
@@ -159,6 +162,12 @@ class CampaignGenerator(Generator):
         tries = 1 + sum((e.cycle, e.probe) == slot and e.dropped == "failed" for e in experiments)
         ending = "given up" if tries >= _TRIES and experiment.cycle else "failed"
         return {k: (None if is_done else ending) if x == "failed" else x for k, x in row.items()}
+
+
+def _one(name: str, value: Any) -> Any:
+    if np.ndim(one := native(value)):
+        raise ValueError(f"{name} must be one number, not {checks.show(value)}; give a result each")
+    return one
 
 
 def _asked_for(

@@ -7,7 +7,16 @@ import numpy as np
 import pytest
 
 import jaxevop as je
-from tests.campaigns.reactor import DATA, esterification, measure, settings, started, tell, truth
+from tests.campaigns.reactor import (
+    DATA,
+    esterification,
+    measure,
+    operate,
+    settings,
+    started,
+    tell,
+    truth,
+)
 
 SLIPS = {
     "decimal point": lambda row: {"profit": row["profit"] / 10},
@@ -79,6 +88,16 @@ def test_a_code_counts_if_it_is_near_other_readings_or_confirmed_but_an_overflow
         tell(campaign, {"experiment": 3, "profit": 9.9e37}, confirm=3)
     run = tell(campaign, {"experiment": 3, "profit": "tripped", "waste": 9.9e37}).experiments[2]
     assert (run.tripped, run.measured) == (True, {})
+
+
+def test_an_overflow_in_an_older_record_is_named_and_can_be_corrected(tmp_path):
+    campaign, path = started(tmp_path, "pooled", 3), tmp_path / "record.json"
+    right = campaign.status().experiments[5].measured["profit"]
+    path.write_text(path.read_text().replace(repr(right), "9.9e37"))
+    with pytest.raises(ValueError, match=r"such as profit = 9\.9e\+37 in experiment 6"):
+        operate(campaign, 4)
+    tell(campaign, {"experiment": 6, "profit": right}, correct=True)
+    assert operate(campaign, 2).status().cycles > 3
 
 
 def test_a_confirmed_value_is_decided_on_and_not_asked_about_again():

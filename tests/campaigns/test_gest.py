@@ -108,6 +108,8 @@ def test_points_without_an_id_are_matched_or_kept_as_earlier_runs():
     assert (len(status.decisions), len(status.earlier_runs)) == (1, 1)
     with pytest.raises(ValueError, match="_id = 99 was never suggested"):
         made.ingest([rows[0] | {"_id": 99}])
+    with pytest.raises(ValueError, match="profit must be one number"):
+        made.ingest([rows[0] | {"profit": np.ones(2)}])
 
 
 def test_sets_and_whole_numbers_are_steps():

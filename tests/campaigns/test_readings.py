@@ -58,6 +58,8 @@ STATED = {
     "column with the name": f"Pressure units,{HEADER}\n?,{ROW}",
     "column without a heading": f"{HEADER},\n{ROW},?",
     "title": f"All pressures in ?.\n{HEADER}\n{ROW}",
+    "legend": f"pressure,?\n\n{HEADER}\n{ROW}",
+    "legend with the word": f"Gauge unit:,?\n\n{HEADER}\n{ROW}",
     "note": f"{HEADER},notes\n{ROW},gauge reads in ?",
 }
 
@@ -161,6 +163,10 @@ def test_a_summary_is_no_run_whatever_it_is_called(row, read):
 @pytest.mark.parametrize("row", ["B5,50,85.8,7.1", "Maxwell,50,86.3,7.1", ",50,85.8,7.4"])
 def test_a_run_near_the_mean_is_no_summary(row, read):
     assert len(read(RUNS + row, earlier=True)[0]) == 5
+
+
+def test_an_operator_called_max_is_no_maximum(read):
+    assert len(read("operator,feed,yield,pressure\nMax,50,86,7\nSD,51,86,7", earlier=True)[0]) == 2
 
 
 def test_the_mean_and_spread_of_replicates_are_no_replicates(read):

@@ -38,7 +38,7 @@ WARY = Prior((0.25, 1.5), 2.0, 1e4, 4.0)
 """For error limits: a slope or a drift that the readings can't show may be large.
 
 The first probes leave a slope uncertain by about 600σ, so 10,000σ is as good as no assumption. The
-others were chosen for the coverage in docs/evidence/campaigns.md, on other seeds.
+others were chosen for their coverage; see docs/evidence/campaigns.md.
 """
 
 _RECENT = 90  # readings, or two cycles if those are more

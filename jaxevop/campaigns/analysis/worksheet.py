@@ -42,8 +42,12 @@ class Worksheet:
     @functools.cached_property
     def predictions(self) -> dict[str, Prediction]:
         """Each response that has been measured, at the reference."""
-        fits = {name: fit.at([self._record.reference]) for name, fit in self._fits.items()}
-        return {name: _prediction(mean[0], error[0]) for name, (mean, error) in fits.items()}
+        found = {}
+        for name, fit in self._fits.items():
+            (mean,), (error,) = fit.at([self._record.reference])
+            is_chosen = name == self._settings.goal and fit.has_moved
+            found[name] = _prediction(mean, error, self._goal_limit if is_chosen else ERROR_LIMIT)
+        return found
 
     @functools.cached_property
     def effects(self) -> dict[str, Effect]:
@@ -85,7 +89,7 @@ class Worksheet:
         if self.recent_gain is None or self.gain is None:
             return None
         value, error = self.recent_gain
-        standard_error = error / self._gain_limit
+        standard_error = error / self._goal_limit
         if value > max(standard_error, SMALL_GAIN[0] * self.gain.value):
             return True
         error = ERROR_LIMIT * standard_error
@@ -101,20 +105,20 @@ class Worksheet:
     @functools.cached_property
     def _fits(self) -> dict[str, Surface]:
         cycle = max((e.cycle for e in self._record.experiments if e.measured), default=0)
-        fits, held = {}, self._settings.held.items()
+        fits = {}
         for name in self._settings.fitted:
             # Readings at another value of a fixed input are of another process.
             readings = trusted(self._record, name, cycle)
-            if readings := [r for r in readings if held <= r.experiment.asked.items()]:
+            if readings := [r for r in readings if self._settings.is_as_fixed(r.experiment.asked)]:
                 fits[name] = Surface(self._settings, name, readings, cycle, WARY)
         return fits
 
     @property
-    def _gain_limit(self) -> float:
+    def _goal_limit(self) -> float:
         """In standard errors: Scheffé's limit, which holds in every direction at once.
 
-        The reference moved the way that these same readings favoured, so noise alone shows a gain
-        of about √n standard errors with n inputs.
+        The reference moved the way that these same readings favoured, so noise alone flatters the
+        goal there by up to about √n standard errors with n inputs.
         """
         from scipy.special import chdtri
 
@@ -125,11 +129,11 @@ class Worksheet:
         if (fit := self._fits.get(self._settings.goal)) is None or not fit.has_moved:
             return None
         (rise,), (error,) = fit.changes([record.decisions[cycle].reference], [record.reference])
-        return Prediction(self._settings.direction * float(rise), self._gain_limit * float(error))
+        return _prediction(self._settings.direction * rise, error, self._goal_limit)
 
 
-def _prediction(mean: float, standard_error: float) -> Prediction:
-    return Prediction(float(mean), ERROR_LIMIT * float(standard_error))
+def _prediction(mean: float, standard_error: float, limit: float = ERROR_LIMIT) -> Prediction:
+    return Prediction(float(mean), limit * float(standard_error))
 
 
 def _round_change(x: Input, radius: float, value: float) -> float:

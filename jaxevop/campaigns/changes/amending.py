@@ -67,29 +67,16 @@ def decide_again(record: Record, retelling: Retelling) -> tuple[list[str], list[
             "way there; narrow them in stages as it moves, or begin a new campaign from a start "
             "that you know to be safe"
         )
-    asked, waiting = len(record.experiments), record.pending()
     notes = cycles.revise(record, retelling, 0.0)
     warning = _warning(record, reference, is_safe)
-    if not _was_run_as_fixed(record):
-        # No reading shows what the new value does, so no probe is known to be safe. The probes
-        # just planned were never shown, and give way to a run at the reference.
-        del record.experiments[asked:]
-        for experiment in record.cycles()[-1]:
-            experiment.dropped = "withdrawn"
-        check = record.add(len(record.decisions), 0, record.reference)
-        notes[1:] = [f"withdrew {numbered(waiting)}: don't run them, and ask again"] * bool(waiting)
+    if record.is_untried:
         warning = (f"{warning}; " if warning else "") + (
             f"untried: no run shows that {located(record.settings, record.settings.held)} is safe, "
-            f"so experiment {check.number} tries the reference first; if its readings differ from "
-            f"the earlier ones, those mislead, so {_ANEW}"
+            "so the next experiment tries the reference alone; if its readings differ from the "
+            f"earlier ones, those mislead, so {_ANEW}"
         )
     record.amendments[-1].warning = warning
     return notes, [warning] if warning else []
-
-
-def _was_run_as_fixed(record: Record) -> bool:
-    held = record.settings.held.items()
-    return any(e.measured and e.is_valid and held <= e.asked.items() for e in record.experiments)
 
 
 def _is_whole(content: Mapping[str, Any], old: Settings) -> bool:

@@ -101,6 +101,8 @@ def _serves(
 ) -> bool:
     """Whether an experiment that is under way can stand for the one now wanted."""
     settings = record.settings
+    if not settings.is_as_fixed(experiment.asked):
+        return False
     if settings.takes_points_as_run and tolerance and experiment.measured:
         return True
     on_steps = all(x.is_on_step(experiment.asked[name]) for name, x in settings.inputs.items())
@@ -138,6 +140,8 @@ def _decide(record: Record, cycle: int, retelling: Retelling) -> tuple[Decision,
         resumes=chosen if chosen < cycle else None,
     )
     decision.reason = reasons.explain(record, decision, position.info)
+    if record.is_untried:  # no reading shows that any probe is safe now
+        return decision, {0: decision.reference}
     return decision, {row: known.settings_at(settings, x) for row, x in position.asks().items()}
 
 

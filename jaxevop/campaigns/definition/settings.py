@@ -125,6 +125,10 @@ class Settings:
         excesses = [limit.excess(measured[limit.response]) for limit in self.limits]
         return np.array([-self.direction * measured[self.goal], *excesses])
 
+    def is_as_fixed(self, point: Point) -> bool:
+        """Whether a point has today's values of the fixed inputs."""
+        return self.held.items() <= point.items()
+
     def is_past_a_limit(self, name: str, reading: float) -> bool:
         """Whether a reading of a response violates one of its limits."""
         return any(sign * (reading - value) > 0 for sign, value in sides(self.responses[name]))

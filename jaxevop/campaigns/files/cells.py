@@ -31,7 +31,7 @@ _NO_TRIP = re.compile(
 )
 _MARKS: dict[str, Mark] = {">": ">", "≥": ">", "<": "<", "≤": "<"}
 _PLAIN = re.compile(r"-?\d{1,15}(\.(?:\d{1,2}|\d{4,30}))?", re.ASCII)
-_PRICE = re.compile(r"^([-−]?)([$€£¥]) ?(.*)")
+_PRICE = re.compile(r"([-−]?)([$€£¥]) ?(.*)")
 _DRESSED = re.compile(r"'?(?:([<>≤≥])=? ?)?([-+−–]?[\d.,][\d.,'’ ]*(?:[eE][-+]?\d+)?)(.*)")
 
 
@@ -68,6 +68,8 @@ def _word(text: str) -> str:
 
 def ending(cell: Any) -> Ending:
     """The way of ending that a cell names, if any."""
+    if not isinstance(cell, str):
+        return None
     return "tripped" if says_trip(cell) else _ENDINGS.get(word(cell))
 
 
@@ -77,7 +79,8 @@ def says_trip(cell: Any) -> bool | None:
     >>> says_trip("TRIPPED at 14:02"), says_trip("did not trip"), says_trip("triplicate")
     (True, False, None)
     """
-    if not isinstance(cell, str) or not re.search(_TRIP, text := cell.lower()):
+    text = cell.lower() if isinstance(cell, str) else ""
+    if "trip" not in text or not re.search(_TRIP, text):
         return None
     return re.search(_TRIP, _NO_TRIP.sub("", text)) is not None
 
@@ -88,7 +91,9 @@ def undressed(cell: str, unit: str | None) -> tuple[str, Mark]:
     >>> undressed("86.4%", "wt%"), undressed("> 1000 ppm", "ppm"), undressed("2 bar", "kPa")
     (('86.4', None), ('1000', '>'), ('2 bar', None))
     """
-    text = _PRICE.sub(r"\1\3\2", " ".join(cell[:400].split()))
+    text = " ".join(cell[:400].split())
+    if price := _PRICE.fullmatch(text):
+        text = price[1] + price[3] + price[2]
     match = _DRESSED.fullmatch(text) if len(cell) < 400 else None
     if match is None or not (match[1] or match[3]):
         return cell, None

@@ -29,13 +29,15 @@ class Layout(NamedTuple):
 
     Attributes:
         names: The position of the experiment's number, and of each input and response given.
-        notes: Those of the operators' notes.
+        quantities: The inputs and responses among them, by position.
+        notes: The positions of the operators' notes.
         outcomes: Those that say how a run ended.
         units: Those that hold units, each with the name in its heading, if there is one.
         others: The heading of each other column.
     """
 
     names: dict[str, int]
+    quantities: dict[int, str]
     notes: list[int]
     outcomes: list[int]
     units: dict[int, str | None]
@@ -61,6 +63,7 @@ class Headings:
         self.units = {name: unit for name in self.names if (unit := _parts(name)[1])}
         self.units |= settings.units
         self.meanings = functools.lru_cache(4096, typed=True)(self._meanings)
+        self.with_unit = functools.lru_cache(4096)(self._with_unit)
         self._exact: dict[str, list[str]] = {}
         self._stems: dict[str, list[str]] = {}
         for name in self.names:
@@ -78,12 +81,6 @@ class Headings:
         # Most cells are numbers, and few names begin with a digit.
         texts = cells if self._has_digits else (x for x in cells if not str(x)[:1].isdigit())
         return {name for cell in texts for name in self.meanings(cell)}
-
-    def with_unit(self, text: str) -> tuple[str, str] | None:
-        """The name and the unit in such as 'Pressure (psi)', if both are known."""
-        stem, unit = _parts(text[:_LONGEST])
-        names = self.meanings(stem)
-        return (names[0], unit) if names and unit and is_unit(unit) else None
 
     def layout(self, place: str, header: Mapping[int, Any]) -> Layout:
         """What a row of headings means. One that is nearly a missing name is refused."""
@@ -124,7 +121,14 @@ class Headings:
                     f"{checks.show(header[at])}? Rename it, or add a column {name!r}.{unit}"
                 )
         names = dict(sorted(names.items(), key=lambda item: item[1]))
-        return Layout(names, notes, outcomes, units, others)
+        quantities = {i: name for name, i in names.items() if name != EXPERIMENT}
+        return Layout(names, quantities, notes, outcomes, units, others)
+
+    def _with_unit(self, text: str) -> tuple[str, str] | None:
+        """The name and the unit in such as 'Pressure (psi)', if both are known."""
+        stem, unit = _parts(text[:_LONGEST])
+        names = self.meanings(stem)
+        return (names[0], unit) if names and unit and is_unit(unit) else None
 
     def _is_exact(self, cell: Any) -> bool:
         return loosely(str(cell)) in self._exact

@@ -2,53 +2,20 @@
 
 import collections
 import itertools
-import re
-from collections.abc import Callable, Container, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from jaxevop.campaigns.definition.settings import EXPERIMENT, Settings
 from jaxevop.campaigns.files import cells, numerals, slips, summaries
 from jaxevop.campaigns.files.grids import read_grids
 from jaxevop.campaigns.files.headings import Cells, Headings, Layout, heading
-from jaxevop.campaigns.files.results import ENDINGS, Ending, Result
+from jaxevop.campaigns.files.results import ENDINGS, Result
+from jaxevop.campaigns.files.rows import Row, has_digits
 from jaxevop.campaigns.files.tables import Grid, is_empty
 from jaxevop.campaigns.files.units import Units, is_unit
 from jaxevop.campaigns.wording import listed
 from jaxevop.core import checks
-
-EARLIER_RUN = "earlier run"
-"""The outcome of an exported run that the campaign didn't ask for."""
-
-_DITTO = ("rep", "dup", "ditto", "same", "again", '"', "〃")
-_NO_VALUE = ("-", "n/a", "na", "nan", "null", "none")
-_YES = ("yes", "y", "true", "1", "1.0", "x", "✓", "✔", "ja", "oui", "si", "sí", "wahr", "vrai")
-_NO = re.compile(r"(?i)\W*(|n|no|none|not?.trip(ped)?|false|0|0\.0|ok|n/?a|nein|non)\W*")
-_NO_UNIT = re.compile(
-    r"(?i)\W*(|n/?a|none|bad|units?|lab|(set|meas|read|actual|value|result|input|output|goal).*)\W*"
-)
-_OUR_OWN = ("details", "decision", "campaign details", "campaign decision")  # in an export
-
-
-class _Row(NamedTuple):
-    """A row with its table's layout. ``void`` says why it doesn't count, if so."""
-
-    place: str
-    layout: Layout
-    cells: Cells
-    formats: Mapping[int, str] = {}
-    void: str | None = None
-    is_first: bool = False
-
-    @property
-    def outcomes(self) -> list[Any]:
-        return [self.cells[i] for i in self.layout.outcomes if i in self.cells]
-
-    @property
-    def extras(self) -> Cells:
-        """The cells that are under no name."""
-        named = self.layout.names.values()
-        return {i: cell for i, cell in self.cells.items() if i not in named}
 
 
 class SheetReader:
@@ -103,7 +70,7 @@ class SheetReader:
                 )
             values = enumerate(map(cells.native, row.values()))
             filled = {i: cell for i, cell in values if not is_empty(cell)}
-            table.append(_Row(place, self._layout(place, header), filled))
+            table.append(Row(place, self._layout(place, header), filled))
         return self._read(table, ".")
 
     @property
@@ -150,7 +117,7 @@ class SheetReader:
                 )
         return self._layouts[key]
 
-    def _rows(self, grid: Grid) -> Iterator[_Row]:
+    def _rows(self, grid: Grid) -> Iterator[Row]:
         """The rows under the headings, which may be given again for another table below."""
         headers = [number for number, row in grid.rows.items() if self._is_header(row)]
         tables: dict[int, list[int]] = {header: [] for header in headers}
@@ -162,7 +129,7 @@ class SheetReader:
                 tables[header].append(number)
         for upper, lower in itertools.pairwise(headers):
             # A row of words just above the next headings belongs to those.
-            if tables[upper] and not _has_digits(grid.rows[tables[upper][-1]].values()):
+            if tables[upper] and not has_digits(grid.rows[tables[upper][-1]].values()):
                 tables[lower].insert(0, tables[upper].pop())
         for header, numbers in tables.items():
             layout = self._layout(grid.place(header), grid.rows[header])
@@ -170,16 +137,16 @@ class SheetReader:
             below = [number for number in numbers if number > header]
             slips.check_commas(grid, header, layout, below, first)
             for number in numbers:
-                row = _Row(grid.place(number), layout, grid.rows[number])
+                row = Row(grid.place(number), layout, grid.rows[number])
                 if number < header:
-                    self._check_units_in_words(row)
+                    row.check_units_in_words(self._units, self._headings)
                     self._ignore("ignored {}, before the headings", row.place)
                     continue
                 if not row.cells.keys() <= grid.rows[header].keys():
                     self._ignore("ignored cells without a heading in {}", row.place)
                 yield self._as_seen(grid, number, row._replace(is_first=[number] == below[:1]))
 
-    def _as_seen(self, grid: Grid, number: int, row: _Row) -> _Row:
+    def _as_seen(self, grid: Grid, number: int, row: Row) -> Row:
         """A row without what is struck through. A struck number or setting voids all of it."""
         struck, names = grid.struck.get(number, {}), row.layout.names
         if number in grid.hidden[0]:
@@ -191,7 +158,7 @@ class SheetReader:
         kept = {i: cell for i, cell in row.cells.items() if i not in struck}
         return row._replace(cells=kept, formats=grid.formats.get(number, {}))
 
-    def _read(self, rows: Iterable[_Row], usual_mark: str) -> list[Result]:
+    def _read(self, rows: Iterable[Row], usual_mark: str) -> list[Result]:
         units, table, numbers = self._headings.units, [], set[str]()
         columns: dict[str, set[str]] = collections.defaultdict(set)
         for row in rows:
@@ -204,12 +171,15 @@ class SheetReader:
                     given[name], marks[name] = cells.undressed(cell, units.get(name))
                 elif type(cell) is float and cell is not row.cells[i]:
                     columns[name].add("0.5")  # it shows a decimal point
-            if not self._is_a_run(row, given, numbers):
-                self._check_units_in_words(row)
+            labels = row.labels(given, self._settings.responses, None if self._earlier else numbers)
+            if labels is not None:
+                for label in labels[:1]:
+                    self._ignore("ignored {}: no experiment", f"{row.place} ({checks.show(label)})")
+                row.check_units_in_words(self._units, self._headings)
             elif row.void:
                 self._ignore(f"ignored {{}}: {row.void}", row.place)
             else:
-                self._check_units_of_a_run(row)
+                row.check_units_of_a_run(self._units)
                 table.append((row, given, marks))
                 numbers.add(str(given.get(EXPERIMENT)))
                 for name in marks:
@@ -225,7 +195,7 @@ class SheetReader:
         results = [result for _, result in found]
         if self._earlier:
             # A date or a batch number shows that a row is a run, whatever its values.
-            is_named = [_has_digits(self._labels(row)) for row, _ in found[-summaries.MOST :]]
+            is_named = [has_digits(row.tags()) for row, _ in found[-summaries.MOST :]]
             for result in summaries.statistics_among(results, is_named):
                 self._ignore("ignored {}: a statistic of the rows above", result.place)
                 results.remove(result)
@@ -233,13 +203,16 @@ class SheetReader:
 
     def _result(
         self,
-        row: _Row,
+        row: Row,
         given: dict[str, Any],
         marks: dict[str, cells.Mark],
         value: Callable[[str, Any], float],
     ) -> Result | None:
         responses = self._settings.responses
-        result = Result(row.place, 0, ending=self._ending(row))
+        result = Result(row.place, 0, ending=row.ending())
+        for hedge in row.hedges() if result.ending != "tripped" else ():
+            where = f"{row.place} ({checks.show(hedge)})"
+            self._ignore("took {} for no trip; if it was one, write just 'tripped'", where)
         result.notes = [cells.note(row.cells[i]) for i in row.layout.notes if i in row.cells]
         name, cell = EXPERIMENT, given.pop(EXPERIMENT, None)
         try:
@@ -265,93 +238,5 @@ class SheetReader:
             return None
         return result
 
-    def _ending(self, row: _Row) -> Ending:
-        """How the cells under no name say that a run ended. Any of them can tell of a trip."""
-        for i, cell in row.extras.items():
-            title = row.layout.others.get(i)
-            says = None if title in _OUR_OWN else cells.says_trip(cell)
-            if says is None and cells.says_trip(title):  # as in a column "Tripped?"
-                says = str(cell).strip().lower() in _YES
-            if says:
-                return "tripped"
-            if says is False and not _NO.fullmatch(str(cell)):
-                self._ignore(
-                    "took {} for no trip; if it was one, write just 'tripped'",
-                    f"{row.place} ({checks.show(cell)})",
-                )
-        return max(map(cells.ending, [None, *row.outcomes]), key=ENDINGS.index)
-
-    def _labels(self, row: _Row) -> list[Any]:
-        """The cells that may name a row."""
-        used = {*row.layout.notes, *(i for k, i in row.layout.names.items() if k != EXPERIMENT)}
-        return [cell for i, cell in row.cells.items() if i not in used]
-
-    def _is_a_run(self, row: _Row, given: Mapping[str, Any], numbers: Container[str]) -> bool:
-        """False for a row of units, limits or statistics, and for a remark."""
-        number, labels = given.get(EXPERIMENT), self._labels(row)
-        if not self._earlier and EARLIER_RUN in row.outcomes:
-            labels = [EARLIER_RUN]
-        elif all(map(cells.is_text, given.values())) and not _has_digits([number or ""]):
-            if "tripped" in map(cells.word, row.cells.values()):
-                return True  # it will be refused, since a trip must not be lost
-            labels = list(row.cells.values())
-        elif not self._earlier and number is not None and not cells.is_text(number):
-            # Under its replicates, an experiment may have rows for their mean and spread.
-            labels = list(filter(summaries.is_statistic, labels if str(number) in numbers else ()))
-            if not labels:
-                return True
-        else:
-            # A word in place of the number or a setting is a label, and so is a well-known one.
-            keys = self._keys if self._earlier else given.keys() - self._settings.responses.keys()
-            words = [x for name, x in given.items() if name in keys and cells.word(x)]
-            words = [x for x in words if not (self._earlier and cells.word(x) in _NO_VALUE)]
-            labels = [x for x in words if not cells.word(x).startswith(_DITTO)] + [
-                x for x in [*labels, *given.values()] if summaries.is_label(x)
-            ]
-            if not labels or any(map(cells.ending, [*row.outcomes, *given.values()])):
-                return True
-        if labels:
-            self._ignore("ignored {}: no experiment", f"{row.place} ({checks.show(labels[0])})")
-        return False
-
-    def _check_units_of_a_run(self, row: _Row) -> None:
-        """Those in its number formats, in its columns of units and in its notes."""
-        names = {i: name for name, i in row.layout.names.items() if name != EXPERIMENT}
-        for i, shown in row.formats.items():
-            if i in names and i in row.cells and re.search(r"[^\W\d]|[%‰$€£¥]", shown):
-                self._units.check(f"the number format in {row.place}", names[i], shown)
-        for i, cell in row.extras.items():
-            if not isinstance(cell, str) or i in row.layout.others or _NO_UNIT.fullmatch(cell):
-                continue
-            if name := row.layout.units.get(i):
-                self._units.check(row.place, name, cell)
-            elif is_unit(cell):
-                self._units.check_loose(row.place, cell, names.get(i - 1))
-            else:
-                self._units.check_remark(row.place, cell)
-
-    def _check_units_in_words(self, row: _Row) -> None:
-        """Those in a row that is no run: a row of units, a title or a remark."""
-        names = {i: name for name, i in row.layout.names.items() if name != EXPERIMENT}
-        texts = {i: x for i, x in row.cells.items() if cells.is_text(x)}
-        label = row.cells.get(row.layout.names.get(EXPERIMENT, -1), "")
-        has_numbers = not texts.keys() >= row.cells.keys() & names.keys()
-        # In a row of units, a word that we don't know as a unit is one all the same.
-        is_of_units = any(is_unit(texts.get(i)) for i in names) or (
-            row.is_first and _NO_UNIT.fullmatch(str(label))
-        )
-        for i, text in texts.items():
-            is_one = is_unit(text) or not (_NO_UNIT.fullmatch(text) or text.split()[1:])
-            if i in names and is_of_units and is_one and not has_numbers:
-                self._units.check(row.place, names[i], text)
-            elif stated := self._headings.with_unit(text):
-                self._units.check(row.place, *stated)
-            else:
-                self._units.check_remark(row.place, text)
-
     def _ignore(self, text: str, place: str) -> None:
         self._ignored.setdefault(text, {})[place] = None
-
-
-def _has_digits(values: Iterable[Any]) -> bool:
-    return any(re.search(r"\d", str(value)) for value in values)

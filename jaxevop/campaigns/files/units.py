@@ -102,8 +102,10 @@ class Units:
         alike = [name for name, (unit, _) in self._units.items() if _spelt(unit)[1] == measure]
         if nearest not in alike and any(fits(stated, unit) for unit, _ in self._units.values()):
             return
-        if name := nearest if nearest in alike or not alike else alike[0]:
-            self.check(place, name, stated)
+        if alike:
+            self.check(place, nearest if nearest in alike else alike[0], stated)
+        elif nearest and len(stated) > 1:  # a letter alone may be the name of a plant's unit
+            self.check(place, nearest, stated)
 
     def check_remark(self, place: str, text: str) -> None:
         """The same for a title or a note, such as 'all pressures in psi'."""

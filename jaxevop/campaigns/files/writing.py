@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from jaxevop.campaigns.definition.settings import EXPERIMENT, Settings
 from jaxevop.campaigns.files.headings import OUTCOME, heading, loosely
-from jaxevop.campaigns.files.sheets import EARLIER_RUN
+from jaxevop.campaigns.files.rows import EARLIER_RUN
 from jaxevop.campaigns.history.record import Experiment, Record
 from jaxevop.campaigns.wording import located
 

@@ -158,6 +158,12 @@ class Record:
         """The experiment at the start, or its last repeat."""
         return [e for e in self.experiments if e.cycle == 0 and e.dropped != "withdrawn"][-1]
 
+    @property
+    def is_untried(self) -> bool:
+        """Whether the fixed inputs have values at which nothing has been measured yet."""
+        runs = (e for e in self.experiments if e.measured and e.is_valid)
+        return not any(self.settings.is_as_fixed(e.asked) for e in runs)
+
     def centre(self, cycle: int) -> dict[str, float]:
         """The inputs that a cycle's probes surround."""
         if cycle == 0:
