@@ -90,8 +90,9 @@ class CampaignStatus(Displayable):
         """Whether further cycles still pay, to judge by the last 8; None if it isn't clear.
 
         It is None before cycle 12. It is True if they gained more than a standard error and more
-        than 3% of the whole gain. Otherwise it is False if they surely gained under 15% of it, or
-        if the experiments have their full size and they surely gained less than the goal's noise.
+        than 3% of the whole gain, which is beyond its own error limit. If they gained less, it is
+        False once that is surely under 15% of the whole, or under the goal's noise with
+        experiments of their full size.
         """
         return self._worksheet.pays
 

@@ -186,6 +186,12 @@ def test_a_violation_that_cannot_be_imported_is_still_warned_of(cell):
     assert status.earlier_runs == []
 
 
+def test_an_imported_overflow_is_no_reading_but_is_warned_of():
+    with pytest.warns(UserWarning, match="a code stands for a limited response in row 1"):
+        status = started(None).import_runs(earlier(1)[0] | {"waste": 9.9e37})
+    assert status.earlier_runs == []
+
+
 def test_an_import_that_is_taken_back_leaves_the_campaign_as_without_it():
     campaign, plain = started(None, "pooled", 0), started(None, "pooled", 1)
     campaign.import_runs(earlier())

@@ -91,7 +91,7 @@ class Worksheet:
         value, error = self.recent_gain
         standard_error = error / self._goal_limit
         if value > max(standard_error, SMALL_GAIN[0] * self.gain.value):
-            return True
+            return True if self.gain.value > self.gain.error else None  # or it may all be noise
         error = ERROR_LIMIT * standard_error
         if value + error < SMALL_GAIN[1] * self.gain.value:
             return False

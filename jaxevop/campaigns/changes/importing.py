@@ -66,7 +66,13 @@ def import_runs(record: Record, results: Sequence[Result]) -> tuple[list[str], l
                 "the runs that tripped rule out every pending experiment; leave them out if the "
                 "process has changed since, or else import them once this cycle is told"
             )
-    return notes, list(_warnings(settings, unknown, odd, skipped.get(_TRIPPED_HERE, [])))
+    warnings = list(_warnings(settings, unknown, odd, skipped.get(_TRIPPED_HERE, [])))
+    if past := [x.result.place for x in codes if settings.is_past_a_limit(x.name, x.value)]:
+        warnings.append(
+            f"doubtful: a code stands for a limited response in {listed(past)}; if it went off the "
+            "scale past its limit, write 'tripped' there and import again"
+        )
+    return notes, warnings
 
 
 def undo_import(

@@ -160,8 +160,8 @@ class Record:
 
     @property
     def is_untried(self) -> bool:
-        """Whether the fixed inputs have values at which nothing has been measured yet."""
-        runs = (e for e in self.experiments if e.measured and e.is_valid)
+        """Whether the fixed inputs have values at which no run has been completed yet."""
+        runs = (e for e in self.experiments if e.is_valid and self.is_complete(e))
         return not any(self.settings.is_as_fixed(e.asked) for e in runs)
 
     def centre(self, cycle: int) -> dict[str, float]:
