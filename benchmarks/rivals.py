@@ -1,4 +1,4 @@
-"""SafeOpt against its authors' package, and the three published methods with their defaults.
+"""SafeOpt against its authors' package, and SafeLineBO on its authors' problem.
 
 The package needs a Python of its own, given as ``--python``; docs/evidence/rivals.md says how.
 """
@@ -88,6 +88,35 @@ def agreement(arguments):
         RECORDED.write_text("{" + ",\n".join(lines) + "}\n", encoding="utf-8")
 
 
+def camel(_):
+    """SafeLineBO's authors' check: the six-hump camel, whose best value is 1.0316, safe above 0."""
+
+    def height(a, b):
+        return -((4 - 2.1 * a**2 + a**4 / 3) * a**2 + a * b + (4 * b**2 - 4) * b**2)
+
+    lower, upper = np.array([-2, -1]), np.array([2, 1])
+    starts = np.random.default_rng(0).uniform(lower, upper, (1000, 2))
+    starts = starts[height(*starts.T) > 0.2][:4]
+    problem = je.Problem(lambda u: (-height(*u), [-height(*u)]), lower, upper, starts[0], 0.2, [0])
+    prior = {
+        "length_scale": 0.2 / (upper - lower),
+        "amplitude": 1,
+        "prior_mean": 0,
+        "model_noise": 0.2,
+    }
+    sections.header("direction", "campaigns", "violating", "mean final value")
+    for direction in ("random", "coordinate", "ascent"):
+        algorithm = je.SafeLineBO(direction=direction, **prior)
+        results = [
+            je.study(problem.replace(start=x), algorithm, 16, 399, seed=i)
+            for i, x in enumerate(starts)
+        ]
+        final = -np.mean([x.mean_cost.value for x in results])
+        sections.row(
+            direction, 16 * len(starts), sum(x.violating_campaigns for x in results), f"{final:.3f}"
+        )
+
+
 def speed(arguments):
     """Campaigns a processor-second on the CSTR with 160 experiments, on the same grid."""
     theirs = [package_run(arguments.python, "cstr", 159, seed)["seconds"] for seed in range(5)]
@@ -112,4 +141,4 @@ if __name__ == "__main__":
         "--python": {"default": "python3.9", "help": "a Python that has safeopt 0.16"},
         "--record": {"action": "store_true", "help": "keep the package's runs for the tests"},
     }
-    sections.run(__doc__, [agreement, speed], options=options)
+    sections.run(__doc__, [agreement, speed, camel], options=options)

@@ -16,7 +16,8 @@ class Algorithm(StudyHooks, CampaignHooks, GradientHooks, abc.ABC):
 
     The methods are pure functions for a single campaign. A measurement is an array of shape
     ``(1 + m,)``: the cost, then the constraints. A state is any pytree of fixed shapes.
-    A subclass must give ``init``, ``ask``, ``tell`` and ``reference``; the rest is optional.
+    A subclass must give ``init``, ``ask``, ``tell`` and ``reference``; the rest is optional, as
+    are the hooks that it inherits from ``StudyHooks``, ``CampaignHooks`` and ``GradientHooks``.
     Declare a setting that is a size or a word with ``static``, and a function with ``function``.
 
     Attributes:

@@ -7,12 +7,10 @@ constraint is safe at or below 0.
 from dataclasses import KW_ONLY
 from typing import Any, Self
 
-import numpy as np
-
 from jaxevop.algorithms.domain import Domain
 from jaxevop.algorithms.model_based import ModelBased, ModelBasedState
 from jaxevop.algorithms.parts.gaussian_process import GaussianProcess
-from jaxevop.algorithms.parts.grid import MOST_NUMBERS, Grid
+from jaxevop.algorithms.parts.grid import Grid, checked_counts
 from jaxevop.algorithms.parts.grid_proposals import LosboProposal, SafeOptProposal
 from jaxevop.algorithms.parts.line_proposal import DIRECTIONS, LineProposal
 from jaxevop.algorithms.parts.safe_sets import (
@@ -122,7 +120,7 @@ class SafeOpt(SafeBO):
     def __post_init__(self) -> None:
         super().__post_init__()
         threshold = checks.non_negative("threshold", self.threshold)
-        self._store(grid=_checked_grid(self.grid), threshold=threshold)
+        self._store(grid=checked_counts(self.grid), threshold=threshold)
         if self.lipschitz is not None:
             self._store(lipschitz=_checked_constants(self.lipschitz))
         if self.ucb not in (True, False):
@@ -170,7 +168,7 @@ class Losbo(SafeBO):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._store(lipschitz=_checked_constants(self.lipschitz), grid=_checked_grid(self.grid))
+        self._store(lipschitz=_checked_constants(self.lipschitz), grid=checked_counts(self.grid))
         if self.noise_bound is not None:
             self._store(noise_bound=checked_noise_bound(self.noise_bound))
 
@@ -227,14 +225,6 @@ class SafeLineBO(SafeBO):
             standardised=self.amplitude is None,
         )
         return self._model(tracks=self.points), ConfidenceSet(self.beta), proposal
-
-
-def _checked_grid(grid: Any) -> int | tuple[int, ...] | None:
-    if grid is None:
-        return None
-    if np.ndim(grid) == 0:
-        return checks.integer("grid", grid, 2, MOST_NUMBERS)
-    return tuple(checks.integer("grid", count, 2, MOST_NUMBERS) for count in grid)
 
 
 def _checked_constants(lipschitz: Any) -> Numbers:

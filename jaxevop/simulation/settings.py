@@ -65,6 +65,8 @@ def locate(problem: Problem, algorithm: Algorithm, name: str) -> tuple[int, int 
     names = {path.removeprefix("params."): i for path, i in names.items()} | names
     indexed = re.fullmatch(r"(.+)\[(\d+)\]", name)
     base, index = (indexed[1], int(indexed[2])) if indexed else (name, None)
+    if base not in names and base in (k for k, x in vars(algorithm).items() if x is None):
+        raise ValueError(f"{base} is None, so it has no number to change; give the algorithm one")
     if base not in names:
         short = [known for known in names if not known.startswith("params.")]
         raise checks.unknown("setting", base, [*short, "noise"])

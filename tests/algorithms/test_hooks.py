@@ -1,5 +1,6 @@
 """What an algorithm declares about itself is true, also from inside a wrapper."""
 
+from types import SimpleNamespace
 from typing import NamedTuple
 
 import jax
@@ -109,3 +110,21 @@ def test_a_policy_that_sets_the_radius_has_no_lattice_or_steps_and_is_scaled_by_
     longer = policy.with_nominal_radius(0.1).with_nominal_radius(0.055)
     state = longer.init(LINE.task, LINE.task.noise, jax.random.key(0))
     assert state.settings["radius"] == pytest.approx(0.022)
+
+
+class Exploring(je.Evop):
+    def with_exploration(self, on):
+        return self.replace(slope_margin=7)
+
+    def log_likelihood(self, report):
+        return report * self.noise_margin
+
+
+def test_wrappers_pass_on_an_algorithms_own_exploration():
+    assert Plain(je.Evop()).with_exploration(True) is None
+    policy, task = same_margin(Exploring()), LINE.task
+    state = policy.init(task, task.noise, jax.random.key(0))
+    report = SimpleNamespace(report=2.0, settings=state.settings, seen=state.seen)
+    for wrapper in (Plain(Exploring()), policy):
+        assert wrapper.with_exploration(True).algorithm.slope_margin == 7
+        assert wrapper.log_likelihood(report) == 6

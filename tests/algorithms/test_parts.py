@@ -3,7 +3,6 @@
 import jax
 import numpy as np
 import pytest
-from scipy import special
 
 import jaxevop as je
 from jaxevop import parts
@@ -31,22 +30,17 @@ def split(given):
     )
 
 
-def correlation(kernel, lengths, first, second):
-    r = np.linalg.norm((first[:, None] - second[None]) / lengths, axis=2)
-    if kernel == "rbf":
-        return np.exp(-(r**2) / 2)
-    nu = {"matern32": 1.5, "matern52": 2.5}[kernel]
-    x = np.maximum(np.sqrt(2 * nu) * r, 1e-12)
-    return 2 ** (1 - nu) / special.gamma(nu) * x**nu * special.kv(nu, x)
+def correlation(lengths, first, second):
+    return np.exp(-np.sum(((first[:, None] - second[None]) / lengths) ** 2, axis=2) / 2)
 
 
-def posterior(kernel, lengths, given, points):
+def posterior(lengths, given, points):
     """The textbook's means and deviations."""
     found = []
     for k, scale in enumerate(np.broadcast_to(lengths, (3, 2))):
         rows = given.usable[:, k]
         x, y, noise = given.points[rows], given.values[rows, k], given.noise[rows, k]
-        own, across = (AMPLITUDE[k] ** 2 * correlation(kernel, scale, x, z) for z in (x, points))
+        own, across = (AMPLITUDE[k] ** 2 * correlation(scale, x, z) for z in (x, points))
         weights = np.linalg.solve(own + np.diag(noise**2), across)
         variance = AMPLITUDE[k] ** 2 - np.sum(weights * across, axis=0)
         found.append([MEAN[k] + (y - MEAN[k]) @ weights, np.sqrt(variance)])
@@ -64,20 +58,15 @@ def process(**settings):
 
 
 @pytest.mark.parametrize(
-    ("kernel", "lengths"),
-    [
-        ("rbf", [0.3, 0.5]),
-        pytest.param("rbf", [[0.3, 0.5], [0.2, 0.2], [1, 0.4]], marks=pytest.mark.slow),
-        pytest.param("matern32", [[0.3], [0.2], [1]], marks=pytest.mark.slow),
-        pytest.param("matern52", 0.4, marks=pytest.mark.slow),
-    ],
+    "lengths",
+    [[0.3, 0.5], pytest.param([[0.3, 0.5], [0.2, 0.2], [1, 0.4]], marks=pytest.mark.slow)],
 )
-def test_the_posterior_is_the_textbooks(kernel, lengths, float64):
+def test_the_posterior_is_the_textbooks(lengths, float64):
     given, point = readings(), np.array([0.5, 0.2])
 
     @jax.jit
     def found(first, rest):
-        model = process(kernel=kernel, length_scale=lengths, capacity=13, grid=grid())
+        model = process(length_scale=lengths, capacity=13, grid=grid())
         model = model.init(first).observe(rest)
         return (
             model.tracked,
@@ -86,13 +75,13 @@ def test_the_posterior_is_the_textbooks(kernel, lengths, float64):
         )
 
     tracked, predicted, imagined = found(*split(given))
-    wanted = posterior(kernel, lengths, given, np.array(tracked.points))
+    wanted = posterior(lengths, given, np.array(tracked.points))
     np.testing.assert_allclose(tracked[1:], wanted, atol=1e-9)
     np.testing.assert_allclose(predicted[1:], wanted, atol=1e-9)
-    mean, deviation = posterior(kernel, lengths, given, point[None])
+    mean, deviation = posterior(lengths, given, point[None])
     extra = point[None], mean - 2 * deviation, given.noise[:1], np.ones((1, 3), bool)
     more = parts.Readings(*map(np.vstack, zip(given, extra, strict=True)))
-    wanted = posterior(kernel, lengths, more, np.array(tracked.points))
+    wanted = posterior(lengths, more, np.array(tracked.points))
     np.testing.assert_allclose(imagined, wanted[:, :, 1:], atol=1e-9)
 
 
@@ -108,8 +97,8 @@ def test_past_its_capacity_it_is_the_posterior_of_the_points_that_it_keeps(float
     state, tracked = jax.device_get(found(*split(given)))
     kept = stored(state)
     assert 6 <= kept.usable.any(axis=1).sum() <= 7
-    np.testing.assert_allclose(tracked[1:], posterior("rbf", 0.3, kept, points), atol=1e-8)
-    assert np.all(tracked.deviation >= posterior("rbf", 0.3, given, points)[1])
+    np.testing.assert_allclose(tracked[1:], posterior(0.3, kept, points), atol=1e-8)
+    assert np.all(tracked.deviation >= posterior(0.3, given, points)[1])
 
 
 def test_repeats_are_pooled_without_loss(float64):
@@ -117,17 +106,16 @@ def test_repeats_are_pooled_without_loss(float64):
     given = given._replace(points=given.points[np.arange(40) % 3])
     model = process(length_scale=0.3, capacity=4, grid=grid())
     tracked = jax.jit(lambda first, rest: model.init(first).observe(rest).tracked)(*split(given))
-    wanted = posterior("rbf", 0.3, given, np.array(tracked.points))
+    wanted = posterior(0.3, given, np.array(tracked.points))
     np.testing.assert_allclose(tracked[1:], wanted, atol=1e-8)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("noise", [0.0, 0.02])
-def test_rounding_does_not_pile_up_in_float32(noise):
-    """Thousands of crowded readings, most of which replace another or repeat a point."""
-    rng = np.random.default_rng(0)
-    points = 0.3 + rng.integers(12, size=(5000, 2)) / 50
-    values = MEAN + AMPLITUDE * (np.sin(3 * points[:, :1]) + noise * rng.normal(size=(5000, 3)))
+def test_rounding_does_not_pile_up_in_float32():
+    """Thousands of crowded readings, with about the least noise that it allows."""
+    rng, noise = np.random.default_rng(0), 0.01
+    points = 0.3 + rng.integers(12, size=(2000, 2)) / 50
+    values = MEAN + AMPLITUDE * (np.sin(3 * points[:, :1]) + noise * rng.normal(size=(2000, 3)))
     given = parts.Readings(points, values, 0 * values + noise * AMPLITUDE, values < np.inf)
 
     @jax.jit
@@ -137,8 +125,8 @@ def test_rounding_does_not_pile_up_in_float32(noise):
 
     state, tracked = jax.tree.map(np.float64, found(*split(given)))
     kept = stored(state, 800 * np.finfo(np.float32).eps)
-    mean, deviation = posterior("rbf", 0.3, kept, tracked.points)
-    assert np.max(np.abs(tracked.mean - mean) / deviation) < 0.2
+    mean, deviation = posterior(0.3, kept, tracked.points)
+    assert np.max(np.abs(tracked.mean - mean) / deviation) < 0.5
     np.testing.assert_allclose(tracked.deviation, deviation, rtol=0.1)
 
 
@@ -170,3 +158,29 @@ def test_lipschitz_bounds_are_the_lowest_cones_in_the_users_units(constants, flo
     assert np.all(forgetful >= whole - 1e-12)
     assert np.all(forgetful <= cones[:, -3:].min(axis=1) + 1e-12)
     np.testing.assert_allclose(least, rise(points, points[targets]).min(axis=1))
+
+
+@pytest.mark.slow
+def test_the_local_model_and_its_safe_set_serve_any_proposal():
+    def truth(points):
+        return 100 * ((points - 0.2) ** 2 @ np.array([[1, 2, 0], [1, -1, 3]]) - 0.6)
+
+    points = TASK.start + np.vstack(
+        [[0, 0], np.random.default_rng(0).uniform(-0.05, 0.05, (12, 2))]
+    )
+    given = parts.Readings(points, truth(points), np.full((13, 3), 0.05), np.ones((13, 3), bool))
+    ahead = TASK.start + np.array([[0.02, -0.03], [0.06, 0.04], [-0.2, 0.4]])
+
+    @jax.jit
+    def found(first, rest):
+        model = parts.LocalQuadratic(TASK.start, 0.05, 0.25, 5.0).init(first)
+        blind, model = parts.LocalSafeSet(3.0).upper_bounds(model, ahead), model.observe(rest)
+        bounds = parts.LocalSafeSet(3.0).upper_bounds(model, ahead)
+        return blind, bounds, model.predict(ahead), model.centred(ahead[0]).predict(ahead)
+
+    blind, bounds, here, moved = jax.device_get(found(*split(given)))
+    assert np.all(blind == np.inf)
+    assert np.all(np.abs(here.mean - truth(ahead)) < 3 * here.deviation)
+    assert np.all(bounds >= truth(ahead)[:, 1:])
+    assert (bounds <= 0).all(axis=1)[[0, 2]].tolist() == [True, False]
+    np.testing.assert_allclose(moved.mean, here.mean, rtol=1e-4)

@@ -45,7 +45,7 @@ _ROWS = 8  # of R, which stay in the cache between their two uses
 
 
 class GaussianProcessState(NamedTuple):
-    """What a ``GaussianProcess`` knows of k outputs, from T stored readings, at P tracked ones.
+    """What a ``GaussianProcess`` knows of k outputs, from T readings, at P tracked points.
 
     Attributes:
         prior_mean: Shape ``(k,)``, in the outputs' units.
@@ -80,8 +80,8 @@ class GaussianProcess(Model):
     """An independent Gaussian process for each output, with fixed hyperparameters.
 
     The posterior is exact for ``capacity`` experiments. Past that, a quarter of them go: repeats of
-    a point are pooled, which loses nothing, and then those nearest to another are forgotten, which
-    can only widen the deviations. Derivatives don't pass through it.
+    a point are pooled, and then those nearest to another are forgotten, which can only widen the
+    deviations. Derivatives don't pass through it.
 
     Settings for the outputs are one number, or 1 + m: the cost's, then each constraint's.
 
@@ -168,17 +168,16 @@ class GaussianProcess(Model):
         usable = readings.usable & jnp.isfinite(values)
         usable &= jnp.all(jnp.isfinite(readings.points), axis=1, keepdims=True)
         variances = self._floored((self._noise(readings) / state.amplitude[None]) ** 2)
-        points = readings.points
-        rows = points, jnp.where(usable, values, 0), jnp.where(usable, 1 / variances, 0)
+        rows = readings.points, jnp.where(usable, values, 0), jnp.where(usable, 1 / variances, 0)
+
+        def is_over(state: GaussianProcessState) -> Array:
+            return state.stored > self.capacity
 
         def take(state: Any, row: tuple[Array, ...]) -> tuple[GaussianProcessState, None]:
             # Under vmap a cond would thin in every cycle, and then drop the result.
-            state = self._with_reading(state, *row)
-            return jax.lax.while_loop(
-                lambda x: x.stored > self.capacity, self._thinned, state
-            ), None
+            return jax.lax.while_loop(is_over, self._thinned, self._with_reading(state, *row)), None
 
-        state, _ = jax.lax.scan(take, state, jax.lax.stop_gradient(rows), unroll=len(points) == 1)
+        state, _ = jax.lax.scan(take, state, jax.lax.stop_gradient(rows), unroll=len(values) == 1)
         return self.with_state(state)
 
     def predict(self, points: Array) -> Prediction:
@@ -188,6 +187,8 @@ class GaussianProcess(Model):
     @property
     def tracked(self) -> Prediction:
         """The posterior at the tracked points, which costs next to nothing."""
+        if len(self.state.mean) == 0:
+            raise ValueError("the GaussianProcess tracks no points; give it a grid, or tracks")
         points = self.state.tracked if self.grid is None else self.grid.points
         return self._prediction(points, self.state.mean, self.state.variance)
 
@@ -222,9 +223,8 @@ class GaussianProcess(Model):
         here = (np.arange(len(state.points)) == state.stored) & jnp.any(usable)
         points = jnp.where(here[:, None], point[None], state.points)
         values = jnp.where(here[None], value[:, None], state.values)
-        correlations = KERNELS[self.kernel].between(
-            state.inverse_lengths, points, points[state.stored][None]
-        )
+        own = points[state.stored][None]  # finite, even where nothing was read
+        correlations = KERNELS[self.kernel].between(state.inverse_lengths, points, own)
         variance, solved = _solve(state, correlations[:, :, 0])
 
         # These weights on the readings give the new one's residual, in its standard deviations.
@@ -243,10 +243,8 @@ class GaussianProcess(Model):
 
     def _thinned(self, state: GaussianProcessState) -> GaussianProcessState:
         """The state that some of the readings alone would have given."""
-        offsets = state.points[:, None] - state.points[None]
-        squares = jnp.sum(
-            (offsets * jnp.max(state.inverse_lengths, axis=0)[None, None]) ** 2, axis=2
-        )
+        inverse = jnp.max(state.inverse_lengths, axis=0)[None, None]
+        squares = jnp.sum(((state.points[:, None] - state.points[None]) * inverse) ** 2, axis=2)
         numbers = np.arange(len(squares))
         squares = jnp.where(numbers[:, None] == numbers[None], jnp.inf, squares)
 

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxevop.algorithms.domain import Domain
+from jaxevop.core import checks
 
 MOST_NUMBERS = 2**23
 """That a campaign may keep of its grid. A study holds several copies for each of many campaigns."""
@@ -40,8 +41,8 @@ class Grid(NamedTuple):
             ValueError: If the grid is too large for memory.
         """
         n, outputs = len(domain.task.start), len(domain.task.noise)
-        counts = _USUAL_COUNTS[min(n, len(_USUAL_COUNTS)) - 1] if counts is None else counts
-        each = [int(x) for x in (np.full(n, counts) if np.ndim(counts) == 0 else counts)]  # type: ignore[union-attr]
+        counts = checked_counts(counts) or _USUAL_COUNTS[min(n, len(_USUAL_COUNTS)) - 1]
+        each = np.full(n, counts).tolist() if np.ndim(counts) == 0 else np.ravel(counts).tolist()
         if len(each) != n:
             raise ValueError(
                 f"grid has {len(each)} counts; give one, or one for each of {n} inputs"
@@ -90,3 +91,12 @@ class Grid(NamedTuple):
             sums = sums.reshape(m, len(axis), size // len(axis))
             sums = jnp.min(sums[:, :, :, None] + terms[:, :, None], axis=1)
         return sums.reshape(m, size).T
+
+
+def checked_counts(counts: Any) -> int | tuple[int, ...] | None:
+    """The setting ``grid``, as something that can be hashed."""
+    if counts is None:
+        return None
+    if np.ndim(counts) == 0:
+        return checks.integer("grid", counts, 2, MOST_NUMBERS)
+    return tuple(checks.integer("grid", count, 2, MOST_NUMBERS) for count in counts)

@@ -133,6 +133,8 @@ class SafeOptProposal(GridProposal):
 
     def _first_expander(self, now: Situation, survey: Survey, order: Array) -> tuple[Array, Array]:
         """The expander of the highest order, and whether there is one. Others have order -1."""
+        if survey.mean.shape[1] == 1:  # without constraints, all of the domain is safe
+            return jnp.argmax(order), jnp.array(False)
         if self.lipschitz is not None:
             order = jnp.where(_can_reach(self.lipschitz, now, survey), order, -1)
             return jnp.argmax(order), jnp.max(order) >= 0

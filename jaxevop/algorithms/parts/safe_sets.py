@@ -18,6 +18,10 @@ from jaxevop.core.task import Task
 NOISE_BOUND = 5.0
 """In σ. Gaussian noise has no bound, but is this far below 0 in only 3 of 10 million readings."""
 
+ROUNDING = 4
+"""Each bound allows for points that are off by so many rounding errors along every axis. Without
+that, exact constants and exact readings could let in a point just beyond a limit."""
+
 
 class ConfidenceSet(SafeSet):
     """The points where each constraint's mean plus ``beta`` standard deviations is at most 0.
@@ -153,6 +157,9 @@ class LipschitzSet(SafeSet):
         usable, margins = readings.usable[:, 1:], NOISE_BOUND * readings.noise[:, 1:]
         if self.noise_bound is not None:
             margins = jnp.asarray(self.noise_bound, float)[None]
+        margins += (
+            ROUNDING * jnp.finfo(margins.dtype).eps * jnp.sum(self.lipschitz.constants, 1)[None]
+        )
         bounds = jnp.where(usable, readings.values[:, 1:] + margins, jnp.inf)
         points = jnp.where(jnp.any(usable, axis=1, keepdims=True), readings.points, 0)
 
