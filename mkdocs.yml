@@ -65,6 +65,8 @@ nav:
       - case-studies.md
       - speed.md
   - Evidence:
+      - evidence/algorithms.md
+      - evidence/rivals.md
       - evidence/intervals.md
       - evidence/campaigns.md
       - evidence/shield.md
