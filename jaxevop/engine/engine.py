@@ -91,7 +91,7 @@ class Engine:
         self._pairs, self._cross_check = pairs, cross_check
         self._paths = Paths(self._hardware, kernel.check_path(path), self._progress.compiling)
         self.make_room(0)
-        self._editions: dict[Hashable, Hashable] = {}
+        self._code_digests: dict[Hashable, Hashable] = {}
         self._reasons: dict[tuple[Pair, ...], str | None] = {}
         self._roundings: list[Rounding] = []
         self._mismatch: str | None = None
@@ -275,10 +275,10 @@ class Engine:
 
     def _untabulated(self, problem: Problem, algorithm: Algorithm) -> Simulator:
         simulator, kind = Simulator(problem, algorithm), jax.tree.structure(algorithm)
-        if kind not in self._editions:
-            self._editions.setdefault(kind, simulator.current().edition)
+        if kind not in self._code_digests:
+            self._code_digests.setdefault(kind, simulator.current().code_digest)
         return unchecked(
-            simulator, budget=self.experiments, edition=self._editions[kind]
+            simulator, budget=self.experiments, code_digest=self._code_digests[kind]
         ).normalised()
 
     def _on(self, path: kernel.Path) -> Paths:

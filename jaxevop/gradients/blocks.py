@@ -83,7 +83,7 @@ class _Sums(NamedTuple):
 @functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
 def means(
     question: Question,
-    edition: Hashable,
+    code_digest: Hashable,
     moving: tuple[int, ...],
     errors: bool,
     pair: Any,

@@ -146,11 +146,11 @@ class Expectation:
         Returns:
             A ``WithErrors``. An estimate ± 1.96 standard errors is a 95% interval.
         """
-        edition, pair, words = self._arguments(algorithm, key, problem)
+        code_digest, pair, words = self._arguments(algorithm, key, problem)
         leaves, structure = jax.tree.flatten(pair[0] if problem is None else pair)
         real = [jnp.issubdtype(x.dtype, jnp.floating) for x in leaves]
         moving = _moving(pair, real)
-        found = _first_order(self._question, edition, moving, True, pair, words)
+        found = _first_order(self._question, code_digest, moving, True, pair, words)
 
         def shaped(arrays: dict[int, Array], of_integers: float = 0.0) -> Any:
             filled = (
@@ -192,7 +192,7 @@ class Expectation:
         statistic, cycles, *_ = self._question
         statistic.examine(trace_shapes(simulator, cycles), several=True)
         hidden = filter(checks.is_traced, jax.make_jaxpr(campaign)(pair, words).consts)
-        return simulator.edition, pair, _not_differentiated(words, list(hidden))
+        return simulator.code_digest, pair, _not_differentiated(words, list(hidden))
 
 
 def _strong(leaf: Any) -> Array:
@@ -225,15 +225,15 @@ def _(primals: Any, tangents: Any) -> Any:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _mean(question: Question, edition: Hashable, pair: Any, key: Array) -> Any:
-    return blocks.means(question, edition, (), False, pair, key).value
+def _mean(question: Question, code_digest: Hashable, pair: Any, key: Array) -> Any:
+    return blocks.means(question, code_digest, (), False, pair, key).value
 
 
 @functools.partial(_mean.defjvp, symbolic_zeros=True)
-def _(question: Question, edition: Hashable, primals: Any, tangents: Any) -> Any:
+def _(question: Question, code_digest: Hashable, primals: Any, tangents: Any) -> Any:
     changes = jax.tree.leaves(tangents[0])
     moving = _moving(primals[0], [not isinstance(x, SymbolicZero) for x in changes])
-    found = _first_order(question, edition, moving, False, *primals)
+    found = _first_order(question, code_digest, moving, False, *primals)
     values, results = jax.tree.flatten(found.value)
 
     def change(row: int) -> Array:

@@ -86,14 +86,14 @@ class Simulator(Pytree):
         algorithm: What chooses the experiments.
         lattice: The plant's values at every site that can be reached, if they were tabulated.
         budget: The most experiments that a campaign may make, the first included; or None.
-        edition: Set by ``current``.
+        code_digest: That of what a user's own code computes, set by ``current``.
     """
 
     problem: Problem
     algorithm: Algorithm
     lattice: Lattice | None = None
     budget: Numbers | None = None
-    edition: Hashable = static(default=None)
+    code_digest: Hashable = static(default=None)
 
     def __post_init__(self) -> None:
         if not isinstance(self.problem, Problem):
@@ -140,8 +140,8 @@ class Simulator(Pytree):
             return self
         check_declared(self.algorithm)
         with sizes_explained(self.algorithm):
-            edition = Program.of(_one_cycle, *parts, self.problem.task).digest
-        return unchecked(self, edition=edition)
+            code_digest = Program.of(_one_cycle, *parts, self.problem.task).digest
+        return unchecked(self, code_digest=code_digest)
 
     def shapes(self) -> tuple[Any, Probes]:
         """Those of the algorithm's state and of its probes."""
