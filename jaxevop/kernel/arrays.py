@@ -126,7 +126,10 @@ class Array:
     Attributes:
         depth: How many operations reading an element takes in a row; 0 if it only moves data.
         scope: Where it was defined.
+        known: Its value, if that is known while compiling.
     """
+
+    known: np.ndarray | None = None
 
     def __init__(
         self, code: Builder, shape: Shape, dtype: np.dtype, element: Any = None, depth: int = 0
@@ -241,7 +244,7 @@ class Constant(Array):
 
     def __init__(self, code: Builder, array: np.ndarray) -> None:
         super().__init__(code, array.shape, array.dtype)
-        self._array = array
+        self.known = self._array = array
 
     def at(self, index: Index) -> Value:
         if self._array.size == 1 or is_static(index):

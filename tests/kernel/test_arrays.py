@@ -255,6 +255,14 @@ def test_random_numbers(partitionable, precision):
         )  # XLA's log1p is off by 120
 
 
+@pytest.mark.parametrize("last", [39, 40, 2**30, -1])
+def test_constant_indices_go_unclamped_only_if_they_all_fit(last):
+    indices = np.append(np.arange(3999) % 40, last).astype(np.int32)[:, None]
+    axes = jax.lax.GatherDimensionNumbers((), (0,), (0,))
+    rows = np.random.default_rng(0).normal(size=(3, 40)).astype(np.float32)
+    assert_same(lambda x: jax.lax.gather(x, indices, axes, (1,), mode="clip"), rows)
+
+
 def test_rejection_samplers_draw_what_jax_does():
     def draws(seed):
         key, shapes = jax.random.key(seed), jnp.array([[0.3, 1.0], [2.5, 40.0]])

@@ -53,13 +53,18 @@ def _clamped(start: Value, last: int) -> tuple[Any, Value]:
     return start.max(0).min(last).cast(INDEX) if last else 0, inside
 
 
-def _window(starts: Any, shape: Shape, sizes: Shape, within: Index) -> tuple[Index, Any]:
+def _window(
+    starts: Any, shape: Shape, sizes: Shape, within: Index, fit: bool = False
+) -> tuple[Index, Any]:
     """An index within a window that is moved into the array, and whether it lay inside.
 
-    ``starts`` has the window's start on some axes.
+    ``starts`` has the window's start on some axes. With ``fit``, all are known to lie inside.
     """
     index, inside = list(within), None
     for axis, start in starts:
+        if fit and start.op != "constant":
+            index[axis] = start.cast(INDEX) + index[axis]
+            continue
         first, fits = _clamped(start, shape[axis] - sizes[axis])
         index[axis], inside = first + index[axis], fits if inside is None else inside & fits
     return tuple(index), inside
@@ -73,7 +78,12 @@ def _dynamic_slice(code: Builder, step: Step, x: Array, *starts: Array) -> Array
 
 
 def _located(
-    indices: Array, shape: Shape, sizes: Shape, index: Index, axes: tuple[Any, ...]
+    indices: Array,
+    shape: Shape,
+    sizes: Shape,
+    index: Index,
+    axes: tuple[Any, ...],
+    fit: bool = False,
 ) -> tuple[Index, Any]:
     """Where an element of a gather's result, or of a scatter's updates, lies in the operand."""
     window_axes, dropped, started, batched, batched_indices = axes
@@ -83,7 +93,7 @@ def _located(
     rest = (index[d] for d in window_axes)
     within = tuple(fixed[d] if d in fixed else next(rest) for d in range(len(shape)))
     starts = [(d, indices.at((*outer, k))) for k, d in enumerate(started)]
-    return _window(starts, shape, sizes, within)
+    return _window(starts, shape, sizes, within, fit)
 
 
 def _gather(code: Builder, step: Step, x: Array, indices: Array) -> Array:
@@ -92,8 +102,12 @@ def _gather(code: Builder, step: Step, x: Array, indices: Array) -> Array:
     if 0 in x.shape or (fills and not isinstance(out.aval.dtype, np.dtype)):
         raise UnsupportedError("the kernel can't fill a gather from an empty array, or of keys")
 
+    known, sizes = indices.known, params["slice_sizes"]
+    lasts = [x.shape[d] - sizes[d] for d in axes[2]]
+    fit = known is not None and bool(np.all((known >= 0) & (known <= lasts)))
+
     def element(i: Index) -> Value:
-        index, inside = _located(indices, x.shape, params["slice_sizes"], i, axes)
+        index, inside = _located(indices, x.shape, sizes, i, axes, fit)
         if fills and inside is not None:
             return where(inside, x.at(index), np.array(params["fill_value"]).astype(x.dtype))
         return x.at(index)

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxevop.algorithms.domain import Probes
 from jaxevop.algorithms.parts.local import constants
-from jaxevop.algorithms.parts.local.kalman import KalmanFilter
+from jaxevop.algorithms.parts.local.kalman import KalmanFilter, upper_triangle
 from jaxevop.algorithms.parts.local.model import LocalQuadratic
 from jaxevop.core.numerics import safe_divide
 from jaxevop.core.pytree import choose
@@ -68,5 +68,5 @@ def _updated(model: KalmanFilter, offsets: Array, measured: Array, made: Array) 
     covariance = model.covariance - gain @ shared
     return model._replace(
         mean=model.mean + (gain @ residuals[..., None])[..., 0],
-        covariance=(covariance + covariance.swapaxes(1, 2)) / 2,
+        triangle=upper_triangle((covariance + covariance.swapaxes(1, 2)) / 2),
     )

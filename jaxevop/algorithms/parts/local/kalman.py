@@ -25,7 +25,8 @@ class KalmanFilter(NamedTuple):
 
     Attributes:
         mean: Each output's ``(v, r, g, h)``, shape ``(k, 2 + 2n)``.
-        covariance: Their covariance, shape ``(k, 2 + 2n, 2 + 2n)``.
+        triangle: The upper triangle of their ``covariance``, row by row, with a column for each
+            output. It takes half the work of the whole.
         noise: The variance of a measurement, shape ``(k,)`` like the rest.
         mixed: The variance of a mixed second derivative.
         third: The variance of a third derivative.
@@ -35,12 +36,18 @@ class KalmanFilter(NamedTuple):
     """
 
     mean: Array
-    covariance: Array
+    triangle: Array
     noise: Array
     mixed: Array
     third: Array
     surprise: Array
     roughness: Array
+
+    @property
+    def covariance(self) -> Array:
+        """That of each output's coefficients, shape ``(k, 2 + 2n, 2 + 2n)``."""
+        numbers = np.arange(self.mean.shape[1])
+        return self._covariances(numbers[:, None], numbers[None])
 
     @property
     def value(self) -> Array:
@@ -70,12 +77,12 @@ class KalmanFilter(NamedTuple):
     @property
     def value_deviation(self) -> Array:
         """The standard deviation of v."""
-        return deviation(self.covariance[:, 0, 0])
+        return deviation(self.triangle[0])
 
     @property
     def slope_variances(self) -> Array:
         """The variances of g."""
-        return _parts(_diagonal(self.covariance), 1)[2]
+        return _parts(self._variances, 1)[2]
 
     def bound_here(self, margin: Numbers) -> Array:
         """Each output's mean plus ``margin`` standard deviations, at the origin."""
@@ -107,9 +114,10 @@ class KalmanFilter(NamedTuple):
     def axial_bounds(self, lengths: Array, margin: Numbers) -> Array:
         """The same at a signed length along each axis in turn, shape ``(k, n)``."""
         x, half = lengths[None], lengths[None] ** 2 / 2
-        vv, _, gg, hh = _parts(_diagonal(self.covariance), 1)
-        _, _, vg, vh = _parts(self.covariance[:, 0], 1)
-        gh = _diagonal(_parts(_parts(self.covariance, 1)[2], 2)[3])
+        vv, _, gg, hh = _parts(self._variances, 1)
+        _, _, vg, vh = _parts(self.triangle[: self.mean.shape[1]].T, 1)
+        slopes = 2 + np.arange(len(lengths))
+        gh = self._covariances(slopes, slopes + len(lengths))
         variance = vv + x * (2 * vg + x * gg) + half * (2 * vh + 2 * x * gh + half * hh)
         variance += self.third[:, None] * x**6 / 36
         mean = self.value[:, None] + self.slopes * x + self.curvatures * half
@@ -117,8 +125,8 @@ class KalmanFilter(NamedTuple):
 
     def straight_doubt(self, lengths: Array, margin: Numbers) -> Array:
         """What ``axial_bounds`` would add to the mean if the curvatures were known."""
-        x, (vv, _, gg, _) = lengths[None], _parts(_diagonal(self.covariance), 1)
-        vg = _parts(self.covariance[:, 0], 1)[2]
+        x, (vv, _, gg, _) = lengths[None], _parts(self._variances, 1)
+        vg = _parts(self.triangle[: self.mean.shape[1]].T, 1)[2]
         return self._widen(margin)[:, None] * deviation(vv + x * (2 * vg + x * gg))
 
     def observe(
@@ -140,7 +148,7 @@ class KalmanFilter(NamedTuple):
             residual, gain = (values - mean) * weight, shared * weight[:, None]
             model = model._replace(
                 mean=model.mean + gain * residual[:, None],
-                covariance=model.covariance - gain[:, :, None] * gain[:, None],
+                triangle=model.triangle - jnp.multiply(*_by_pairs(gain)),
             )
             return model, (residual**2, model.noise * weight**2)
 
@@ -149,13 +157,19 @@ class KalmanFilter(NamedTuple):
 
         def one_by_one(model: KalmanFilter, measured: Array) -> tuple[KalmanFilter, Any]:
             """The same numbers, while one output's covariance stays in a CPU's cache."""
-            alone = jax.tree.map(lambda x: x[:, None], model), measured.T[:, :, None]
-            model, residuals = jax.lax.map(lambda output: updated(*output), alone)
-            return jax.tree.map(lambda x: x[:, 0], model), tuple(x[:, :, 0].T for x in residuals)
+
+            def one(output: tuple[KalmanFilter, Array]) -> tuple[KalmanFilter, Any]:
+                model, residuals = updated(_transposed(output[0]), output[1])
+                return _transposed(model), residuals
+
+            alone = jax.tree.map(lambda x: x[:, None], _transposed(model)), measured.T[:, :, None]
+            model, residuals = jax.lax.map(one, alone)
+            model = _transposed(jax.tree.map(lambda x: x[:, 0], model))
+            return model, tuple(x[:, :, 0].T for x in residuals)
 
         model, (squares, shares) = (
             updated(self, measured)
-            if self.covariance.size <= _CACHED
+            if self.triangle.size <= _CACHED
             else jax.lax.platform_dependent(self, measured, cpu=one_by_one, default=updated)
         )
         count, memory = jnp.maximum(jnp.sum(made, dtype=float), 1), constants.MEMORY
@@ -181,11 +195,8 @@ class KalmanFilter(NamedTuple):
         Time passes only for the outputs that are ``drifting``.
         """
         square, time = jnp.sum(move**2), drifting.astype(move.dtype)
-        covariance = _shifted(_shifted(self.covariance, move, time, 1), move, time, 2)
-        model = self._replace(
-            mean=_shifted(self.mean, move, time, 1),
-            covariance=(covariance + covariance.swapaxes(1, 2)) / 2,
-        )
+        triangle = self._shifted_triangle(move, time)
+        model = self._replace(mean=_shifted(self.mean, move, time), triangle=triangle)
         ageing = constants.DRIFT_CHANGE**2 * self.noise * jnp.maximum(self.surprise, 1) * time
         return model._doubted(
             self._left_out(move), ageing, self.mixed * square / 2, self.third * square
@@ -195,7 +206,7 @@ class KalmanFilter(NamedTuple):
         """The model of each output times a number."""
         return self._replace(
             mean=self.mean * ratio[:, None],
-            covariance=self.covariance * ratio[:, None, None] * ratio[:, None, None],
+            triangle=self.triangle * ratio[None] * ratio[None],
             noise=self.noise * ratio * ratio,
             mixed=self.mixed * ratio * ratio,
             third=self.third * ratio * ratio,
@@ -207,7 +218,7 @@ class KalmanFilter(NamedTuple):
         factors = jnp.concatenate([jnp.ones(2), jnp.full(n, ratio), jnp.full(n, ratio**2)])[None]
         return self._replace(
             mean=self.mean * factors,
-            covariance=self.covariance * factors[:, :, None] * factors[:, None],
+            triangle=self.triangle * jnp.multiply(*_by_pairs(factors)),
             mixed=self.mixed * ratio**4,
             third=self.third * ratio**6,
         )
@@ -225,7 +236,7 @@ class KalmanFilter(NamedTuple):
     def with_errors(self, noise: Array, ratio: Numbers) -> "KalmanFilter":
         """The model with errors that suit its coefficients; ``ratio`` is radius / length scale."""
         # Noise in h must not count as roughness, which would shorten the probes that measure h.
-        curvatures = jnp.maximum(self.curvatures**2 - _parts(_diagonal(self.covariance), 1)[3], 0)
+        curvatures = jnp.maximum(self.curvatures**2 - _parts(self._variances, 1)[3], 0)
         curvatures = self.roughness[:, None] * (curvatures + (ratio * self.slopes) ** 2)
         curvatures += (constants.HIDDEN_CURVATURE * ratio**2 * self.slack[:, None]) ** 2
         change = safe_max(self.slopes**2 + curvatures, 1)
@@ -240,9 +251,28 @@ class KalmanFilter(NamedTuple):
         """The model with the deviation of each h_i shrunk by a factor, then a variance added."""
         size = self.mean.shape[1]
         factors = jnp.where(np.arange(size)[None] > size // 2, kept[:, None], 1)
-        covariance = self.covariance * factors[:, :, None] * factors[:, None]
-        shrunk, none = self._replace(mean=self.mean * factors**2, covariance=covariance), 0 * kept
+        rows, columns = _by_pairs(factors)
+        triangle = self.triangle * rows * columns
+        shrunk, none = self._replace(mean=self.mean * factors**2, triangle=triangle), 0 * kept
         return shrunk._doubted(none, none, none, variance)
+
+    def _shifted_triangle(self, move: Array, time: Array) -> Array:
+        """That of the ``_shifted`` coefficients.
+
+        v becomes a sum of them all. Each g_i gains a multiple of its h_i, and the others stay.
+        """
+        n, size = len(move), self.mean.shape[1]
+        with_value = self._predict(move)[2] + time[:, None] * self._covariances(1, np.arange(size))
+        rows, columns = (numbers[size:] for numbers in np.triu_indices(size))
+        partners = np.r_[0, 1, 2 + n : size, 2 + n : size]
+        factors = jnp.pad(move, (2, n))[:, None]
+
+        def rows_with(others: np.ndarray) -> Array:
+            own, gained = (self._covariances(x, others).T for x in (rows, partners[rows]))
+            return own + _rows(factors, rows) * gained
+
+        rest = rows_with(columns) + _rows(factors, columns) * rows_with(partners[columns])
+        return jnp.concatenate([_shifted(with_value, move, time).T, rest])
 
     def _doubted(
         self, value: Array, drift: Array, slope: Array, curvature: Array
@@ -251,9 +281,20 @@ class KalmanFilter(NamedTuple):
         n = self.slopes.shape[1]
         repeated = (jnp.tile(x[:, None], (1, n)) for x in (slope, curvature))
         added = jnp.concatenate([value[:, None], drift[:, None], *repeated], axis=1)
-        widened = self.covariance * (1 + constants.WIDENING) + added[:, :, None]
-        diagonal = np.eye(2 + 2 * n, dtype=bool)[None]
-        return self._replace(covariance=jnp.where(diagonal, widened, self.covariance))
+        rows, columns = np.triu_indices(2 + 2 * n)
+        widened = self.triangle * (1 + constants.WIDENING) + _rows(added.T, rows)
+        return self._replace(triangle=jnp.where((rows == columns)[:, None], widened, self.triangle))
+
+    @property
+    def _variances(self) -> Array:
+        numbers = np.arange(self.mean.shape[1])
+        return self._covariances(numbers, numbers)
+
+    def _covariances(self, one: np.ndarray | int, other: np.ndarray) -> Array:
+        """Those of some pairs of coefficients, given by their numbers."""
+        row, column = np.minimum(one, other), np.maximum(one, other)
+        places = row * self.mean.shape[1] - row * (row + 1) // 2 + column
+        return jnp.moveaxis(_rows(self.triangle, places), -1, 0)
 
     def _predict(self, offset: Array) -> tuple[Array, Array, Array]:
         """The true outputs' mean and variance, and their covariance with the coefficients."""
@@ -277,7 +318,9 @@ def blank_filter(measured: Array, inputs: int) -> KalmanFilter:
     k, size = len(measured), 2 + 2 * inputs
     mean = jnp.concatenate([measured[:, None], jnp.zeros((k, size - 1))], axis=1)
     zeros, ones = jnp.zeros(k), jnp.ones(k)
-    return KalmanFilter(mean, jnp.zeros((k, size, size)), zeros, zeros, zeros, ones, ones)
+    return KalmanFilter(
+        mean, jnp.zeros((size * (size + 1) // 2, k)), zeros, zeros, zeros, ones, ones
+    )
 
 
 def deviation(variance: Array) -> Array:
@@ -294,16 +337,32 @@ def _parts(array: Array, axis: int) -> list[Array]:
     return jnp.split(array, [1, 2, 1 + array.shape[axis] // 2], axis)
 
 
-def _diagonal(matrices: Array) -> Array:
+def upper_triangle(matrices: Array) -> Array:
+    """That of each output's matrix, row by row."""
     k, size, _ = matrices.shape
-    return jax.lax.slice_in_dim(matrices.reshape(k, size * size), 0, None, size + 1, axis=1)
+    rows, columns = np.triu_indices(size)
+    return _rows(matrices.reshape(k, size * size).T, rows * size + columns)
 
 
-def _shifted(array: Array, move: Array, time: Array, axis: int) -> Array:
-    """Coefficients along an axis, expanded about ``move`` and each output's ``time``."""
-    value, drift, slopes, curvatures = _parts(array, axis)
-    move = move.reshape([-1 if i == axis else 1 for i in range(array.ndim)])
-    change = curvatures * move
-    value = value + drift * time.reshape([-1] + [1] * (array.ndim - 1))
-    value = value + jnp.sum((slopes + change / 2) * move, axis=axis, keepdims=True)
-    return jnp.concatenate([value, drift, slopes + change, curvatures], axis=axis)
+def _transposed(model: KalmanFilter) -> KalmanFilter:
+    return model._replace(triangle=model.triangle.T)
+
+
+def _by_pairs(array: Array) -> list[Array]:
+    """For each place in the triangle, the entry of its row and that of its column."""
+    return [_rows(array.T, numbers) for numbers in np.triu_indices(array.shape[1])]
+
+
+def _rows(matrix: Array, numbers: np.ndarray) -> Array:
+    axes = jax.lax.GatherDimensionNumbers((numbers.ndim,), (0,), (0,))
+    starts = numbers.astype(np.int32)[..., None]
+    return jax.lax.gather(matrix, starts, axes, (1, matrix.shape[1]), mode="promise_in_bounds")
+
+
+def _shifted(coefficients: Array, move: Array, time: Array) -> Array:
+    """Each output's, expanded about ``move`` and its ``time``."""
+    value, drift, slopes, curvatures = _parts(coefficients, 1)
+    change = curvatures * move[None]
+    value = value + drift * time[:, None]
+    value = value + jnp.sum((slopes + change / 2) * move[None], axis=1, keepdims=True)
+    return jnp.concatenate([value, drift, slopes + change, curvatures], axis=1)

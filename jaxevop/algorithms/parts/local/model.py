@@ -59,7 +59,7 @@ class LocalState(NamedTuple):
         cautious = noise * (1 + constants.GUESS_MARGIN / jnp.sqrt(evidence)) ** 2
         # What was learnt under too small a σ is less certain than it seemed.
         growth = jnp.maximum(safe_divide(cautious, kalman.noise), 1)
-        kalman = kalman._replace(covariance=kalman.covariance * growth[:, None, None])
+        kalman = kalman._replace(triangle=kalman.triangle * growth[None])
         return self._replace(filter=kalman, noise=noise, evidence=evidence), cautious
 
 
