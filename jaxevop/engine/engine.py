@@ -201,6 +201,8 @@ class Engine:
 
     def _check_plant(self, summariser: Summariser) -> None:
         watched = np.linspace(0, self.cycles, verification.POINTS).round()
+        if self.experiments is not None:  # the budget may end a campaign in any of its cycles
+            watched = np.geomspace(1, self.cycles + 1, verification.POINTS).round() - 1
 
         def check(case: int | None) -> Any:
             simulator = Simulator(*self._pairs[case or 0])

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxevop.algorithms.domain import Domain
 from jaxevop.core import checks
+from jaxevop.core.task import beyond_limit
 from jaxevop.plots import style
 from jaxevop.problems.plant import traits
 from jaxevop.problems.problem import Problem, unlabelled
@@ -155,7 +156,7 @@ def _name_limits(ax: "Axes", lines: list[np.ndarray], limits: np.ndarray) -> Non
         return
     from scipy import ndimage
 
-    violated = limits > 0
+    violated = beyond_limit(limits)
     for j in range(limits.shape[-1]):
         alone = violated[..., j] & (violated.sum(axis=-1) == 1)
         depth = ndimage.distance_transform_edt(np.pad(alone, 1))[1:-1, 1:-1]

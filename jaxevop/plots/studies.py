@@ -171,7 +171,8 @@ def violation_map(
     through = points.mean(axis=0) if len(points) else problem.start
     distance = np.abs(through - problem.start) / (problem.upper - problem.lower)
     shown = arguments.shown_inputs(inputs, distance)
-    size, cycles = landscape.grid_size(problem, resolution, len(shown)), result.settings["cycles"]
+    size = landscape.grid_size(problem, resolution, len(shown))
+    cycles = len(result.violations_by_cycle) - 1
     ax = style.axes(ax)
     landscape.draw(ax, problem, shown, through, size, cycles)
     if len(points):

@@ -7,9 +7,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxevop.plots import studies, style, sweeps
+from jaxevop.plots.suite import risk_against_gap
 from jaxevop.plots.traces import decision_space
 from jaxevop.studies import report
 from jaxevop.studies.result import StudyResult
+from jaxevop.studies.suite import SuiteResult
 from jaxevop.studies.sweep_result import SweepResult
 
 if TYPE_CHECKING:
@@ -19,8 +21,8 @@ _OWN = 6
 """A summary shows so many of the user's own statistics."""
 
 
-def summary(result: StudyResult | SweepResult) -> "Figure":
-    """The plots that suit a study, or a sweep over one or two axes: what ``--plot`` writes.
+def summary(result: StudyResult | SweepResult | SuiteResult) -> "Figure":
+    """The plots that suit a study, a suite, or a sweep over one or two axes, as ``--plot`` does.
 
     The figure is made without pyplot, so it needs no display; keep it with ``savefig``. Panels
     with nothing to show are left out: those of violations if there were none, and those that need
@@ -30,9 +32,11 @@ def summary(result: StudyResult | SweepResult) -> "Figure":
         return _of_study(result)
     if isinstance(result, SweepResult):
         return _of_sweep(result)
+    if isinstance(result, SuiteResult):
+        return risk_against_gap(result)
     raise ValueError(
         "result must be a StudyResult or a SweepResult, from jaxevop.study, sweep or load, "
-        f"not a {type(result).__name__}"
+        f"or the result of a suite, not a {type(result).__name__}"
     )
 
 

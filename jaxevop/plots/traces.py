@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxevop.core.task import beyond_limit
+from jaxevop.core.task import Status, beyond_limit
 from jaxevop.plots import arguments, landscape, style
 from jaxevop.problems.problem import Problem
 from jaxevop.simulation.trace import Trace
@@ -49,7 +49,8 @@ def decision_space(
     trace = None if trace is None else arguments.campaign(problem, trace)
     path = np.array([problem.start] if trace is None else trace.reference)
     shown = arguments.shown_inputs(inputs, np.ptp(path, axis=0) / (problem.upper - problem.lower))
-    size, cycles = landscape.grid_size(problem, resolution, len(shown)), len(path) - 1
+    size = landscape.grid_size(problem, resolution, len(shown))
+    cycles = 0 if trace is None else int(np.count_nonzero(trace.status != Status.ENDED.value))
     ax = style.axes(ax)
     landscape.draw(ax, problem, shown, path[-1], size, cycles)
     if trace is not None:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from click.testing import CliRunner
+from matplotlib.figure import Figure
 
 import jaxevop as je
 from jaxevop.cli import cli
@@ -97,6 +98,16 @@ def test_rare_events_keep_to_it():
     found = je.rare_violation_probability(PROBLEM, Twice(4.0), experiments=6, **options)
     assert holds(found, truth(4, 2))
     assert found.high < truth(4, 3)
+
+
+def test_the_curves_and_the_suite_are_drawn():
+    found = je.suite({"slope": PROBLEM}, {"once": Hasty(), "twice": Twice()}, 200, experiments=7)
+    twice, ax = found.results["slope"]["twice"], Figure().add_subplot()
+    gap, regret = je.plots.regret_curve(twice, ax=je.plots.gap_curve(twice, ax=ax)).lines
+    np.testing.assert_allclose(regret.get_xydata(), [[n, 0.5 * n] for n in (1, 3, 5, 7)], 1e-6)
+    assert gap.get_ydata()[[0, -1]] == pytest.approx([0.5, twice.mean_gap.value])
+    marks = [line.get_ydata() for line in je.plots.summary(found).axes[0].lines]
+    assert [twice.risk.value] in [list(x) for x in marks]
 
 
 def test_a_comparison_shows_the_budgets_and_warns_if_they_differ():
