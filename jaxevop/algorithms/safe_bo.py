@@ -38,10 +38,10 @@ class SafeBO(ModelBased):
         length_scale: As a fraction of each input's range: one number, one for each input, or a row
             for each output. By default it is 0.2 for two inputs, and grows with their root.
         amplitude: The prior's standard deviation, in the outputs' units. By default it is 50 σ, and
-            for a constraint at least twice the first reading's size. Only then are the outputs'
-            doubts always compared in amplitudes, so that their units don't matter.
+            for a constraint at least twice the first reading's size. With the default, no choice
+            depends on the outputs' units. With another, one does, as in the authors' code.
         prior_mean: By default the first reading for the cost, and 0 for a constraint. The authors'
-            is 0 for all.
+            is 0 for all. One number is the cost's alone.
         model_noise: The σ that the processes assume; by default the stated one. In float32 it is at
             least 0.012 amplitudes, and more with a larger capacity.
         capacity: The most experiments that they store. Past that, repeats of a point are pooled,
@@ -92,7 +92,7 @@ class SafeBO(ModelBased):
 
 
 class SafeOpt(SafeBO):
-    """SafeOpt for several constraints (Berkenkamp, Krause and Schoellig, 2021), on a grid.
+    """SafeOpt for several constraints (Berkenkamp, Krause and Schoellig), on a grid.
 
     Each cycle makes one experiment, at the most uncertain point that is safe by the confidence
     bounds, and that may be the best or may enlarge the safe set. It recommends the safe point with

@@ -2,7 +2,7 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 
 from jaxevop.algorithms.protocol import Algorithm
 from jaxevop.core import checks
@@ -20,10 +20,8 @@ def check_declared(algorithm: Algorithm) -> None:
             )
     for node in nodes(algorithm):
         for field in dataclasses.fields(node):  # type: ignore[arg-type]
-            if (
-                field.metadata.get("static")
-                and type(value := vars(node)[field.name]).__hash__ is None
-            ):
+            value = vars(node)[field.name]
+            if field.metadata.get("static") and not isinstance(value, Hashable):
                 raise ValueError(
                     f"{type(node).__name__}'s setting {field.name} is static, so it must be "
                     f"hashable, not {checks.show(value)}; give a tuple"

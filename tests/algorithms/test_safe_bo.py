@@ -162,6 +162,12 @@ def test_exact_constants_do_not_let_in_a_point_that_rounding_puts_beyond_the_lim
     ]
 
 
+def test_one_prior_mean_is_the_costs_and_makes_no_unseen_point_safe():
+    task = fenced().task
+    algorithm = je.SafeOpt(prior_mean=-50, grid=2, capacity=2)
+    assert jax.jit(lambda: algorithm.init(task, task.noise).model.prior_mean)().tolist() == [-50, 0]
+
+
 def test_a_flat_list_of_constants_is_refused_where_it_could_mean_two_things():
     task = je.problems.cstr().task
     assert je.parts.Lipschitz.of(task, [1, 2, 3, 4]).constants.tolist() == [[49, 98], [147, 196]]

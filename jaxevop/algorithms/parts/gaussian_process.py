@@ -93,6 +93,7 @@ class GaussianProcess(Model):
             for a constraint at least twice the first reading's size. A cost without noise takes
             that size.
         prior_mean: By default the first reading for the cost, and the limit, 0, for a constraint.
+            One number is the cost's alone.
         noise: The σ that it assumes; by default that of each reading. Rounding sets a floor, which
             grows with the root of the capacity: 0.012 amplitudes in float32, and 5e-7 in float64.
         capacity: The most experiments that it stores. Memory and time grow with its square.
@@ -143,10 +144,13 @@ class GaussianProcess(Model):
         amplitude = jnp.maximum(amplitude, AMPLITUDE_IN_NOISE * noise)
         amplitude = jnp.where(amplitude > 0, amplitude, jnp.where(value != 0, jnp.abs(value), 1))
         amplitude = _for_outputs("amplitude", self.amplitude, amplitude)
+        mean = _for_outputs("prior_mean", self.prior_mean, value)
+        if self.prior_mean is None or len(self.prior_mean) == 1:
+            mean = jnp.where(is_cost, mean, 0)  # below 0, it would call unseen points safe
         tracked = jnp.tile(first.points, (self.tracks, 1)) if self.grid is None else None
         count = self.tracks if self.grid is None else math.prod(self.grid.shape)
         state = GaussianProcessState(
-            prior_mean=_for_outputs("prior_mean", self.prior_mean, jnp.where(is_cost, value, 0)),
+            prior_mean=mean,
             amplitude=amplitude,
             inverse_lengths=self._inverse_lengths(k, n),
             noise=self._floored((noise / amplitude) ** 2),

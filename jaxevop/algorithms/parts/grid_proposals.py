@@ -92,7 +92,7 @@ class GridProposal(Proposal):
 
 
 class SafeOptProposal(GridProposal):
-    """The most uncertain of the minimisers and one expander (Berkenkamp et al., 2021).
+    """The most uncertain of the minimisers and one expander (Berkenkamp et al.).
 
     It recommends the safe point with the least upper bound on the cost.
 

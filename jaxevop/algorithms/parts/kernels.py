@@ -1,4 +1,4 @@
-"""Stationary covariance functions, with a variance of 1 (Rasmussen and Williams, 2006, §4.2)."""
+"""Stationary covariance functions, with a variance of 1."""
 
 import functools
 import math
@@ -54,15 +54,11 @@ class Kernel(NamedTuple):
             ]
             left = functools.reduce(_outer, factors[:half], jnp.ones_like(weights[:1, None]))
             right = functools.reduce(_outer, factors[half:]) * weights[:, None]
-            if len(inverse) == 1:
+            if len(inverse) == 1:  # each number that is loaded then serves all outputs
                 sums = jnp.einsum("it,jkt->ijk", left[0], right.swapaxes(0, 1), precision="highest")
             else:
-                sums = jnp.einsum(
-                    "kit,kjt->ijk",
-                    jnp.broadcast_to(left, (len(right), *left.shape[1:])),
-                    right,
-                    precision="highest",
-                )
+                left = jnp.broadcast_to(left, (len(right), *left.shape[1:]))
+                sums = jnp.einsum("kit,kjt->ijk", left, right, precision="highest")
             return sums.reshape(size, len(weights))
 
         return _in_blocks(of_block, centres, weights, size)

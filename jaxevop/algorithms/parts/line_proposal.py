@@ -94,9 +94,8 @@ class LineProposal(Proposal):
         optimistic = mean[:, 0] - self.beta * deviation[:, 0]
         wanted = jnp.argmin(jnp.where(now.domain.permits(points), optimistic, jnp.inf))
         best = jnp.argmin(jnp.where(safe, optimistic, jnp.inf))
-        end = jnp.argmax(
-            jnp.where(safe, jnp.sign(wanted - centre) * np.arange(len(safe)), -len(safe))
-        )
+        toward_wanted = jnp.sign(wanted - centre) * np.arange(len(safe))
+        end = jnp.argmax(jnp.where(safe, toward_wanted, -len(safe)))
         edge = points[end], mean[end], deviation[end]
         if self.direction == "ascent":
             on_ray, in_ball = _last_safe(now, points[centre], points[wanted]), self._is(Phase.BALL)

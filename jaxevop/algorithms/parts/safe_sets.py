@@ -148,18 +148,16 @@ class LipschitzSet(SafeSet):
             )
         on_grid = None if self.grid is None else jnp.full((len(self.grid.points), m), jnp.inf)
         points, bounds = jnp.zeros((self.capacity, n)), jnp.full((self.capacity, m), jnp.inf)
-        return self.with_state(LipschitzState(points, bounds, jnp.int32(0), on_grid)).observe(
-            model, first
-        )
+        blank = LipschitzState(points, bounds, jnp.int32(0), on_grid)
+        return self.with_state(blank).observe(model, first)
 
     def observe(self, model: Any, readings: Readings) -> Self:
         """Store each experiment with the least bound that it, or one stored before, gives there."""
         usable, margins = readings.usable[:, 1:], NOISE_BOUND * readings.noise[:, 1:]
         if self.noise_bound is not None:
             margins = jnp.asarray(self.noise_bound, float)[None]
-        margins += (
-            ROUNDING * jnp.finfo(margins.dtype).eps * jnp.sum(self.lipschitz.constants, 1)[None]
-        )
+        across_box = jnp.sum(self.lipschitz.constants, axis=1)[None]
+        margins += ROUNDING * jnp.finfo(margins.dtype).eps * across_box
         bounds = jnp.where(usable, readings.values[:, 1:] + margins, jnp.inf)
         points = jnp.where(jnp.any(usable, axis=1, keepdims=True), readings.points, 0)
 
@@ -167,9 +165,8 @@ class LipschitzSet(SafeSet):
             (point, bound), on_grid = row, state.on_grid
             counts = jnp.any(bound < jnp.inf)
             if self.grid is not None and on_grid is not None:
-                on_grid = jnp.minimum(
-                    on_grid, self._cones(point[None], bound[None], self.grid.points)
-                )
+                cone = self._cones(point[None], bound[None], self.grid.points)
+                on_grid = jnp.minimum(on_grid, cone)
             bound = jnp.minimum(bound, self._cones(state.points, state.bounds, point[None])[0])
             here = ((np.arange(self.capacity) == state.stored % self.capacity) & counts)[:, None]
             kept = (
