@@ -70,6 +70,7 @@ nav:
       - evidence/intervals.md
       - evidence/campaigns.md
       - evidence/shield.md
+      - evidence/suite.md
       - evidence/gradients.md
       - evidence/parameters.md
       - evidence/surrogates.md

@@ -187,6 +187,8 @@ def risk():
     for problem in case_studies():
         result = je.study(problem, je.PooledEvop(), 3_700_000, seed=SEED + 1)
         name = f"{problem.name}, {result.violating_campaigns} violating"
+        unsafe, final, *_ = result.unsafe_recommendations
+        print(f"{problem.name}: {unsafe} with an unsafe recommendation, {final} of them at the end")
         target(name, result.violation_probability.high, 1e-6)
 
 

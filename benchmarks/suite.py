@@ -35,11 +35,11 @@ def contenders(problem):
     """Each algorithm, the values of its settings to search, and how many campaigns to measure."""
     small, sizes, slopes = problem.n_inputs <= 2, spreads(problem), steepest(problem)
     radii, noise = [0.0125, 0.025, 0.05, 0.1, 0.2], problem.constraint_noise
-    given = {"capacity": PER_INPUT * problem.n_inputs, "amplitude": sizes}
+    given = {"capacity": PER_INPUT * problem.n_inputs, "amplitude": sizes, "length_scale": 0.2}
     priors = {
         "length_scale": [0.1, 0.2, 0.4, 0.8, 1.6],
         "beta": [2, 3, 5],
-        "amplitude": np.outer([0.3, 1, 3], sizes),
+        "amplitude": np.outer([0.3, 1, 3] if small else [1], sizes),
     }
     bounds = {"noise_bound": np.outer([2, 3.5, 5], noise), "length_scale": [0.2, 0.8]}
     bounds["lipschitz"] = [x * slopes for x in (0.25, 0.5, 1)]
@@ -49,6 +49,7 @@ def contenders(problem):
     pooled = {"length_scale": [0.125, 0.25, 0.5], "noise_margin": [3, 4, 5]}
     shield = {"algorithm.radius": radii, "risk": [1e-3, 0.05], "lipschitz": bounds["lipschitz"]}
     # On a grid over four inputs or more, one campaign takes seconds, so few settings are tried.
+    # SafeOpt then gets the constants too, with which it finds its expanders much sooner.
     few = {"length_scale": [0.4, 1.6], "beta": [3]}
     return {
         DEFAULTS: (je.PooledEvop(), {}, 2000),
@@ -61,7 +62,11 @@ def contenders(problem):
             priors | {"max_experiments": [5, 30]},
             1000 if small else 200,
         ),
-        "SafeOpt": (je.SafeOpt(**given), priors if small else few, 1000 if small else 16),
+        "SafeOpt": (
+            je.SafeOpt(lipschitz=None if small else slopes, **given),
+            priors if small else few,
+            1000 if small else 16,
+        ),
         "Losbo": (
             losbo,
             bounds if small else {"lipschitz": bounds["lipschitz"][::2]},
@@ -74,7 +79,9 @@ def searched(problem, algorithm, axes, campaigns, **options):
     """The settings with the least gap that pass two tests of their risk, or else the safest."""
     if not axes:
         return {}
-    grid = je.sweep(problem, algorithm, axes, max(campaigns // 32, 4), seed=1, **options)
+    grid = je.sweep(
+        problem, algorithm, axes, max(campaigns // 32, min(campaigns // 8, 16)), seed=1, **options
+    )
     risks, gaps = (grid.values(name).ravel() for name in ("risk_high", "mean_gap"))
     settings = [
         {name: values[i].tolist() for (name, values), i in zip(grid.axes.items(), at, strict=True)}

@@ -74,6 +74,10 @@ class Domain(NamedTuple):
         inside = jnp.clip(points, 0, 1)
         return inside if self.task.dials is None else self.task.dials.nearest(inside)
 
+    def toward(self, setting: Array, points: Array) -> Array:
+        """The same, but along no axis farther than the points are from one that can be set."""
+        return points if self.task.dials is None else self.task.dials.toward(setting, points)
+
     def permitted_fraction(self, origin: Array, moves: Array) -> Numbers:
         """The most of 1, ¾, ½, ¼ and ⅛ of each move that the known constraints permit, or 0.
 

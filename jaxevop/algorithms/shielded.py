@@ -164,7 +164,6 @@ class Shielded(Wrapper):
         """The point itself if it is certified, or else one that is, and that can be set."""
         target = jnp.where(jnp.isfinite(target), target, state.reference)
         certified, site, end = self._certificate(task, state).approach(target)
-        if task.dials is not None:  # rounding towards the site shortens the move along every axis
-            end = task.dials.toward(site, end)
+        end = Domain(task).toward(site, end)
         end = jnp.where(Domain(task).permits(end), end, site)
         return jnp.where(certified, target, end)

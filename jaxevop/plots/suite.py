@@ -31,6 +31,11 @@ def risk_against_gap(suite: SuiteResult) -> "Figure":
     rows = -(-len(suite.results) // columns)
     figure, panels = style.figure(rows, columns)
     figure.set_size_inches(max(3.2 * columns, 7), 2.6 * rows + 1.2)
+    for ax in panels[1 : len(suite.results)]:
+        ax.sharex(panels[0])
+        ax.sharey(panels[0])
+    for ax in panels:
+        ax.set(xscale="log", yscale="log")
     for (name, row), ax in zip(suite.results.items(), map(style.axes, panels), strict=False):
         for label in labels:  # each keeps its look, also where another was skipped
             look = style.next_series(ax)[0]
@@ -46,13 +51,11 @@ def risk_against_gap(suite: SuiteResult) -> "Figure":
                 ax.plot(left, risk.value, **look)
             else:
                 ax.plot(left, risk.high, markerfacecolor="none", **look)
-        if ax is not panels[0]:
-            ax.sharex(panels[0])
-            ax.sharey(panels[0])
         if any(result.mean_gap is None for result in row.values()):
             style.note(ax, "the optimal cost is unknown")
-        ax.set(title=name, xscale="log", yscale="log")
+        ax.set_title(name, parse_math=False)
         ax.tick_params(which="minor", labelbottom=False, labelleft=False)
+    panels[0].autoscale_view()  # over all panels, lest a high risk fall outside
     low, high = panels[0].get_xlim()
     panels[0].set_xlim(min(low / 1.5, 0.08), max(high, 1.5))  # at least two labelled ticks
     for ax in panels[len(suite.results) :]:

@@ -292,6 +292,11 @@ def _going_nowhere(result: Any) -> list[str]:
         cause = "no probe was allowed; widen the known constraints or use a smaller radius"
         if result.settings.get("experiments"):
             cause += ", or give enough experiments for one whole cycle"
+    elif "radius" not in result.settings["algorithm"]:
+        cause = (
+            "too little around the start is shown to be safe; start farther from the limits, or "
+            "use less cautious settings, or a finer grid if the algorithm has one"
+        )
     elif stalled:
         cause = Status.STALLED.message.removeprefix("stalled: ")
     else:

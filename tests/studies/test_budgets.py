@@ -110,6 +110,15 @@ def test_the_curves_and_the_suite_are_drawn():
     assert [twice.risk.value] in [list(x) for x in marks]
 
 
+def test_every_panel_of_a_suite_reaches_the_highest_risk():
+    problems = {"safe": PROBLEM.replace(), "unsafe": PROBLEM}
+    found = je.suite(problems, {"bold": lambda p: Hasty(0.0 if p is PROBLEM else 5.0)}, 200, 3)
+    first, second = je.plots.risk_against_gap(found).axes
+    assert second.get_ylim()[1] > 0.8
+    heights = (ax.transData.transform([1, 0.1])[1] for ax in (first, second))
+    assert next(heights) == pytest.approx(next(heights))
+
+
 def test_a_comparison_shows_the_budgets_and_warns_if_they_differ():
     unfair = je.compare(PROBLEM, Hasty(), Twice(), 100, cycles=3)
     assert "the second makes 7 experiments a campaign and the first only 4" in str(unfair)
