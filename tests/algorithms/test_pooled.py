@@ -47,6 +47,7 @@ def wall(start=(0.2, 0.2), noise=1.0, true_noise=1.0, **changes):
     return je.Problem(wall_plant, [0, 0], [1, 1], start, *sigma, params=params, noise_model=model)
 
 
+@pytest.mark.slow
 def test_on_the_cstr_it_is_safe_and_four_times_nearer_than_algorithm_1():
     problem = je.problems.cstr()
     for radius in (0.02, 0.05, 0.06):
@@ -65,6 +66,7 @@ def test_it_closes_in_on_an_exponential_limit_without_crossing(noise, rate):
     assert trace.final_cost.mean() < 0.09 + 0.03  # a whole radius from the limit costs 0.0325
 
 
+@pytest.mark.slow
 def test_the_margin_is_what_keeps_it_safe():
     assert campaigns(wall(), je.PooledEvop(noise_margin=0)).violated.mean() > 0.5
 

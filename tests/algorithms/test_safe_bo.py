@@ -42,16 +42,14 @@ def fence(u):
     return [u[0] + u[1] / 10 - 1.1001]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [
         lambda unit: je.Losbo(SLOPES * unit, grid=26, **SMALL),
-        pytest.param(lambda unit: je.SafeOpt(beta=3, **SMALL), marks=pytest.mark.slow),
-        pytest.param(
-            lambda unit: je.SafeLineBO(
-                direction="ascent", points=40, max_experiments=8, beta=3, **SMALL
-            ),
-            marks=pytest.mark.slow,
+        lambda unit: je.SafeOpt(beta=3, **SMALL),
+        lambda unit: je.SafeLineBO(
+            direction="ascent", points=40, max_experiments=8, beta=3, **SMALL
         ),
     ],
     ids=["Losbo", "SafeOpt", "SafeLineBO"],

@@ -55,6 +55,7 @@ def test_the_bounds_are_the_formulas_and_repeats_tighten_them():
     assert not contradicted.any()
 
 
+@pytest.mark.slow
 def test_around_an_evop_with_no_margins_it_closes_most_of_the_gap():
     problem, normals = simd.problem((4, 3)), simd.normals(4, 3)
     limit = optimize.LinearConstraint(normals, ub=0.3 + normals @ problem.start)
@@ -64,6 +65,7 @@ def test_around_an_evop_with_no_margins_it_closes_most_of_the_gap():
     assert result.mean_cost.high - best.fun < 0.2 * (1 - best.fun)
 
 
+@pytest.mark.slow
 def test_it_changes_nothing_where_all_is_certified():
     problem = je.Problem(lambda u: (-u[0], [u[0] - 9]), [0], [1], [0.1], 0.01, 0.01)
     bare, shielded = (je.run(problem, x, KEY, 8) for x in (RECKLESS, je.Shielded(RECKLESS, [[1]])))
@@ -83,6 +85,7 @@ def test_constants_that_are_too_small_are_noticed_and_then_nothing_more_is_tried
     assert "contradict" in str(trace)
 
 
+@pytest.mark.slow
 def test_it_keeps_to_steps_and_known_constraints():
     def known(u):
         return jnp.array([0.1 - jnp.abs(u[0] - 104.0)])

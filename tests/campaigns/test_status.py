@@ -30,6 +30,7 @@ def test_predictions_effects_and_gain_hold_the_truth_within_their_error_limits()
     assert np.mean(errors) < 2 * 0.5  # narrower than those of a single reading
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("slope", "drift", "cycles"), [(1, 0, (1, 2)), (0, 0.8, (2, 7))], ids=["early", "drifting"]
 )

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxevop as je
@@ -61,7 +61,7 @@ def generated(u, p):
     return 0.2 * cost + p["slope"] @ x, [0.1 * g - p["slope"] @ (x - p["start"]) - p["slack"]]
 
 
-@settings(max_examples=40)
+@pytest.mark.slow
 @given(
     seed=st.integers(0, 2**32 - 1),
     offset=st.sampled_from([0.0, -40.0, 101300.0]),

@@ -73,6 +73,7 @@ def test_the_value_is_the_mean_over_its_keys():
         assert found.value_error[name] == pytest.approx(stats.sem(np.float64(row)), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_the_exact_case_has_the_stated_smoothing():
     widths = {"noise_margin": 1.0, "slope_margin": 0.2, "c": 0.5}
     risk = je.expectation(ramp(), violated, 2, 600_000, smoothing=widths)

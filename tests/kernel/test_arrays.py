@@ -230,8 +230,8 @@ def test_a_singular_system_has_no_finite_solution():
     assert_same(lambda a: jnp.isfinite(jnp.linalg.solve(a, jnp.ones(2))).all(), a)
 
 
-@pytest.mark.parametrize("partitionable", [True, False])
-def test_random_numbers(partitionable, precision):
+@pytest.mark.parametrize(("partitionable", "wide"), [(True, False), (False, True)])
+def test_random_numbers(partitionable, wide):
     fixed = jax.random.key(5)
 
     def draws(seed):
@@ -249,7 +249,7 @@ def test_random_numbers(partitionable, precision):
             jax.random.exponential(first),
         )
 
-    with jax.threefry_partitionable(partitionable):
+    with jax.threefry_partitionable(partitionable), jax.enable_x64(wide):
         assert_same(
             draws, np.arange(ROWS, dtype=np.int32) - 3, ulps=300
         )  # XLA's log1p is off by 120

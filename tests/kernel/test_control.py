@@ -216,7 +216,9 @@ def wide(x):  # all of its 6,000 powers are needed until the very end
 x = np.ones((40, 12), np.float32)
 made = compiled(wide, x)
 threading.stack_size(2**16)
-threading.Thread(target=lambda: print(made([x])[0][0].mean())).start()
+thread = threading.Thread(target=lambda: print(made([x])[0][0].mean()))
+thread.start()
+thread.join()
 """
 
 

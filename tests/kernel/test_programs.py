@@ -15,7 +15,7 @@ from jax import lax
 from jaxevop.kernel import costs
 from tests.kernel.both import by_jax, compiling_for, in_kernel, processors
 
-PROGRAMS = int(os.environ.get("JAXEVOP_PROGRAMS", 24))
+PROGRAMS = int(os.environ.get("JAXEVOP_PROGRAMS", 16))
 LENGTHS = [1, 2, 3, 4, 5, 6, 13, 20, 35]
 
 

@@ -56,6 +56,7 @@ def test_a_budget_cuts_a_campaign_before_the_first_cycle_that_exceeds_it(path):
         np.testing.assert_allclose(found, np.take_along_axis(whole, cycles, 1).mean(0), 1e-4)
 
 
+@pytest.mark.slow
 def test_traces_keep_to_it_and_have_derivatives():
     traces, spent, last = cut_short(EDGE)
     short = je.run_many(EDGE, je.Evop(), KEYS, experiments=BUDGET)

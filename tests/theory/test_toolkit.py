@@ -209,6 +209,7 @@ def test_bounds_with_and_without_their_backoff():
     np.testing.assert_allclose(np.linalg.norm(points - centres[:, None], axis=-1), 0.2, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_gradients_are_finite_at_zero_slopes_and_zero_noise():
     def total(slopes, noise, radius):
         values, centre = theory.upper_bound(-jnp.ones(2), noise, 0.99), slopes[0]
