@@ -244,17 +244,17 @@ class Constant(Array):
 
     def __init__(self, code: Builder, array: np.ndarray) -> None:
         super().__init__(code, array.shape, array.dtype)
-        self.known = self._array = array
+        self.known: np.ndarray = array
 
     def at(self, index: Index) -> Value:
-        if self._array.size == 1 or is_static(index):
-            number = self._array[index] if is_static(index) else self._array.flat[0]
+        if self.known.size == 1 or is_static(index):
+            number = self.known[index] if is_static(index) else self.known.flat[0]
             return self.code.constant(number, self.dtype)
         return _read(self, index)
 
     def stored(self) -> Stored:
         if self._stored is None:
-            data = np.ascontiguousarray(self._array)
+            data = np.ascontiguousarray(self.known)
             with self.code.inside(self.code.root):
                 buffer = self.code.argument(data.size, self.dtype, data)
                 self._stored = Stored(self.code, self.shape, buffer)

@@ -65,6 +65,11 @@ class Seen(NamedTuple):
     place: Numbers
     level: Numbers
 
+    @property
+    def over(self) -> Numbers:
+        """Whether the campaign needs no further cycle."""
+        return self.violated | self.failed | self.ended
+
 
 class _Key(Pytree):
     words: Numbers

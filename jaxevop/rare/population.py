@@ -111,7 +111,7 @@ class Sampler:
             self.left_out |= bool(np.any(running & seen.recommended & ~seen.violated))
             hits[cycle] = np.count_nonzero(running & seen.violated)
             failed += int(np.count_nonzero(running & seen.failed & ~seen.violated))
-            running &= ~(seen.violated | seen.failed | seen.ended)
+            running &= ~seen.over
             if not running.any():
                 break
         return Score(hits / self.size, failed / self.size, int(hits.sum()))
@@ -169,7 +169,7 @@ class Sampler:
             failed += weights[seen.failed & ~seen.violated].sum()
             hits += int(np.count_nonzero(weights[seen.violated]))
             self.left_out |= bool(weights[seen.recommended & ~seen.violated].any())
-            weights = np.where(seen.violated | seen.failed | seen.ended, 0, weights)
+            weights = np.where(seen.over, 0, weights)
             if not weights.any():
                 break
         return Score(violated, float(failed), hits)
@@ -229,7 +229,7 @@ def _trace_back(history: list[_Generation]) -> tuple[Traffic, Draws]:
             before = np.full(size, flux.sum())
         else:
             *_, weights, cells, seen = history[cycle - 1]
-            weights = np.where(seen.violated | seen.failed | seen.ended, 0, weights)
+            weights = np.where(seen.over, 0, weights)
             ways = [np.bincount(now.parents, flux * x, size) for x in (1 - now.tilted, now.tilted)]
             traffic.add(cells, weights, np.stack(ways))
             joint = np.ravel_multi_index(tuple(cells), (1 << CELL_BITS,) * VIEWS)

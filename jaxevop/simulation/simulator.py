@@ -11,7 +11,7 @@ from jax import Array
 from jaxevop.algorithms import Algorithm, Probes
 from jaxevop.algorithms.settings import check_declared, sizes_explained
 from jaxevop.core import checks, random
-from jaxevop.core.pytree import Numbers, Pytree, as_arrays, nodes, static, unchecked
+from jaxevop.core.pytree import Numbers, Pytree, as_arrays, choose, nodes, static, unchecked
 from jaxevop.core.snapshot import Program, is_ours
 from jaxevop.core.task import Status, Task, beyond_limit
 from jaxevop.problems.noise import NoiseModel
@@ -182,9 +182,7 @@ class Simulator(Pytree):
             after = spending.experiments + jnp.sum(made, dtype=jnp.int32)
             ended = spending.ended | (after > self.budget)
             made = made & ~ended
-            counts = zip(spending[:2], (after, cycle), strict=True)
-            experiments, cycles = (jnp.where(ended, old, new) for old, new in counts)
-            spending = Spending(experiments, cycles, ended)
+            spending = Spending(*choose(ended, spending[:2], (after, cycle)), ended)
         # The plant never sees a point that the algorithm didn't choose.
         reference = self.algorithm.reference(task, standing.state)
         return Probes(jnp.where(made[:, None], points, reference[None]), made), spending
@@ -204,7 +202,7 @@ class Simulator(Pytree):
         if spending is not None:  # a plant that drifts is judged as it was at the campaign's end
             stopped, cycle = failed | spending.ended, spending.cycles
             status = jnp.where(spending.ended, Status.ENDED.value, status)
-        state = jax.tree.map(lambda old, new: jnp.where(stopped, old, new), standing.state, state)
+        state = choose(stopped, standing.state, state)
         reference = algorithm.reference(task, state)
         there = self.true_values(reference[None], cycle)[0]
         outcome = Outcome(probes, true, measured, reference, there[0], there[1:], status, info)

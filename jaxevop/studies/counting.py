@@ -77,16 +77,20 @@ def tally_campaigns(
     return tally + Tally.of_totals(totals)
 
 
-def quantities(summary: Any) -> dict[str, Column]:
-    """What a study keeps as a ``Quantity``, the user's own statistics included, by its prefix."""
-    done, unsafe = summary.completed, summary.unsafe_recommendation
-    judged = done & ~summary.unjudged
-    numbers = {quantity.EXPERIMENT_COST: summary.experiment_cost, **(summary.statistics or {})}
+def risks(summary: Any) -> dict[str, Column]:
+    """Which campaigns made an unsafe recommendation, and which that or a violation, by prefix."""
+    unsafe, judged = summary.unsafe_recommendation, summary.completed & ~summary.unjudged
     return {
         quantity.RECOMMENDATION: Column.of_event(unsafe, judged),
         quantity.RISK: Column.of_event(unsafe | (summary.violations > 0), judged),
-        **{quantity.prefix(name): Column(values, done) for name, values in numbers.items()},
     }
+
+
+def quantities(summary: Any) -> dict[str, Column]:
+    """What a study keeps as a ``Quantity``, the user's own statistics included, by its prefix."""
+    numbers = {quantity.EXPERIMENT_COST: summary.experiment_cost, **(summary.statistics or {})}
+    done = summary.completed
+    return risks(summary) | {quantity.prefix(name): Column(x, done) for name, x in numbers.items()}
 
 
 def _first_spending(problem: Problem, first: int, summary: Any) -> list[Any]:

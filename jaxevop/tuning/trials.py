@@ -15,7 +15,7 @@ from jaxevop.simulation.trace import Trace
 from jaxevop.statistics.accumulators import Sample
 from jaxevop.statistics.estimate import Estimate, violation_probability
 from jaxevop.statistics.tally import Tally
-from jaxevop.studies.counting import quantities
+from jaxevop.studies.counting import risks
 from jaxevop.studies.quantity import RISK
 
 RADIUS_ERROR = 0.02
@@ -139,7 +139,7 @@ def _totals(*counts: Any) -> Tally:
 
 def _tally(summary: Any, costs: bool) -> Tally:
     done, violating = summary.completed, summary.violations > 0
-    exposed, decided = quantities(summary)[RISK]
+    exposed, decided = risks(summary)[RISK]
     cost = (summary.statistics["cost"] if summary.statistics else summary.cost)[done]
     cost = cost.astype(np.float64)
     counts = map(np.count_nonzero, (violating, ~done & ~violating, exposed, exposed | ~decided))

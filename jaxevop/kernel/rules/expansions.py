@@ -14,9 +14,9 @@ from jax.extend.random import threefry_prng_impl
 from jaxevop.kernel.rules.reductions import identity
 
 
-def _batched(function: Callable[..., Any], axes: int) -> Callable[..., Any]:
+def batched(function: Callable[..., Any], axes: int) -> Callable[..., Any]:
     """The function over so many leading axes."""
-    return function if axes == 0 else jax.vmap(_batched(function, axes - 1))
+    return function if axes == 0 else jax.vmap(batched(function, axes - 1))
 
 
 def _cumulative(op: Any, name: str, x: Array, *, axis: int, reverse: bool) -> Array:
@@ -88,7 +88,7 @@ def _permutation(pivots: Array, *, permutation_size: int) -> Array:
         exchanges = rows[: len(pivots)], pivots
         return lax.scan(lambda order, pair: (_swapped(order, *pair), None), rows, exchanges)[0]
 
-    return _batched(one, pivots.ndim - 1)(pivots)
+    return batched(one, pivots.ndim - 1)(pivots)
 
 
 def _incomplete_gamma(upper: bool, a: Array, x: Array) -> Array:
@@ -147,7 +147,7 @@ def _triangular_solve(
 
 def _on_matrices(function: Callable[..., Any]) -> Callable[..., Any]:
     def expansion(*matrices: Array, **params: Any) -> Any:
-        return _batched(functools.partial(function, **params), matrices[0].ndim - 2)(*matrices)
+        return batched(functools.partial(function, **params), matrices[0].ndim - 2)(*matrices)
 
     return expansion
 
@@ -163,12 +163,12 @@ def _as_keys(words: Array) -> Array:
 
 
 def _random_bits(keys: Array, *, bit_width: int, shape: Any, **_: Any) -> Array:
-    bits = _batched(lambda key: threefry_prng_impl.random_bits(key, bit_width, shape), keys.ndim)
+    bits = batched(lambda key: threefry_prng_impl.random_bits(key, bit_width, shape), keys.ndim)
     return bits(jax.random.key_data(keys))
 
 
 def _random_split(keys: Array, *, shape: Any, **_: Any) -> Array:
-    split = _batched(lambda key: threefry_prng_impl.split(key, shape), keys.ndim)
+    split = batched(lambda key: threefry_prng_impl.split(key, shape), keys.ndim)
     return _as_keys(split(jax.random.key_data(keys)))
 
 
@@ -178,7 +178,7 @@ def _random_fold_in(keys: Array, data: Array) -> Array:
 
 
 def _random_seed(seeds: Array, *, impl: Any) -> Array:
-    return jax.random.wrap_key_data(_batched(impl.seed, seeds.ndim)(seeds), impl=impl)
+    return jax.random.wrap_key_data(batched(impl.seed, seeds.ndim)(seeds), impl=impl)
 
 
 EXPANSIONS: dict[str, Callable[..., Any]] = {

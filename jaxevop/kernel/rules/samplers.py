@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax, random
 
+from jaxevop.kernel.rules.expansions import batched
+
 _LEAST_FOR_REJECTION = 10  # the mean from which Hörmann's constants hold
 
 
@@ -84,10 +86,7 @@ def _by_rejection(key: Array, means: Array) -> Array:
 
 
 def _for_each_key(sampler: Callable[..., Array], keys: Array, given: Array, **params: Any) -> Array:
-    draw = functools.partial(sampler, **params)
-    for _ in keys.shape:
-        draw = jax.vmap(draw)
-    return draw(keys, given)
+    return batched(functools.partial(sampler, **params), keys.ndim)(keys, given)
 
 
 EXPANSIONS: dict[str, Callable[..., Any]] = {
