@@ -36,6 +36,7 @@ class Task(Pytree):
         noise: The stated σ of the cost and then of each measured constraint, shape ``(1 + m,)``.
         known_constraints: Constraints that can be computed, as a function of the user's units.
         dials: The settings that inputs with steps can take, or None if no input has steps.
+        safe_radius: Every point within this scaled Euclidean distance of the start is safe.
     """
 
     lower: Numbers
@@ -44,6 +45,7 @@ class Task(Pytree):
     noise: Numbers
     known_constraints: Callable[[Array], Array] | None = function(default=None)
     dials: Dials | None = None
+    safe_radius: Numbers = 0.0
 
     def unscale(self, point: Array) -> Array:
         """Scaled points of shape ``(..., n)`` in the user's units."""

@@ -52,6 +52,9 @@ class Problem(Displayable, Pytree):
         name: For tables and figures.
         steps: For each input, the distance between the values that it can be set to, counted from
             the start; 0 for an input that can take any value.
+        safe_radius: All points within this distance of the start are known to be safe, so that
+            ``GpEvop`` and ``PooledEvop`` needn't find that out. It is a Euclidean distance, in
+            fractions of each input's range. By default only the start is known to be safe.
 
     >>> problem = Problem(lambda u: (u[0] ** 2, [u[0] - 1]), [-2], [2], [0.5], 0.1, [0.01])
     >>> problem.n_inputs, problem.n_constraints, problem.evaluate([0.5])[1].tolist()
@@ -74,6 +77,7 @@ class Problem(Displayable, Pytree):
     optimal_cost: Numbers | None = None
     name: str | None = static(default=None)
     steps: Numbers | None = None
+    safe_radius: Numbers | None = None
 
     def __post_init__(self) -> None:
         self._check_box()
@@ -89,6 +93,8 @@ class Problem(Displayable, Pytree):
             steps = self._point("steps", self.steps)
             self._store(steps=checks.require("steps", steps, lambda x: x >= 0, "0 or more"))
         traits(self.plant).check_steps(self.start, self.steps)
+        if self.safe_radius is not None:
+            self._store(safe_radius=checks.non_negative("safe_radius", self.safe_radius))
         if self.optimum is not None:
             self._store(optimum=self._point("optimum", self.optimum))
         if self.optimal_cost is not None:
@@ -149,7 +155,9 @@ class Problem(Displayable, Pytree):
         dials = None
         if self.steps is not None:
             dials = Dials(jnp.asarray(self.steps / (self.upper - self.lower), float), start)
-        return Task(lower, upper, start, noise, stored(self, "known_constraints"), dials)
+        safe_radius = 0.0 if self.safe_radius is None else self.safe_radius
+        known = stored(self, "known_constraints")
+        return Task(lower, upper, start, noise, known, dials, safe_radius)
 
     def evaluate(self, point: Numbers, cycle: Numbers = 0) -> tuple[Array, Array]:
         """The true cost and constraints at a point, or at points of shape ``(..., n)``.
