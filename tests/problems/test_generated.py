@@ -57,10 +57,23 @@ def test_random_optimum_is_the_best_of_a_multistart(float64, n, m):
         assert abs(scaled_outputs(problem, best.x[None])[1].max()) < 1e-3
 
 
-@pytest.mark.parametrize(("n", "m"), [(1, 2), (2, 6), (10, 4)])
-def test_random_start_has_room_and_a_feasible_path(n, m):
+def test_limits_of_several_pieces_have_kinks_and_keep_the_optimum(float64):
+    grid = np.stack(np.meshgrid(*[np.linspace(0, 1, 201)] * 2), axis=-1).reshape(-1, 2)
+    for seed in range(5):
+        problem = je.problems.random_problem(seed, inputs=2, constraints=2, pieces=3)
+        points = np.vstack([grid, scaled(problem, problem.optimum)])
+        cost, limits = map(np.asarray, scaled_outputs(problem, points))
+        assert cost[limits.max(axis=1) <= 0].min() > -1e-9
+        assert max(abs(cost[-1]), abs(limits[-1].max())) < 1e-9
+        # A second difference is of the order of the spacing at a kink, and elsewhere of its square.
+        bends = np.abs(np.diff(limits[:-1].reshape(201, 201, 2), 2, axis=0))
+        assert bends.max() > 30 * np.median(bends)
+
+
+@pytest.mark.parametrize(("n", "m", "pieces"), [(1, 2, 1), (2, 6, 1), (10, 4, 1), (3, 2, 3)])
+def test_random_start_has_room_and_a_feasible_path(n, m, pieces):
     for seed in range(40):
-        problem = je.problems.random_problem(seed, inputs=n, constraints=m)
+        problem = je.problems.random_problem(seed, inputs=n, constraints=m, pieces=pieces)
         start, optimum = scaled(problem, problem.start), scaled(problem, problem.optimum)
         probes = start + 0.05 * np.vstack([np.eye(n), -np.eye(n)])
         path = start + np.linspace(0, 0.99, 50)[:, None] * (optimum - start)
@@ -94,6 +107,7 @@ def test_equal_sizes_share_a_structure():
         (lambda: je.problems.quadratic(coupling=1), "coupling must be between"),
         (lambda: je.problems.random_problem(-1), "seed must be"),
         (lambda: je.problems.random_problem(0, constraints=2.5), "constraints must be"),
+        (lambda: je.problems.random_problem(0, pieces=0), "pieces must be"),
     ],
 )
 def test_bad_arguments_are_refused(build, message):

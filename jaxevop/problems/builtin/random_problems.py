@@ -1,4 +1,4 @@
-"""Random smooth problems whose global optimum is known by construction.
+"""Random problems whose global optimum is known by construction.
 
 In scaled inputs, with d the offset from the optimum, each constraint is a plane, a quadratic form
 and a ripple::
@@ -8,6 +8,9 @@ and a ripple::
 The cost is ``d·H·d - Σ λ_j g_j`` with H positive definite, where ``λ_j > 0`` if ``slack_j = 0``
 and ``λ_j = 0`` otherwise. At a feasible point it is at least ``d·H·d``, and at ``d = 0`` it is 0.
 So that is the only global optimum, however the constraints bend.
+
+A limit with kinks is the largest of several g_j, each times a positive number. It is kept just
+where they all are, so the optimum is the same.
 """
 
 from typing import Any
@@ -22,14 +25,16 @@ from jaxevop.problems.problem import Problem
 
 _RADIUS = 0.05  # the start has room for the first cycle at this radius
 _CURVATURES = ((0.0, 0.0), (0.2, 2.0), (-1.5, 1.5), (-1.2, -0.2))  # flat, convex, saddle, concave
+_STEEPEST_PIECE = 4.0  # the pieces of a limit differ in steepness by up to this factor
+_MOST_PIECES = 16
 
 _Terms = dict[str, Numbers]
 
 
 def random_problem(
-    seed: int = 0, *, inputs: int | None = None, constraints: int | None = None
+    seed: int = 0, *, inputs: int | None = None, constraints: int | None = None, pieces: int = 1
 ) -> Problem:
-    """A random smooth problem with a safe start and a known global optimum.
+    """A random problem with a safe start and a known global optimum.
 
     The constraints are flat, convex, saddle-shaped or concave, and some of the curved ones ripple.
     At least one is active at the optimum. The straight path from the start to the optimum is
@@ -41,6 +46,9 @@ def random_problem(
         seed: Which problem.
         inputs: The number of inputs; by default the seed chooses from 2 to 10.
         constraints: The number of constraints; by default the seed chooses from 1 to 6.
+        pieces: Each constraint is the largest of so many smooth ones, as a peak temperature or an
+            overshoot is. With more than 1 it has kinks, where one piece overtakes another that may
+            be a quarter as steep. The cost stays smooth.
 
     >>> problem = random_problem(7, inputs=4, constraints=3)
     >>> problem.n_inputs, problem.n_constraints
@@ -53,15 +61,18 @@ def random_problem(
         n = checks.integer("inputs", inputs, 1, checks.MAX_INPUTS)
     if constraints is not None:
         m = checks.integer("constraints", constraints, 0, checks.MAX_CONSTRAINTS)
+    pieces = checks.integer("pieces", pieces, 1, _MOST_PIECES)
+    smooth = m * pieces
 
     to_start = rng.uniform(0.5, 0.7) * _unit(rng.standard_normal(n))
     optimum = rng.uniform(0.1 - np.minimum(to_start, 0), 0.9 - np.maximum(to_start, 0))
-    active = rng.permutation(m) <= rng.randint(max(min(n, m), 1))
+    active = rng.permutation(smooth) <= rng.randint(max(min(n, smooth), 1))
     noise = _log_uniform(rng, 0.002, 0.01, 1 + m) * np.sqrt(2 / n)
-    rows = [_constraint(rng, to_start, *pair) for pair in zip(noise[1:], active, strict=True)]
+    pairs = zip(np.repeat(noise[1:], pieces), active, strict=True)
+    rows = [_constraint(rng, to_start, *pair) for pair in pairs]
     shapes = {"normal": (n,), "bend": (n, n), "ripple": (), "wave": (n,), "slack": ()}
-    terms = {key: np.reshape([row[key] for row in rows], (m, *shapes[key])) for key in shapes}
-    multipliers = active * rng.uniform(0.5, 1.5, m) / max(active.sum(), 1)
+    terms = {key: np.reshape([row[key] for row in rows], (smooth, *shapes[key])) for key in shapes}
+    multipliers = active * rng.uniform(0.5, 1.5, smooth) / max(active.sum(), 1)
 
     width = _log_uniform(rng, 1e-2, 1e3, n)
     lower = width * rng.uniform(-1, 2, n)
@@ -74,6 +85,8 @@ def random_problem(
         "scale": scale,
         "level": scale[0] * rng.uniform(-2, 2),
     }
+    if pieces > 1:  # none is made flatter, which would take from the start's room for noise
+        params["steepness"] = _log_uniform(rng, 1, _STEEPEST_PIECE, smooth).reshape(m, pieces)
     return Problem(
         _plant,
         lower=lower,
@@ -93,6 +106,9 @@ def _plant(u: Array, params: _Terms) -> tuple[Array, Array]:
     constraints = _constraints(jnp, d, params)
     bowl = jnp.sum(params["curvature"] * d[None] * d[:, None])
     cost = bowl - jnp.sum(params["multipliers"] * constraints)
+    if "steepness" in params:
+        steepness = params["steepness"]
+        constraints = jnp.max(steepness * constraints.reshape(steepness.shape), axis=1)
     return params["level"] + params["scale"][0] * cost, params["scale"][1:] * constraints
 
 
