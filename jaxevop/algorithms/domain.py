@@ -39,6 +39,8 @@ class Domain(NamedTuple):
 
     Attributes:
         task: The process.
+        context: The present scaled values of ``task.contexts``, at which ``placed`` and ``nearest``
+            hold those inputs; None leaves them as they are.
 
     >>> task = Task(np.zeros(1), np.ones(1), np.zeros(1), np.zeros(1), lambda u: u - 0.5)
     >>> Domain(task).permits(jnp.array([[-0.1], [0.4], [0.6]])).tolist()
@@ -46,6 +48,11 @@ class Domain(NamedTuple):
     """
 
     task: Task
+    context: Array | None = None
+
+    def placed(self, points: Array) -> Array:
+        """The points with the contexts at their present values."""
+        return points if self.context is None else self.task.in_context(points, self.context)
 
     @property
     def has_steps(self) -> bool:
@@ -72,7 +79,7 @@ class Domain(NamedTuple):
     def nearest(self, points: Array) -> Array:
         """The nearest points in the box that the inputs can be set to. Judge safety there."""
         inside = jnp.clip(points, 0, 1)
-        return inside if self.task.dials is None else self.task.dials.nearest(inside)
+        return self.placed(inside if self.task.dials is None else self.task.dials.nearest(inside))
 
     def toward(self, setting: Array, points: Array) -> Array:
         """The same, but along no axis farther than the points are from one that can be set."""

@@ -9,7 +9,7 @@ from jax import Array
 from jaxevop.algorithms.domain import Domain, Probes
 from jaxevop.algorithms.parts.protocols import Model, Proposal, Readings, SafeSet, Situation
 from jaxevop.algorithms.protocol import Algorithm, Report, cycle_status
-from jaxevop.core.task import Task
+from jaxevop.core.task import Status, Task
 
 
 class ModelBasedState(NamedTuple):
@@ -25,10 +25,14 @@ class ModelBased(Algorithm):
     """An algorithm that is a choice of three parts. A subclass gives its settings and ``parts``.
 
     A cycle tries the proposal's points, shows the readings to the model and the safe set, and lets
-    the proposal decide. A reading that isn't finite is passed over, with the status ``FAILED``.
+    the proposal decide. A reading that isn't finite is missing, and is passed over.
+
+    Set ``learns_contexts = True`` if the proposal holds the contexts at ``domain.context``, and
+    makes no probe that isn't safe there. A cycle whose reference isn't safe is ``UNCERTIFIED``.
     """
 
     takes_points_as_run = True
+    takes_missing_readings = True
 
     @abc.abstractmethod
     def parts(self, task: Task) -> tuple[Model, SafeSet, Proposal]:
@@ -38,7 +42,8 @@ class ModelBased(Algorithm):
         """Each part's state after the first experiment. Only a random proposal needs the key."""
         (model, safe_set, proposal), first = self.parts(task), Readings.first(task, measured)
         model = model.init(first)
-        now = Situation(Domain(task), model, safe_set.init(model, first), first.points[0])
+        start = first.points[0]
+        now = Situation(_domain(task, start), model, safe_set.init(model, first), start)
         proposal = proposal.init(now, key)  # type: ignore[arg-type]
         return ModelBasedState(now.model.state, now.safe_set.state, proposal.state, now.reference)
 
@@ -55,10 +60,23 @@ class ModelBased(Algorithm):
         """Learn from the points as they were run, and decide."""
         readings = Readings.of(task, probes, measured)
         state, stalled, moved = self._cycle(task, state, readings)
-        finite = jnp.all(readings.usable | ~probes.made[:, None])
         now, _ = self.situation(task, state)
         (bound,) = now.safe_set.upper_bounds(now.model, now.reference[None])
-        return state, Report(cycle_status(finite, stalled, moved), bound, jnp.zeros_like(bound))
+        status = cycle_status(jnp.array(True), stalled, moved)
+        if task.contexts:
+            safe = now.is_safe(now.reference[None]) | now.is_given_safe(now.reference[None])
+            status = jnp.where(safe[0], status, Status.UNCERTIFIED.value)
+        return state, Report(status, bound, jnp.zeros_like(bound))
+
+    def state_in_context(
+        self, task: Task, state: ModelBasedState, values: Array
+    ) -> ModelBasedState:
+        """The reference takes the new values, and the proposal's ``in_context`` does the rest."""
+        state = state._replace(reference=task.in_context(state.reference, values))
+        now, proposal = self.situation(task, state)
+        proposal, model, reference = proposal.in_context(now)
+        reference = now.domain.placed(reference)
+        return ModelBasedState(model.state, state.safe_set, proposal.state, reference)
 
     def reference(self, task: Task, state: ModelBasedState) -> Array:
         """The proposal's last recommendation."""
@@ -76,7 +94,8 @@ class ModelBased(Algorithm):
         """The parts with their states: what the proposal chooses from, and the proposal."""
         model, safe_set, proposal = self.parts(task)
         known = model.with_state(state.model), safe_set.with_state(state.safe_set)
-        return Situation(Domain(task), *known, state.reference), proposal.with_state(state.proposal)
+        now = Situation(_domain(task, state.reference), *known, state.reference)
+        return now, proposal.with_state(state.proposal)
 
     def _cycle(
         self, task: Task, state: ModelBasedState, readings: Readings
@@ -88,5 +107,11 @@ class ModelBased(Algorithm):
         proposal, model, reference, moved, stalled = proposal.decide(
             now._replace(model=model, safe_set=safe_set), readings
         )
+        reference = now.domain.placed(reference)
         state = ModelBasedState(model.state, safe_set.state, proposal.state, reference)
         return state, stalled, moved
+
+
+def _domain(task: Task, reference: Array) -> Domain:
+    """The state keeps the contexts' present values in its reference."""
+    return Domain(task, task.context_of(reference) if task.contexts else None)

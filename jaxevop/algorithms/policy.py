@@ -106,6 +106,10 @@ class Policy(Wrapper):
         self._store(exploration=checks.positive("exploration", self.exploration), _explores=False)
         self._store(_radius_factor=None)
 
+    @property
+    def learns_contexts(self) -> bool:  # type: ignore[override]
+        return self.algorithm.learns_contexts
+
     def inner(self, state: PolicyState) -> Algorithm:
         """The algorithm with the coming cycle's numbers."""
         return self._with(state.settings)

@@ -1,7 +1,8 @@
 """The ``init``/``ask``/``tell`` protocol that simulations and real campaigns both drive."""
 
 import abc
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -23,9 +24,15 @@ class Algorithm(StudyHooks, CampaignHooks, GradientHooks, abc.ABC):
     Attributes:
         revision: Raise it when the same settings come to decide otherwise. A checkpoint of
             another revision is refused.
+        learns_contexts: Whether it takes a task with ``contexts``, and gives ``state_in_context``.
+            If not, it is shown a task without those inputs.
+        takes_missing_readings: Whether ``init`` and ``tell`` pass over a reading that is NaN. If
+            not, an experiment that lacks one is repeated before the algorithm hears of its cycle.
     """
 
     revision: ClassVar[int] = 1
+    learns_contexts: ClassVar[bool] = False
+    takes_missing_readings: ClassVar[bool] = False
 
     @abc.abstractmethod
     def init(self, task: Task, measured: Array, key: Array) -> Any:
@@ -51,6 +58,23 @@ class Algorithm(StudyHooks, CampaignHooks, GradientHooks, abc.ABC):
     def centre(self, task: Task, state: Any) -> Array:
         """The scaled point that the next probes surround. By default it is the reference."""
         return self.reference(task, state)
+
+    def state_in_context(self, task: Task, state: Any, values: Array) -> Any:
+        """The state for the contexts' present values. It is called before each ``ask``.
+
+        ``ask`` and ``reference`` must then give whole points with the contexts at these values.
+        Where none is known to be safe, make no probe, and report ``Status.UNCERTIFIED``.
+
+        Args:
+            task: The process, which has ``contexts``.
+            state: From ``init`` or ``tell``.
+            values: Scaled, shape ``(len(task.contexts),)``.
+        """
+        raise NotImplementedError(f"{type(self).__name__} needs a state_in_context")
+
+    def with_inner_algorithm(self, change: Callable[["Algorithm"], "Algorithm"]) -> Self:
+        """A copy that runs ``change(inner)``, if this algorithm runs another one inside it."""
+        return self
 
     def check_steps(self, task: Task) -> None:
         """Raise ``ValueError`` unless every probe and reference will lie on ``task.dials``."""

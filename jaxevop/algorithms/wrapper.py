@@ -1,5 +1,6 @@
 """The base of algorithms that run another one."""
 
+from collections.abc import Callable
 from typing import Any, Self
 
 from jax import Array
@@ -16,13 +17,17 @@ class Wrapper(Algorithm):
 
     A subclass gives ``init`` and ``tell``. Its state is a named tuple with the other's state in
     the field ``inner``, and its report one with the other's report in ``report``. It must override
-    what it makes untrue: one that shortens moves has no ``lattice_spacing``, for example.
+    what it makes untrue: one that shortens moves has no ``lattice_spacing``, for example. It must
+    set ``learns_contexts`` and ``takes_missing_readings`` itself, if its own code can take those.
 
     Attributes:
         algorithm: The algorithm inside.
     """
 
     algorithm: Algorithm
+
+    learns_contexts = False
+    takes_missing_readings = False
 
     def __post_init__(self) -> None:
         if not isinstance(self.algorithm, Algorithm):
@@ -36,7 +41,7 @@ class Wrapper(Algorithm):
         return self.algorithm
 
     def with_inner_state(self, task: Task, state: Any, inner: Any) -> Any:
-        """The wrapper's state after a real campaign has changed that of the algorithm inside."""
+        """The wrapper's state after that of the algorithm inside has changed between cycles."""
         return state._replace(inner=inner)
 
     @property
@@ -59,6 +64,13 @@ class Wrapper(Algorithm):
 
     def centre(self, task: Task, state: Any) -> Array:
         return self.inner(state).centre(task, state.inner)
+
+    def state_in_context(self, task: Task, state: Any, values: Array) -> Any:
+        inner = self.inner(state).state_in_context(task, state.inner, values)
+        return self.with_inner_state(task, state, inner)
+
+    def with_inner_algorithm(self, change: Callable[[Algorithm], Algorithm]) -> Self:
+        return unchecked(self, algorithm=change(self.algorithm))
 
     def check_steps(self, task: Task) -> None:
         self.algorithm.check_steps(task)

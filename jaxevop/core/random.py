@@ -25,6 +25,7 @@ class Stream(enum.IntEnum):
     ALGORITHM = 0
     NOISE_MODEL = 1
     PLANT = 2
+    CONTEXTS = 3
 
 
 @jax.jit

@@ -7,10 +7,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxevop.core.dials import Dials
-from jaxevop.core.pytree import Numbers, Pytree, function
+from jaxevop.core.pytree import Numbers, Pytree, function, static, unchecked
 
 BOUND_TOLERANCE = 1e-6
 """A scaled point this near the unit box counts as inside it."""
@@ -37,6 +38,13 @@ class Task(Pytree):
         known_constraints: Constraints that can be computed, as a function of the user's units.
         dials: The settings that inputs with steps can take, or None if no input has steps.
         safe_radius: Every point within this scaled Euclidean distance of the start is safe.
+        contexts: The indices of the inputs that the world sets, in rising order. The start holds
+            their values in the first experiment.
+        relative_noise: The share of a reading that adds to its σ, shape ``(1 + m,)``; or None.
+            ``noise`` is then the floor, and ``noise_of`` gives the whole.
+        noise_origin: The value of each output at which its instrument reads 0; None for 0.
+        reading_noise: For one call of ``init`` or ``tell``, a σ for each of its readings, in their
+            shape, with NaN where the stated one holds. ``with_reading_noise`` sets it.
     """
 
     lower: Numbers
@@ -46,6 +54,59 @@ class Task(Pytree):
     known_constraints: Callable[[Array], Array] | None = function(default=None)
     dials: Dials | None = None
     safe_radius: Numbers = 0.0
+    contexts: tuple[int, ...] = static(default=())
+    relative_noise: Numbers | None = None
+    noise_origin: Numbers | None = None
+    reading_noise: Numbers | None = None
+
+    @property
+    def free(self) -> tuple[int, ...]:
+        """The indices of the inputs that the algorithm sets: all but the contexts."""
+        return tuple(i for i in range(np.shape(self.start)[-1]) if i not in self.contexts)
+
+    def context_of(self, points: Array) -> Array:
+        """The c contexts' values in points of shape ``(..., n)``; shape ``(..., c)``."""
+        return jnp.asarray(points)[..., np.array(self.contexts, int)]
+
+    def in_context(self, points: Array, values: Array) -> Array:
+        """Points of shape ``(..., n)``, with the contexts set to values of shape ``(c,)``."""
+        for place, index in enumerate(self.contexts):
+            is_it = np.broadcast_to(np.arange(points.shape[-1]) == index, points.shape)
+            points = jnp.where(is_it, values[place], points)
+        return points
+
+    @property
+    def has_even_noise(self) -> bool:
+        """Whether ``noise`` is the σ of every reading."""
+        return self.relative_noise is None and self.reading_noise is None
+
+    def noise_of(self, measured: Array) -> Array:
+        """The σ of each reading in an array of shape ``(..., 1 + m)``, in that shape.
+
+        It is ``noise + relative_noise · |measured - noise_origin|``, unless the reading has its
+        own. A missing reading gets a finite σ too, so that no NaN spreads.
+        """
+
+        def spread(values: Numbers) -> Array:
+            return jnp.broadcast_to(jnp.asarray(values, float), jnp.shape(measured))
+
+        noise = spread(self.noise)
+        if self.relative_noise is not None:
+            size = measured if self.noise_origin is None else measured - spread(self.noise_origin)
+            noise += spread(self.relative_noise) * jnp.abs(jnp.where(jnp.isfinite(size), size, 0))
+        if self.reading_noise is not None:
+            own = spread(self.reading_noise)
+            noise = jnp.where(jnp.isnan(own), noise, own)
+        return noise
+
+    def with_reading_noise(self, noise: Numbers) -> "Task":
+        """The task to give to ``init`` or ``tell`` where single readings have their own σ.
+
+        Args:
+            noise: In the outputs' units and the shape of that call's ``measured``. NaN leaves a
+                reading its stated σ.
+        """
+        return unchecked(self, reading_noise=jnp.asarray(noise, float))
 
     def unscale(self, point: Array) -> Array:
         """Scaled points of shape ``(..., n)`` in the user's units."""
@@ -70,6 +131,7 @@ class Status(enum.IntEnum):
     FAILED = 3
     ENDED = 4
     CONTRADICTED = 5
+    UNCERTIFIED = 6
 
     @property
     def message(self) -> str:
@@ -77,13 +139,20 @@ class Status(enum.IntEnum):
         return _MESSAGES[self]
 
 
+def recommends(status: Any) -> Any:
+    """Which cycles end with a recommendation. After a budget's end, the last one is only kept."""
+    return (status != Status.UNCERTIFIED.value) & (status != Status.ENDED.value)
+
+
 _MESSAGES = {
     Status.MOVED: "moved to a new reference",
     Status.STAYED: "stayed: no point that keeps its safety margins is better than the reference",
     Status.STALLED: "stalled: no point keeps its safety margins; use a smaller radius, measure "
     "with less noise, or start farther from the limits",
-    Status.FAILED: "failed: a measurement was NaN or infinite; check the plant at the last points",
+    Status.FAILED: "failed: the plant gave NaN or infinity; check it at the last points",
     Status.ENDED: "ended: the next cycle would exceed the budget of experiments",
     Status.CONTRADICTED: "contradicted: the readings don't fit the Lipschitz constants and the "
     "stated noise, so nothing more is certified; raise them, or look for drift or an unsafe start",
+    Status.UNCERTIFIED: "uncertified: no setting is known to be safe just now, so none is "
+    "recommended; wait for conditions nearer to those seen, or start anew from a safe setting",
 }

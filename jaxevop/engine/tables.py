@@ -55,6 +55,7 @@ def tabulate(problem: Problem, algorithm: Algorithm, cycles: int, paths: Paths) 
     if not fits:
         return None
     quiet = unchecked(problem, cost_noise=0.0, constraint_noise=np.zeros(0), noise_model=None)
+    quiet = unchecked(quiet, relative_noise=None, noise_origin=None, carry_over=None)
     leaves, structure = jax.tree.flatten(as_arrays(unlabelled(quiet)))
     frozen = _Plant(
         structure, tuple(map(Frozen.of, leaves)), (ambient.current(), paths.path), paths

@@ -76,7 +76,9 @@ def derivative_problem(
     """The problem whose plant is the derivative in a setting; None if the score isn't exact."""
     noise = problem.noise_model
     white = type(noise) is Gaussian and noise.correlation is noise.autocorrelation is None
-    if not white or fixed_spacing(problem, algorithm) is None:
+    # With these, a parameter acts on a reading otherwise than through its own mean.
+    shifts = problem.carry_over is problem.relative_noise is noise.relative is None
+    if not (white and shifts) or fixed_spacing(problem, algorithm) is None:
         return None
     value = float(settings.read(problem, algorithm, name))
     try:
@@ -201,7 +203,7 @@ def _campaign(key: Array, cycles: Array, simulator: Simulator, *derivatives: Sim
     whole = score(first, jnp.int32(0), 1.0)
     start = (standing, jnp.sum(first.violations, dtype=jnp.int32), jnp.zeros_like(whole), whole)
     (standing, violations, early, whole), _ = jax.lax.scan(advance, start, cycles)
-    last = simulator.algorithm.reference(simulator.problem.task, standing.state)[None]
+    last = simulator.reference(standing)[None]
     cost, *direct = (x.true_values(last, cycles[-1])[0, 0] for x in (simulator, *derivatives))
     completed = ~standing.failed & jnp.isfinite(cost)
     return _Scored(violations, cost, completed, early, whole, jnp.stack(direct))

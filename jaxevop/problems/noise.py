@@ -18,9 +18,34 @@ from jax import Array
 from jaxevop.core import checks, random
 from jaxevop.core.numerics import safe_sqrt
 from jaxevop.core.pytree import Numbers, Pytree, function, stored
-from jaxevop.core.snapshot import Fixed
+from jaxevop.core.snapshot import Fixed, is_ours
 
 __all__ = ["Gaussian", "NoiseModel", "Sampled", "StudentT", "Uniform"]
+
+OUTLIER_SIZE = 20.0
+"""In σ: about what a slipped digit or a fouled sensor gives, and far beyond any margin."""
+
+_SPOILING = np.uint32(2**31)  # a counter that neither jax.random nor random.normals reaches
+
+_BY_OUTPUT = ("scale", "bias", "autocorrelation", "missing", "outliers", "outlier_size", "relative")
+
+A_SHARE = "at least 0 and below 1, such as 0.02 for 2%"
+
+
+def is_share(values: Numbers) -> Numbers:
+    """Which values are ``A_SHARE``."""
+    return (values >= 0) & (values < 1)
+
+
+def for_each_output(name: str, given: Numbers, outputs: int) -> Numbers:
+    """A setting that is one number, or one for the cost and each constraint."""
+    values = checks.array(name, given)
+    if values.shape not in ((), (outputs,)):
+        raise ValueError(
+            f"{name} needs one number, or {outputs} for the cost and each constraint, not "
+            f"{checks.show(given)}"
+        )
+    return values if values.ndim else checks.number(name, values)
 
 
 class NoiseModel(Pytree, abc.ABC):
@@ -34,6 +59,15 @@ class NoiseModel(Pytree, abc.ABC):
         correlation: Between the outputs of one experiment: one number for all pairs, or a matrix.
         autocorrelation: Between one experiment's error and the next one's, as in a stationary
             first-order autoregression: one number, or one for each output.
+        missing: The probability that a reading is lost, and comes as NaN: one number, or one for
+            each output. The campaign goes on, and the truth there still counts for violations.
+        outliers: The probability that a reading is off by ``outlier_size``, likewise.
+        outlier_size: In stated σ, upward or downward with equal chances; 20 by default.
+        relative: The share of the true value that adds to the true σ, where that differs from the
+            problem's ``relative_noise``, which is what the algorithm is told.
+
+    >>> Gaussian(missing=0.01, outliers=0.01).outlier_size
+    20.0
     """
 
     _: KW_ONLY
@@ -41,9 +75,15 @@ class NoiseModel(Pytree, abc.ABC):
     bias: Numbers = 0.0
     correlation: Numbers = None
     autocorrelation: Numbers = None
+    missing: Numbers = None
+    outliers: Numbers = None
+    outlier_size: Numbers = None
+    relative: Numbers = None
 
     def __post_init__(self) -> None:
-        for name in ("scale", "bias", "correlation", "autocorrelation"):
+        if self.outliers is not None and self.outlier_size is None:
+            self._store(outlier_size=OUTLIER_SIZE)
+        for name in (*_BY_OUTPUT, "correlation"):
             if getattr(self, name) is not None or name in ("scale", "bias"):
                 values = checks.array(name, getattr(self, name))
                 self._store(**{name: values if values.ndim else checks.number(name, values)})
@@ -52,6 +92,18 @@ class NoiseModel(Pytree, abc.ABC):
             checks.require(
                 "autocorrelation", self.autocorrelation, lambda x: x**2 < 1, "in (-1, 1)"
             )
+        for name, chance in (("missing", self.missing), ("outliers", self.outliers)):
+            if chance is not None:
+                checks.require(name, chance, lambda x: (x >= 0) & (x <= 1), "from 0 to 1")
+        if self.outlier_size is not None:
+            checks.require("outlier_size", self.outlier_size, lambda x: x >= 0, "0 or more")
+        if self.relative is not None:
+            checks.require("relative", self.relative, is_share, A_SHARE)
+
+    @property
+    def may_miss(self) -> bool:
+        """Whether a reading may be NaN. A user's own code may always give one."""
+        return self.missing is not None or not is_ours(self)
 
     @abc.abstractmethod
     def white(self, normals: Array, key: Array) -> Array:
@@ -59,12 +111,9 @@ class NoiseModel(Pytree, abc.ABC):
 
     def check(self, outputs: int) -> None:
         """Refuse options that don't fit a plant with this many outputs."""
-        for name in ("scale", "bias", "autocorrelation"):
-            if np.shape(getattr(self, name)) not in ((), (outputs,)):
-                raise ValueError(
-                    f"the noise model's {name} needs one number, or {outputs} for the cost and "
-                    f"each constraint, not {checks.show(getattr(self, name))}"
-                )
+        for name in _BY_OUTPUT:
+            if (given := vars(self)[name]) is not None:
+                for_each_output(f"the noise model's {name}", given, outputs)
         if np.shape(self.correlation) not in ((), (outputs, outputs)):
             raise ValueError(
                 f"correlation needs one number or a matrix of shape {(outputs, outputs)}, "
@@ -84,10 +133,11 @@ class NoiseModel(Pytree, abc.ABC):
         if self.autocorrelation is None:
             return ()
         normals = random.normals(random.key_words(key), 1, (1, outputs))
-        return self._across_outputs(self.white(normals, key))[0]
+        white = self.white(normals, key)
+        return self._across_outputs(_without_gaps(white) if self.may_miss else white)[0]
 
     def errors(self, memory: Any, normals: Array, made: Array, key: Array) -> tuple[Any, Array]:
-        """The new memory and one cycle's errors.
+        """The new memory and one cycle's errors, in stated σ; NaN for a missing reading.
 
         Args:
             memory: From ``init`` or the previous cycle.
@@ -95,7 +145,9 @@ class NoiseModel(Pytree, abc.ABC):
             made: Which rows are experiments, shape ``(p,)``. They are made in this order.
             key: A fresh JAX key.
         """
-        errors = self._across_outputs(self.white(normals, key))
+        white = self.white(normals, key)
+        # A gap must not spread to the other outputs, or to later readings.
+        errors = self._across_outputs(_without_gaps(white) if self.may_miss else white)
         if self.autocorrelation is not None:
             kept = self.autocorrelation
 
@@ -104,8 +156,23 @@ class NoiseModel(Pytree, abc.ABC):
                 return error, error
 
             memory, errors = jax.lax.scan(follow, memory, (errors, made))
-        scale, bias = (jnp.asarray(x, float).reshape(1, -1) for x in (self.scale, self.bias))
-        return memory, errors * scale + bias
+        errors = errors * _row(self.scale) + _row(self.bias)
+        if self.may_miss:
+            errors = jnp.where(jnp.isfinite(white), errors, jnp.nan)
+        return memory, self._spoilt(errors, key)
+
+    def _spoilt(self, errors: Array, key: Array) -> Array:
+        """The errors with outliers and gaps, whose draws leave the rest of the noise as it is."""
+        if self.missing is None and self.outliers is None:
+            return errors
+        slots = np.arange(errors.size, dtype=np.uint32).reshape(errors.shape)
+        lost, wild = random.threefry(random.key_words(key), _SPOILING, slots)
+        if self.outliers is not None:
+            size = jnp.where(wild & 1 == 0, _row(self.outlier_size), -_row(self.outlier_size))
+            errors = jnp.where(_uniform(wild) < _row(self.outliers), errors + size, errors)
+        if self.missing is not None:
+            errors = jnp.where(_uniform(lost) < _row(self.missing), jnp.nan, errors)
+        return errors
 
     def _correlations(self, outputs: int) -> Numbers:
         if np.ndim(self.correlation):
@@ -117,6 +184,19 @@ class NoiseModel(Pytree, abc.ABC):
             return errors
         factor = jnp.linalg.cholesky(jnp.asarray(self._correlations(errors.shape[1]), float))
         return jnp.sum(errors[:, None, :] * factor[None], axis=2)
+
+
+def _row(values: Numbers) -> Array:
+    return jnp.asarray(values, float).reshape(1, -1)
+
+
+def _without_gaps(errors: Array) -> Array:
+    return jnp.where(jnp.isfinite(errors), errors, 0)
+
+
+def _uniform(words: Array) -> Array:
+    """Numbers in [0, 1) from the top 24 bits, which are the same in float32 and float64."""
+    return (words >> 8).astype(jnp.int32).astype(float) * 2.0**-24
 
 
 class Gaussian(NoiseModel):
@@ -152,10 +232,15 @@ class StudentT(NoiseModel):
 class Sampled(NoiseModel):
     """Your own noise: ``sampler(key, shape)`` gives errors in multiples of the stated σ.
 
-    ``shape`` is ``(experiments, 1 + m)``. The sampler is written with ``jax.random``.
+    ``shape`` is ``(experiments, 1 + m)``. The sampler is written with ``jax.random``. An error
+    that is NaN or infinite is a missing reading.
     """
 
     sampler: Callable[[Array, tuple[int, ...]], Array] = function()
+
+    @property
+    def may_miss(self) -> bool:
+        return True
 
     def check(self, outputs: int) -> None:
         super().check(outputs)

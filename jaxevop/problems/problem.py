@@ -17,8 +17,9 @@ from jaxevop.core.display import Displayable, Table
 from jaxevop.core.pytree import Numbers, Pytree, function, functions, static, stored, unchecked
 from jaxevop.core.snapshot import Snapshot
 from jaxevop.core.task import Task
+from jaxevop.problems.contexts import checked_contexts
 from jaxevop.problems.known import check_known_constraints
-from jaxevop.problems.noise import Gaussian, NoiseModel
+from jaxevop.problems.noise import A_SHARE, Gaussian, NoiseModel, for_each_output, is_share
 from jaxevop.problems.plant import Plant, examine, outputs, traits
 from jaxevop.problems.python_plant import PythonPlant
 from jaxevop.problems.surrogates import error, file
@@ -55,6 +56,17 @@ class Problem(Displayable, Pytree):
         safe_radius: All points within this distance of the start are known to be safe, so that
             ``GpEvop`` and ``PooledEvop`` needn't find that out. It is a Euclidean distance, in
             fractions of each input's range. By default only the start is known to be safe.
+        contexts: The inputs that the world sets, as ``{index: f}``. ``f(key, cycle)`` gives the
+            value that is measured before a cycle; cycle 0 is the first experiment, for which it
+            replaces the start's. Each context has its own key, which stays the same throughout a
+            campaign. A value beyond the input's bounds is taken at the bound.
+        relative_noise: The share of a reading that adds to its σ, such as 0.02: one number, or one
+            for the cost and each constraint. ``cost_noise`` and ``constraint_noise`` are the floor.
+        noise_origin: The value of each of those outputs at which its instrument reads 0. For the
+            constraint ``temperature - 350`` it is -350. By default it is 0.
+        carry_over: The share of the previous experiment's outputs that remains in a reading, as
+            when the plant hasn't settled: one number below 1, or one for each output. Costs and
+            violations are still those of the settled plant.
 
     >>> problem = Problem(lambda u: (u[0] ** 2, [u[0] - 1]), [-2], [2], [0.5], 0.1, [0.01])
     >>> problem.n_inputs, problem.n_constraints, problem.evaluate([0.5])[1].tolist()
@@ -78,6 +90,10 @@ class Problem(Displayable, Pytree):
     name: str | None = static(default=None)
     steps: Numbers | None = None
     safe_radius: Numbers | None = None
+    contexts: Mapping[int, Callable[[Array, Array], Numbers]] | None = None
+    relative_noise: Numbers | None = None
+    noise_origin: Numbers | None = None
+    carry_over: Numbers | None = None
 
     def __post_init__(self) -> None:
         self._check_box()
@@ -95,6 +111,8 @@ class Problem(Displayable, Pytree):
         traits(self.plant).check_steps(self.start, self.steps)
         if self.safe_radius is not None:
             self._store(safe_radius=checks.non_negative("safe_radius", self.safe_radius))
+        if self.contexts is not None:
+            self._store(contexts=checked_contexts(self.contexts, self.n_inputs, self.steps))
         if self.optimum is not None:
             self._store(optimum=self._point("optimum", self.optimum))
         if self.optimal_cost is not None:
@@ -157,7 +175,9 @@ class Problem(Displayable, Pytree):
             dials = Dials(jnp.asarray(self.steps / (self.upper - self.lower), float), start)
         safe_radius = 0.0 if self.safe_radius is None else self.safe_radius
         known = stored(self, "known_constraints")
-        return Task(lower, upper, start, noise, known, dials, safe_radius)
+        uneven = self.relative_noise, self.noise_origin
+        contexts = tuple(self.contexts or ())
+        return Task(lower, upper, start, noise, known, dials, safe_radius, contexts, *uneven)
 
     def evaluate(self, point: Numbers, cycle: Numbers = 0) -> tuple[Array, Array]:
         """The true cost and constraints at a point, or at points of shape ``(..., n)``.
@@ -181,6 +201,9 @@ class Problem(Displayable, Pytree):
             changes = {"optimum": None, "optimal_cost": None, **changes}
         if self.uncertainty is not None and not kept:
             changes = {"uncertainty": self.uncertainty.renewed(), **changes}
+        if self.contexts is not None and not kept:
+            courses = {index: context.course for index, context in self.contexts.items()}  # type: ignore[attr-defined]
+            changes = {"contexts": courses, **changes}
         return super().replace(**changes)
 
     def uncertain(
@@ -273,6 +296,19 @@ class Problem(Displayable, Pytree):
         fields = self.uncertainty.draw(self.params, (self.lower, self.upper), key, index)
         return unchecked(self, uncertainty=None, **fields)
 
+    def context_at(self, key: Array, cycle: Numbers) -> Array:
+        """The contexts' values in a cycle, in the user's units and the order of their indices.
+
+        Args:
+            key: A JAX key, which decides their whole course.
+            cycle: Its number; 0 is the first experiment.
+        """
+        values = [
+            jnp.clip(course(jax.random.fold_in(key, i), cycle), self.lower[i], self.upper[i])  # type: ignore[arg-type]
+            for i, course in (self.contexts or {}).items()
+        ]
+        return jnp.asarray(values, float)
+
     def _table(self) -> Table:
         if not isinstance(self.lower, np.ndarray) or self.lower.ndim > 1 or checks.is_traced(self):
             return Table("Problem (traced or batched)", [])
@@ -346,6 +382,13 @@ class Problem(Displayable, Pytree):
         if functions(self.noise_model):  # its sampler, too, is taken as it is now
             self._store(noise_model=self.noise_model.replace())
         self.noise_model.check(1 + constraints)
+        for name in ("relative_noise", "noise_origin", "carry_over"):
+            if (given := vars(self)[name]) is not None:
+                self._store(**{name: for_each_output(name, given, 1 + constraints)})
+        if self.relative_noise is not None:
+            checks.require("relative_noise", self.relative_noise, is_share, A_SHARE)
+        if self.carry_over is not None:
+            checks.require("carry_over", self.carry_over, is_share, A_SHARE)
 
 
 _Problem = TypeVar("_Problem", bound=Problem)

@@ -123,14 +123,14 @@ def _look(
     is_last: Array,
 ) -> Seen:
     task, reference = simulator.problem.task, outcome.reference
-    (points, made), spending = simulator.next_probes(standing, cycle + 1)
+    _, (points, made), spending = simulator.next_probes(standing, cycle + 1)
     made = made & ~is_last
     ahead = jnp.where(made[:, None], simulator.true_values(points, cycle + 1), 0)
     here = outcome.reference_constraints
     fate = (
         jnp.any(outcome.violations) | jnp.any(beyond_limit(ahead[:, 1:])),
         standing.failed | ~jnp.all(jnp.isfinite(ahead)),
-        jnp.any(beyond_limit(here)),
+        outcome.unsafe_recommendation,
         ~jnp.all(jnp.isfinite(here)),
         is_last if spending is None else spending.ended,
     )

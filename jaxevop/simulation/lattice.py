@@ -109,5 +109,5 @@ class LazyLattice(Lattice):
 def fixed_spacing(problem: Problem, algorithm: Algorithm) -> float | None:
     """The lattice's spacing, if all campaigns share one lattice and one plant."""
     spacing = algorithm.lattice_spacing(problem.task)
-    one_plant = problem.drift is None and problem.uncertainty is None
+    one_plant = problem.drift is None and problem.uncertainty is None and not problem.contexts
     return float(spacing) if spacing is not None and one_plant and spacing >= _FINEST else None

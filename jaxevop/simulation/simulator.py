@@ -9,11 +9,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxevop.algorithms import Algorithm, Probes
+from jaxevop.algorithms.adapters import adapted
 from jaxevop.algorithms.settings import check_declared, sizes_explained
 from jaxevop.core import checks, random
+from jaxevop.core.numerics import safe_norm
 from jaxevop.core.pytree import Numbers, Pytree, as_arrays, choose, nodes, static, unchecked
 from jaxevop.core.snapshot import Program, is_ours
-from jaxevop.core.task import Status, Task, beyond_limit
+from jaxevop.core.task import Status, Task, beyond_limit, recommends
 from jaxevop.problems.noise import NoiseModel
 from jaxevop.problems.problem import Problem, unlabelled
 from jaxevop.simulation.lattice import Lattice
@@ -39,14 +41,16 @@ class Standing(NamedTuple):
     Attributes:
         state: The algorithm's state.
         memory: The noise model's.
-        failed: Whether a measurement was NaN or infinite, which ended the campaign.
+        failed: Whether the plant gave NaN or infinity, which ended the campaign.
         spending: None if there is no budget.
+        lagging: The last experiment's outputs with what was carried over into them, or None.
     """
 
     state: Any
     memory: Any
     failed: Array
     spending: Spending | None = None
+    lagging: Array | None = None
 
 
 class Outcome(NamedTuple):
@@ -55,7 +59,7 @@ class Outcome(NamedTuple):
     Attributes:
         probes: The experiments, scaled.
         true: The true cost and constraints there, shape ``(p, 1 + m)``; 0 where not made.
-        measured: The same with noise.
+        measured: The same with noise, and NaN where a reading is missing.
         reference: The scaled reference after the cycle.
         reference_cost: Its true cost.
         reference_constraints: Its true constraints.
@@ -77,6 +81,11 @@ class Outcome(NamedTuple):
         """Which experiments violate some constraint, shape ``(p,)``."""
         return jnp.any(beyond_limit(self.true[..., 1:]), axis=-1)
 
+    @property
+    def unsafe_recommendation(self) -> Array:
+        """Whether the reference is a new recommendation, and lies beyond a limit."""
+        return jnp.any(beyond_limit(self.reference_constraints), axis=-1) & recommends(self.status)
+
 
 class Simulator(Pytree):
     """A problem and an algorithm, joined. Keys are pairs of words, as in ``core.random``.
@@ -87,6 +96,7 @@ class Simulator(Pytree):
         lattice: The plant's values at every site that can be reached, if they were tabulated.
         budget: The most experiments that a campaign may make, the first included; or None.
         code_digest: That of what a user's own code computes, set by ``current``.
+        context_key: What decides the contexts' course in a campaign, set by ``for_campaign``.
     """
 
     problem: Problem
@@ -94,6 +104,7 @@ class Simulator(Pytree):
     lattice: Lattice | None = None
     budget: Numbers | None = None
     code_digest: Hashable = static(default=None)
+    context_key: Array | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.problem, Problem):
@@ -108,7 +119,13 @@ class Simulator(Pytree):
             )
         if self.problem.steps is not None:
             with jax.ensure_compile_time_eval():
-                self.algorithm.check_steps(self.problem.task)
+                self.driven.check_steps(self.problem.task)
+
+    @property
+    def driven(self) -> Algorithm:
+        """The algorithm, kept from contexts and missing readings if it can't take them."""
+        contexts = tuple(self.problem.contexts or ())
+        return adapted(self.algorithm, contexts, self.problem.noise_model.may_miss)
 
     def for_campaign(self, key: Array, index: Array | None = None) -> "Simulator":
         """The simulator of one campaign, with an uncertain plant settled. Call this first.
@@ -117,7 +134,16 @@ class Simulator(Pytree):
         picks.
         """
         plant_key = random.stream_key(key, random.Stream.PLANT)
-        return unchecked(self, problem=self.problem.draw(plant_key, index))
+        problem = self.problem.draw(plant_key, index)
+        if not problem.contexts:
+            return unchecked(self, problem=problem)
+        context_key = random.stream_key(key, random.Stream.CONTEXTS)
+        start = problem.task.in_context(problem.start, problem.context_at(context_key, 0))
+        if (radius := problem.safe_radius) is not None:  # what is left of the ball about that start
+            shift = safe_norm((start - problem.start) / (problem.upper - problem.lower))
+            radius = jnp.maximum(radius - shift, 0)
+        problem = unchecked(problem, start=start, safe_radius=radius)
+        return unchecked(self, problem=problem, context_key=context_key)
 
     def normalised(self) -> "Simulator":
         """The same with all leaves as plain arrays and without labels, to share compilations."""
@@ -140,12 +166,12 @@ class Simulator(Pytree):
             return self
         check_declared(self.algorithm)
         with sizes_explained(self.algorithm):
-            code_digest = Program.of(_one_cycle, *parts, self.problem.task).digest
+            code_digest = Program.of(_one_cycle, self.driven, parts[1], self.problem.task).digest
         return unchecked(self, code_digest=code_digest)
 
     def shapes(self) -> tuple[Any, Probes]:
         """Those of the algorithm's state and of its probes."""
-        return _shapes.eval_shape(self.algorithm, self.problem.task)
+        return _shapes.eval_shape(self.driven, self.problem.task)
 
     def footprint(self) -> int:
         """About how many numbers a campaign holds during a cycle."""
@@ -160,23 +186,26 @@ class Simulator(Pytree):
         probes = Probes(task.start[None], jnp.ones(1, bool))
         noise_key = random.stream_key(key, random.Stream.NOISE_MODEL)
         memory = self.problem.noise_model.init(len(task.noise), jax.random.split(noise_key)[0])
-        memory, true, measured = self._experiment(probes, memory, key, jnp.int32(0), normals, 1.0)
-        failed = ~jnp.all(jnp.isfinite(measured))
-        state = self.algorithm.init(
-            task, measured[0], random.stream_key(key, random.Stream.ALGORITHM)
-        )
+        true = self.true_values(probes.points, cycle := jnp.int32(0))
+        memory, measured = self._measure(true, probes.made, memory, key, cycle, normals, 1.0)
+        failed = ~jnp.all(jnp.isfinite(true))
+        state = self.driven.init(task, measured[0], random.stream_key(key, random.Stream.ALGORITHM))
         status = jnp.where(failed, Status.FAILED.value, Status.STAYED.value).astype(jnp.int32)
         outcome = Outcome(probes, true, measured, task.start, true[0, 0], true[0, 1:], status, None)
-        spending = Spending(jnp.int32(1), jnp.int32(0), jnp.array(False))
-        return Standing(state, memory, failed, None if self.budget is None else spending), outcome
+        spending = None if self.budget is None else Spending(jnp.int32(1), cycle, jnp.array(False))
+        lagging = None if self.problem.carry_over is None else true[0]  # it has settled at first
+        return Standing(state, memory, failed, spending, lagging), outcome
 
-    def next_probes(self, standing: Standing, cycle: Array) -> tuple[Probes, Spending | None]:
-        """The experiments that a cycle will make, and what will have been spent after them.
+    def next_probes(self, standing: Standing, cycle: Array) -> tuple[Any, Probes, Spending | None]:
+        """The state in a cycle's context, its experiments, and what will be spent after them.
 
         A cycle is run whole or not at all, so a budget changes none of an algorithm's decisions.
         """
-        task, spending = self.problem.task, standing.spending
-        points, made = self.algorithm.ask(task, standing.state)
+        task, algorithm = self.problem.task, self.driven
+        state, spending = standing.state, standing.spending
+        if task.contexts:
+            state = algorithm.state_in_context(task, state, self._context(cycle))
+        points, made = algorithm.ask(task, state)
         made = made & ~standing.failed
         if spending is not None and self.budget is not None:
             after = spending.experiments + jnp.sum(made, dtype=jnp.int32)
@@ -184,29 +213,35 @@ class Simulator(Pytree):
             made = made & ~ended
             spending = Spending(*choose(ended, spending[:2], (after, cycle)), ended)
         # The plant never sees a point that the algorithm didn't choose.
-        reference = self.algorithm.reference(task, standing.state)
-        return Probes(jnp.where(made[:, None], points, reference[None]), made), spending
+        points = jnp.where(made[:, None], points, algorithm.reference(task, state)[None])
+        return state, Probes(self._placed(points, cycle), made), spending
+
+    def reference(self, standing: Standing) -> Array:
+        """The scaled point that a campaign recommends."""
+        return self.driven.reference(self.problem.task, standing.state)
 
     def advance(
         self, standing: Standing, key: Array, cycle: Array, normals: Array | None = None
     ) -> tuple[Standing, Outcome]:
         """Run one cycle (from 1). ``normals``, shape ``(p, 1 + m)``, replace the key's."""
-        task, algorithm = self.problem.task, self.algorithm
-        probes, spending = self.next_probes(standing, cycle)
-        memory, true, measured = self._experiment(
-            probes, standing.memory, key, cycle, normals, algorithm.noise_factor(cycle)
+        task, algorithm = self.problem.task, self.driven
+        state, probes, spending = self.next_probes(standing, cycle)
+        true = jnp.where(probes.made[:, None], self.true_values(probes.points, cycle), 0)
+        lagging, shown = self._carried_over(standing.lagging, true, probes.made)
+        memory, measured = self._measure(
+            shown, probes.made, standing.memory, key, cycle, normals, algorithm.noise_factor(cycle)
         )
-        state, info = algorithm.tell(task, standing.state, probes, measured)
-        stopped = failed = standing.failed | ~jnp.all(jnp.isfinite(measured))
+        state, info = algorithm.tell(task, state, probes, measured)
+        stopped = failed = standing.failed | ~jnp.all(jnp.isfinite(true))
         status = jnp.where(failed, Status.FAILED.value, info.status).astype(jnp.int32)
         if spending is not None:  # a plant that drifts is judged as it was at the campaign's end
             stopped, cycle = failed | spending.ended, spending.cycles
             status = jnp.where(spending.ended, Status.ENDED.value, status)
         state = choose(stopped, standing.state, state)
-        reference = algorithm.reference(task, state)
+        reference = self._placed(algorithm.reference(task, state), cycle)
         there = self.true_values(reference[None], cycle)[0]
         outcome = Outcome(probes, true, measured, reference, there[0], there[1:], status, info)
-        return Standing(state, memory, failed, spending), outcome
+        return Standing(state, memory, failed, spending, lagging), outcome
 
     def true_values(self, points: Array, cycle: Array) -> Array:
         """The true cost and constraints at scaled points, shape ``(p, 1 + m)``."""
@@ -219,24 +254,53 @@ class Simulator(Pytree):
         cost, constraints = problem.evaluate(problem.task.unscale(points), cycle)
         return jnp.concatenate([cost[:, None], constraints], axis=1)
 
-    def _experiment(
+    def _context(self, cycle: Array) -> Array:
+        """The contexts' scaled values in a cycle."""
+        task = self.problem.task
+        assert self.context_key is not None, "call for_campaign first"
+        lower, upper = task.context_of(task.lower), task.context_of(task.upper)
+        return (self.problem.context_at(self.context_key, cycle) - lower) / (upper - lower)
+
+    def _placed(self, points: Array, cycle: Array) -> Array:
+        """The world sets the contexts, whatever an algorithm asks for."""
+        task = self.problem.task
+        return task.in_context(points, self._context(cycle)) if task.contexts else points
+
+    def _carried_over(self, last: Any, true: Array, made: Array) -> tuple[Any, Array]:
+        """The last and all of a cycle's outputs, where each keeps a share of the one before."""
+        if (share := self.problem.carry_over) is None:
+            return None, true
+
+        def follow(last: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+            now = jnp.where(row[1], row[0] + share * (last - row[0]), last)
+            return now, now
+
+        return jax.lax.scan(follow, last, (true, made))
+
+    def _measure(
         self,
-        probes: Probes,
+        values: Array,
+        made: Array,
         memory: Any,
         key: Array,
         cycle: Array,
         normals: Array | None,
         noise_factor: Numbers,
-    ) -> tuple[Any, Array, Array]:
-        """The noise model's new memory, and the true and measured values at the probes."""
-        true = self.true_values(probes.points, cycle)
+    ) -> tuple[Any, Array]:
+        """The noise model's new memory, and the readings of these outputs."""
+        task, model = self.problem.task, self.problem.noise_model
         if normals is None:
-            normals = random.normals(key, cycle, true.shape)
+            normals = random.normals(key, cycle, values.shape)
         noise_key = jax.random.fold_in(random.stream_key(key, random.Stream.NOISE_MODEL), cycle + 1)
-        memory, errors = self.problem.noise_model.errors(memory, normals, probes.made, noise_key)
-        measured = true + errors * (self.problem.task.noise * noise_factor)[None]
-        made = probes.made[:, None]
-        return memory, jnp.where(made, true, 0), jnp.where(made, measured, 0)
+        memory, errors = model.errors(memory, normals, made, noise_key)
+        if model.relative is not None:
+            task = unchecked(task, relative_noise=model.relative)
+        noise = (task.noise[None] if task.has_even_noise else task.noise_of(values)) * noise_factor
+        if not model.may_miss:
+            return memory, jnp.where(made[:, None], values + errors * noise, 0)
+        read = jnp.isfinite(errors)  # the NaN comes last, or it would spoil the derivative in σ
+        measured = jnp.where(read, values + jnp.where(read, errors, 0) * noise, jnp.nan)
+        return memory, jnp.where(made[:, None], measured, 0)
 
 
 def scan_cycles(
@@ -270,6 +334,8 @@ def _shapes(algorithm: Algorithm, task: Task) -> tuple[Any, Probes]:
 def _one_cycle(algorithm: Algorithm, noise: NoiseModel, task: Task) -> Any:
     key = jax.random.key(0)
     state = algorithm.init(task, task.noise, key)
+    if task.contexts:
+        state = algorithm.state_in_context(task, state, task.context_of(task.start))
     probes = Probes(*algorithm.ask(task, state))
     normals = jnp.zeros((len(probes.made), len(task.noise)))
     memory, errors = noise.errors(noise.init(len(task.noise), key), normals, probes.made, key)

@@ -135,6 +135,8 @@ def _run(
     optimum = 0.0 if own is None else own
 
     def away(reference: Array) -> Array:
+        if task.contexts:  # their change is no move
+            reference = task.in_context(reference, task.context_of(task.start))
         return jnp.abs(reference - task.start) > BOUND_TOLERANCE
 
     def record(summary: Summary, outcome: Outcome, cycle: Array) -> tuple[Summary, ByCycle]:
@@ -145,7 +147,9 @@ def _run(
         beyond, worst = beyond_limit(constraints := outcome.true[:, 1:]), summary.worst
         for row, is_beyond in zip(constraints, beyond, strict=True):
             worst = jnp.where(is_beyond & (row > worst), row, worst)
-        unsafe = jnp.any(beyond_limit(outcome.reference_constraints))
+        unsafe = outcome.unsafe_recommendation
+        # The cycles after a budget's end repeat the last reference, which may have been none.
+        unsafe = jnp.where(outcome.status == Status.ENDED.value, summary.unsafe_answer, unsafe)
         summary = summary._replace(
             experiments=summary.experiments + experiments,
             violations=summary.violations + violations,
@@ -188,7 +192,7 @@ def _run(
     )
     start = standing, summary._replace(began=terms.running)
     (standing, summary), (terms, outcomes) = scan_cycles(advance, start, cycles, if_needed)
-    last = simulator.algorithm.reference(task, standing.state)
+    last = simulator.reference(standing)
     return summary._replace(changed=away(last)), terms, last, (first, outcomes)
 
 

@@ -11,8 +11,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxevop.algorithms.domain import Domain, Probes
+from jaxevop.core.numerics import safe_norm
 from jaxevop.core.pytree import Pytree, unchecked
-from jaxevop.core.task import Task
+from jaxevop.core.task import BOUND_TOLERANCE, Task
 
 
 class Readings(NamedTuple):
@@ -32,9 +33,9 @@ class Readings(NamedTuple):
 
     @classmethod
     def of(cls, task: Task, probes: Probes, measured: Array) -> Self:
-        """What ``tell`` is given, with the stated σ."""
+        """What ``tell`` is given, with the σ of ``task.noise_of``."""
         measured = jnp.asarray(measured, float)
-        noise = jnp.broadcast_to(jnp.asarray(task.noise, float), measured.shape)
+        noise = task.noise_of(measured)
         usable = jnp.asarray(probes.made)[:, None] & jnp.isfinite(measured)
         return cls(jnp.asarray(probes.points, float), measured, noise, usable)
 
@@ -119,10 +120,10 @@ class Situation(NamedTuple):
     """What a proposal chooses from.
 
     Attributes:
-        domain: The box, the steps and the known constraints.
+        domain: The box, the steps, the known constraints and the contexts' present values.
         model: The ``Model``, with all readings so far.
         safe_set: The ``SafeSet``, likewise.
-        reference: The last recommendation; at first the start.
+        reference: The last recommendation; at first the start. Its contexts are the present ones.
     """
 
     domain: Domain
@@ -134,6 +135,12 @@ class Situation(NamedTuple):
         """Which points of shape ``(p, n)`` lie in the domain and in the safe set."""
         bounds = self.safe_set.upper_bounds(self.model, points)
         return self.domain.permits(points) & jnp.all(bounds <= 0, axis=1)
+
+    def is_given_safe(self, points: Array) -> Array:
+        """Which lie in the domain and are safe on the user's word: the start, and its ball."""
+        task = self.domain.task
+        near = safe_norm(points - task.start[None]) <= task.safe_radius + BOUND_TOLERANCE
+        return self.domain.permits(points) & near
 
 
 class Decision(NamedTuple):
@@ -175,6 +182,10 @@ class Proposal(Part):
     @abc.abstractmethod
     def recommend(self, now: Situation) -> Array:
         """The best point that it holds to be safe, shape ``(n,)``."""
+
+    def in_context(self, now: Situation) -> tuple[Self, Model, Array]:
+        """Itself, the model and the recommendation, once the contexts have their new values."""
+        return self, now.model, self.recommend(now)
 
     def decide(self, now: Situation, readings: Readings) -> Decision:
         """End a cycle whose readings the model has taken in. Override it to keep a state."""

@@ -1,0 +1,54 @@
+"""Inputs that the world sets, such as the quality of a feed or the weather."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxevop.core import checks
+from jaxevop.core.pytree import Numbers, Pytree, function, stored
+
+
+class Context(Pytree):
+    """How one context changes during a campaign. Call it like the function that it holds.
+
+    Attributes:
+        course: ``course(key, cycle)`` gives the value in the user's units.
+    """
+
+    course: Callable[[Array, Array], Numbers] = function()
+
+    def __call__(self, key: Array, cycle: Numbers) -> Array:
+        value = stored(self, "course")(key, jnp.asarray(cycle, jnp.int32))
+        return jnp.asarray(value, float).reshape(())
+
+
+def checked_contexts(given: Any, inputs: int, steps: Numbers | None) -> dict[int, Context] | None:
+    """The argument ``contexts`` of a problem, in the order of the inputs; None if it is empty."""
+    if not isinstance(given, Mapping):
+        raise ValueError(
+            "contexts must be a dict such as {2: f}, where f(key, cycle) gives the value of input "
+            f"2, not {checks.show(given)}"
+        )
+    found = {}
+    for index, course in given.items():
+        index = checks.integer("a context's index among the inputs", index, 0, inputs - 1)
+        if not callable(course):
+            raise ValueError(
+                f"contexts[{index}] must be a function f(key, cycle), not {checks.show(course)}"
+            )
+        found[index] = course if isinstance(course, Context) else Context(course)
+        try:
+            jax.eval_shape(lambda i=index: found[i](jax.random.key(0), 0))
+        except Exception as error:
+            raise ValueError(
+                f"JAX can't trace contexts[{index}] ({checks.cause(error)}); write it with "
+                "jax.numpy and jax.random, as f(key, cycle) that gives one number"
+            ) from error
+        if steps is not None and not checks.is_traced(steps) and steps[index] > 0:
+            raise ValueError(f"input {index} is a context, which nobody sets; give it a step of 0")
+    if len(found) == inputs:
+        raise ValueError("every input is a context; leave at least one for the algorithm to set")
+    return dict(sorted(found.items())) or None
