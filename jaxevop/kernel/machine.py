@@ -76,13 +76,18 @@ def prepared(text: str, processor: Processor) -> Iterator[tuple[Any, Any]]:
         yield module, target
 
 
+def object_code(text: str, processor: Processor) -> bytes:
+    """The module as an object file."""
+    with prepared(text, processor) as (module, target):
+        return target.emit_object(module)
+
+
 class MachineCode:
     """A compiled module. Its ``entry`` releases Python's lock, and lives as long as this does."""
 
     def __init__(self, text: str, processor: Processor) -> None:
         llvm = _llvm()
-        with prepared(text, processor) as (module, target):
-            compiled = llvm.ObjectFileRef.from_data(target.emit_object(module))
+        compiled = llvm.ObjectFileRef.from_data(object_code(text, processor))
         self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target(processor))
         for name in re.findall(r"^declare \w+ @(\w+)", text, re.MULTILINE):
             if not llvm.address_of_symbol(name):  # LLVM would end the process
