@@ -1,5 +1,3 @@
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +9,7 @@ import jaxevop as je
 CSTR = je.problems.cstr()
 
 
-@functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
+@jax.jit
 def campaigns(algorithm):
     keys = jax.random.split(jax.random.key(0), 400)
     return jax.vmap(lambda key: je.run(CSTR, algorithm, key))(keys)

@@ -1,6 +1,3 @@
-import subprocess
-import sys
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -28,11 +25,6 @@ def covers(ax, name, points):
 
 def legend(ax):
     return [text.get_text() for text in ax.get_legend().get_texts()]
-
-
-def test_importing_leaves_matplotlib_alone():
-    code = "import sys, jaxevop.cli; jaxevop.plots.summary; sys.exit('matplotlib' in sys.modules)"
-    assert subprocess.run([sys.executable, "-c", code], timeout=300).returncode == 0
 
 
 def test_decision_space_shows_the_campaign_over_the_true_region(problem, trace, ax, drawn):

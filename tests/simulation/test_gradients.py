@@ -13,9 +13,6 @@ from jaxevop.core.numerics import safe_max
 from jaxevop.simulation import settings
 from jaxevop.theory import backoff, estimate_lipschitz, fit_multipliers, local_regression
 
-# These programs are long and run a few times, so optimising them would take most of the time.
-jit = functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
-
 
 def central_differences(function, x, step):
     return np.stack(
@@ -23,7 +20,7 @@ def central_differences(function, x, step):
     )
 
 
-@functools.partial(jit, static_argnums=0)
+@functools.partial(jax.jit, static_argnums=0)
 def both_modes(function, x):
     return jax.jacfwd(function)(x), jax.jacrev(function)(x)
 
@@ -43,7 +40,7 @@ def multiplier_fit(x):
 @pytest.mark.parametrize("constraints", [2, 4])
 @pytest.mark.slow
 def test_multiplier_fit_has_the_derivatives_of_its_solution(float64, constraints):
-    rng, fit = np.random.default_rng(constraints), jit(multiplier_fit)
+    rng, fit = np.random.default_rng(constraints), jax.jit(multiplier_fit)
     for _ in range(10):
         x = rng.standard_normal(3 + 3 * constraints)
         for jacobian in both_modes(multiplier_fit, x):
@@ -71,7 +68,9 @@ def test_steps_4_and_5_ignore_masked_probes_and_survive_zeros(float64):
 
     x = np.array([0.3, 1.0, 5, 5, 5, -0.4, 0.9, 0.05, 0.02])
     for jacobian in both_modes(steps, x):
-        np.testing.assert_allclose(jacobian, central_differences(jit(steps), x, 1e-7), 1e-6, 1e-7)
+        np.testing.assert_allclose(
+            jacobian, central_differences(jax.jit(steps), x, 1e-7), 1e-6, 1e-7
+        )
     assert np.isfinite(both_modes(steps, 0.05 * np.eye(9)[7])).all()
 
 
@@ -84,9 +83,11 @@ def test_steady_states_agree_with_finite_differences(float64, name):
         return jnp.append(*problem.plant(*unravel(nominal * factors)))
 
     ones = np.ones(len(nominal))
-    expected = central_differences(jit(outputs), ones, 1e-6)
+    expected = central_differences(jax.jit(outputs), ones, 1e-6)
     scale = np.abs(expected).max(axis=1, keepdims=True)
-    np.testing.assert_allclose(jit(jax.jacrev(outputs))(ones) / scale, expected / scale, atol=1e-6)
+    np.testing.assert_allclose(
+        jax.jit(jax.jacrev(outputs))(ones) / scale, expected / scale, atol=1e-6
+    )
 
 
 def bowl(u, p):
@@ -113,12 +114,12 @@ EDGES = {
 
 def forward(function):
     """The value and the gradient, one direction at a time."""
-    along = jit(lambda x, direction: jax.jvp(function, (x,), (direction,)))
+    along = jax.jit(lambda x, direction: jax.jvp(function, (x,), (direction,)))
     return lambda x: (along(x, x)[0], np.array([along(x, axis)[1] for axis in np.eye(len(x))]))
 
 
 def reverse(function):
-    return jit(jax.value_and_grad(function))
+    return jax.jit(jax.value_and_grad(function))
 
 
 @pytest.mark.slow
@@ -148,7 +149,7 @@ def test_reverse_mode_through_1000_cycles_keeps_little():
     def cost(algorithm):
         return je.run(je.problems.cstr(), algorithm, jax.random.key(0), cycles=1000).final_cost
 
-    compiled = jit(jax.grad(cost)).lower(je.Evop()).compile()
+    compiled = jax.jit(jax.grad(cost)).lower(je.Evop()).compile()
     assert compiled.memory_analysis().temp_size_in_bytes < 200_000
     gradient = compiled(je.Evop())
     assert np.isfinite(gradient.radius)

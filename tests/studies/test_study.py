@@ -133,7 +133,7 @@ def test_ctrl_c_gives_the_campaigns_so_far(monkeypatch, press_ctrl_c):
 def test_importing_changes_no_setting_and_loads_no_plotting():
     code = (
         "import jax, os, sys; before = dict(jax.config.values), dict(os.environ); "
-        "import jaxevop.cli; "
+        "import jaxevop.cli; jaxevop.plots.summary; "
         "assert before == (dict(jax.config.values), dict(os.environ)); "
         "assert 'matplotlib' not in sys.modules; jax.config.update('jax_num_cpu_devices', 2)"
     )
