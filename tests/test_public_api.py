@@ -1,6 +1,7 @@
 """Programs written against a release keep working, and imports point one way."""
 
 import ast
+import graphlib
 from pathlib import Path
 
 import jaxevop
@@ -42,3 +43,18 @@ def test_imports_point_down_and_use_no_private_jax():
                     first, *rest = name.split(".")
                     assert first != "jax" or not any(part[0] == "_" for part in rest), file
                     assert first != "jaxevop" or (rest and rest[0] in allowed), (file, name)
+
+
+def test_no_imports_form_a_circle():
+    """Those inside a function or under TYPE_CHECKING count too."""
+    root = Path(jaxevop.__file__).parents[1]
+    files = {
+        ".".join(file.relative_to(root).with_suffix("").parts).removesuffix(".__init__"): file
+        for file in root.glob("jaxevop/**/*.py")
+    }
+    needs = {
+        module: {x if x in files else x.rpartition(".")[0] for x in imports(file)} & files.keys()
+        for module, file in files.items()
+    }
+    assert "jaxevop.core.checks" in needs["jaxevop.problems.problem"]
+    graphlib.TopologicalSorter(needs).prepare()  # its CycleError names the modules

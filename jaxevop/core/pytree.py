@@ -46,7 +46,7 @@ def function(*, default: Any = dataclasses.MISSING, kw_only: Any = dataclasses.M
     return dataclasses.field(default=default, kw_only=kw_only, metadata=metadata)
 
 
-def stored(tree: "Pytree", name: str) -> Any:
+def stored(tree: object, name: str) -> Any:
     """A function field as it was when the tree was built. The library calls it through this.
 
     The attribute is the user's own object, which may have changed since.

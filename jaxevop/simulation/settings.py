@@ -5,6 +5,7 @@ its noise model (``noise_model.scale``), or a plant parameter (``k1`` or ``param
 with an index (``start[0]``). ``noise`` is a factor on every stated σ, and reads as 1.
 """
 
+import dataclasses
 import re
 from collections.abc import Mapping
 from typing import Any
@@ -65,9 +66,8 @@ def locate(problem: Problem, algorithm: Algorithm, name: str) -> tuple[int, int 
     names = {path.removeprefix("params."): i for path, i in names.items()} | names
     indexed = re.fullmatch(r"(.+)\[(\d+)\]", name)
     base, index = (indexed[1], int(indexed[2])) if indexed else (name, None)
-    if base not in names and base in (k for k, x in vars(algorithm).items() if x is None):
-        raise ValueError(f"{base} is None, so it has no number to change; give the algorithm one")
     if base not in names:
+        refuse_unset(algorithm, base)
         short = [known for known in names if not known.startswith("params.")]
         raise checks.unknown("setting", base, [*short, "noise"])
     if problem.uncertainty is not None and problem.uncertainty.sets(paths[names[base]]):
@@ -76,6 +76,16 @@ def locate(problem: Problem, algorithm: Algorithm, name: str) -> tuple[int, int 
     if index is not None and (not shape or index >= shape[0]):
         raise ValueError(f"{name} doesn't exist: {base} has shape {shape}, counted from 0")
     return names[base], index
+
+
+def refuse_unset(algorithm: Algorithm, name: str) -> None:
+    """Raise if this names a setting that could be a number, and is None."""
+    for field in dataclasses.fields(algorithm):  # type: ignore[arg-type]
+        if field.name == name and vars(algorithm)[name] is None and "static" not in field.metadata:
+            raise ValueError(
+                f"{name} is None, so it has no value to start from; give one, as "
+                f"{type(algorithm).__name__}({name}=...)"
+            )
 
 
 def _written(name: str, whole: Numbers, index: int | None, value: Numbers) -> Numbers:

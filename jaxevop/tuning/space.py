@@ -1,6 +1,5 @@
 """The tuned settings as a vector of coordinates in which a step of 0.1 is a modest change."""
 
-import dataclasses
 import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -101,20 +100,16 @@ class Space:
 
 
 def _checked_names(algorithm: Algorithm, names: str | Sequence[str] | None) -> list[str]:
-    fields = dataclasses.fields(algorithm)  # type: ignore[arg-type]
     numbers, kind = list(named_leaves(algorithm)), type(algorithm).__name__
-    unset = [
-        x.name for x in fields if vars(algorithm)[x.name] is None and not x.metadata.get("static")
-    ]
     if names is None:  # a wrapper's are those of the algorithm inside
         names = [x for x in numbers if re.fullmatch(r"(algorithm\.)*(radius|\w*_margin)", x)]
     names = list(dict.fromkeys([names] if isinstance(names, str) else names))
     if not names:
         raise ValueError(f"there is nothing to tune; name some settings of {kind}: {numbers}")
     for name in names:
-        base = checks.choice(f"{kind} setting", str(name).partition("[")[0], numbers + unset)
-        if base in unset:
-            raise ValueError(f"{base} has no value to start from; give one, as {kind}({base}=...)")
+        base = str(name).partition("[")[0]
+        settings.refuse_unset(algorithm, base)
+        checks.choice(f"{kind} setting", base, numbers)
         if base != name and base in names:
             raise ValueError(f"{name} is part of {base}; name only one of them")
     return names

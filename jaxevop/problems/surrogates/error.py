@@ -1,19 +1,15 @@
 """A surrogate's error in units of its problem's σ, in numbers and in words."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from jaxevop.problems.plant import traits
-
-if TYPE_CHECKING:
-    from jaxevop.problems.problem import Problem
+from jaxevop.problems.surrogates.modelled import Modelled
 
 LIMITS = (0.25, 1.0)
 """In σ: the root-mean-square error and the largest error above which a surrogate is poor."""
 
 
-def errors(problem: "Problem") -> np.ndarray | None:
+def errors(problem: Modelled) -> np.ndarray | None:
     """Each output's root-mean-square error, and below it the largest; None for another plant."""
     if (found := traits(problem.plant).errors) is None:
         return None
@@ -22,13 +18,13 @@ def errors(problem: "Problem") -> np.ndarray | None:
         return np.where(found == 0, 0, found / noise)
 
 
-def is_poor(problem: "Problem") -> bool:
+def is_poor(problem: Modelled) -> bool:
     """Whether a surrogate's error is above one of the ``LIMITS``."""
     found = errors(problem)
     return found is not None and bool(np.any(found.T > LIMITS))
 
 
-def caveats(problem: "Problem") -> list[str]:
+def caveats(problem: Modelled) -> list[str]:
     """What every result must say of this problem's plant; nothing, unless it is a surrogate."""
     if (found := errors(problem)) is None:
         return []

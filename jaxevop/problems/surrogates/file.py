@@ -2,22 +2,20 @@
 
 import dataclasses
 import os
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any, cast
 
 import numpy as np
 
 from jaxevop.core.documents import Format
 from jaxevop.problems.plant import traits
+from jaxevop.problems.surrogates.modelled import Modelled
 from jaxevop.problems.surrogates.plant import Surrogate
-
-if TYPE_CHECKING:
-    from jaxevop.problems.problem import Problem
 
 # Version 2 added the calls, their steps, and the patches.
 _FORMAT = Format("surrogate", 2, "the save of a problem, which Problem.load reads")
 
 
-def write(problem: "Problem", path: str | os.PathLike[str]) -> None:
+def write(problem: Modelled, path: str | os.PathLike[str]) -> None:
     """Store the plant and every field that is plain data, and name the other fields."""
     if traits(problem.plant).errors is None:
         raise ValueError("only a surrogate can be saved, since other plants are code; make one")

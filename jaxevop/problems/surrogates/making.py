@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -12,17 +12,15 @@ from jaxevop.core.pytree import named_leaves, stored
 from jaxevop.problems.plant import numeric_params, outputs, traits
 from jaxevop.problems.python_plant import PythonPlant
 from jaxevop.problems.surrogates.calls import Simulator, collect, design
+from jaxevop.problems.surrogates.modelled import Modelled
 from jaxevop.problems.surrogates.plant import Surrogate
 from jaxevop.problems.surrogates.steps import Steps
-
-if TYPE_CHECKING:
-    from jaxevop.problems.problem import Problem
 
 MOST_CALLS = 10_000
 
 
 def make_surrogate(
-    problem: "Problem",
+    problem: Modelled,
     calls: int,
     ranges: Mapping[str, Any] | None,
     seed: int,
@@ -57,7 +55,7 @@ def make_surrogate(
     return Surrogate.of(made, list(params), low, high, noise, Steps(steps, problem.start))
 
 
-def _ranges(problem: "Problem", params: dict[str, float], ranges: Any) -> list[list[float]]:
+def _ranges(problem: Modelled, params: dict[str, float], ranges: Any) -> list[list[float]]:
     """Each parameter's two ends. They are equal if it has no range."""
     example = "{'k': (0.8, 1.2)}"
     if not isinstance(ranges, Mapping):
@@ -90,7 +88,7 @@ def _ranges(problem: "Problem", params: dict[str, float], ranges: Any) -> list[l
     return list(ends.values())
 
 
-def simulator_of(problem: "Problem", names: list[str]) -> Simulator:
+def simulator_of(problem: Modelled, names: list[str]) -> Simulator:
     """A problem's plant, as a function of a row of its inputs and of the parameters so named."""
     if traits(problem.plant).in_python:
         python = cast(PythonPlant, problem.plant)

@@ -1,7 +1,7 @@
 """Spend more calls of the simulator where campaigns went, and fit the surrogate again."""
 
 import os
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any, cast
 
 import numpy as np
 
@@ -10,16 +10,14 @@ from jaxevop.core.documents import checksum
 from jaxevop.problems.plant import traits
 from jaxevop.problems.surrogates.calls import Calls, collect
 from jaxevop.problems.surrogates.making import MOST_CALLS, simulator_of
+from jaxevop.problems.surrogates.modelled import Modelled
 from jaxevop.problems.surrogates.plant import Surrogate
-
-if TYPE_CHECKING:
-    from jaxevop.problems.problem import Problem
 
 _SAME = 1e-4  # scaled points that are so near each other are one point, rounded
 _NEAR_LIMITS = 0.1  # the share of the visits that get every second call to themselves
 
 
-def check(model: "Problem", original: Any, calls: int) -> None:
+def check(model: Modelled, original: Any, calls: int) -> None:
     """Refuse what ``refit`` can't work with."""
     if traits(model.plant).errors is None:
         raise ValueError("this study isn't of a surrogate; make one with problem.surrogate()")
@@ -41,8 +39,8 @@ def check(model: "Problem", original: Any, calls: int) -> None:
 
 
 def refit(
-    model: "Problem",
-    original: "Problem",
+    model: Modelled,
+    original: Modelled,
     visits: np.ndarray,
     calls: int,
     study: dict[str, Any],
