@@ -162,6 +162,7 @@ def _narrowed(task: Task, context: Array) -> Task:
         start=task.start[free],
         known_constraints=known_here if Domain(task).has_known_constraints else None,
         dials=dials,
+        log_scale=None if task.log_scale is None else task.log_scale[free],
         safe_radius=safe_sqrt(jnp.maximum(task.safe_radius**2 - shift, 0)),
         contexts=(),
     )

@@ -58,7 +58,7 @@ def prior_constants(
     """The prior's κ in scaled inputs, shape ``(m, n)``, for the ball of any candidate."""
     m, n = shape = len(task.noise) - 1, len(task.start)
     if isinstance(prior, LipschitzModel):
-        width = task.upper - task.lower
+        width = task.widths
         constants = width[None] * model_lipschitz(
             stored(prior, "model"),
             task.unscale(reference),

@@ -154,6 +154,10 @@ class Shielded(Wrapper):
         reference = jnp.where(jnp.any(state.contradicted), safest, reference)
         return state._replace(inner=inner, reference=reference)
 
+    def state_after_restart(self, fresh: ShieldedState, old: ShieldedState) -> ShieldedState:
+        """The certificate goes on, since a restart's first reading needn't be from its start."""
+        return old._replace(inner=self.algorithm.state_after_restart(fresh.inner, old.inner))
+
     def lattice_spacing(self, task: Task) -> None:
         """A move that is cut short leaves any lattice."""
 

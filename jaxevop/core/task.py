@@ -45,6 +45,8 @@ class Task(Pytree):
         noise_origin: The value of each output at which its instrument reads 0; None for 0.
         reading_noise: For one call of ``init`` or ``tell``, a σ for each of its readings, in their
             shape, with NaN where the stated one holds. ``with_reading_noise`` sets it.
+        log_scale: Which inputs are scaled by their logarithm, shape ``(n,)``; None if none is.
+            Only a real campaign has such inputs. ``unscale`` and ``widths`` allow for them.
     """
 
     lower: Numbers
@@ -58,6 +60,22 @@ class Task(Pytree):
     relative_noise: Numbers | None = None
     noise_origin: Numbers | None = None
     reading_noise: Numbers | None = None
+    log_scale: Numbers | None = None
+
+    @property
+    def widths(self) -> Numbers:
+        """The most that each input changes per scaled unit, shape ``(n,)``.
+
+        Times a bound on a slope in the user's units, it bounds that slope in scaled inputs. On a
+        log scale it is ``upper · ln(upper / lower)``, and otherwise the length of the range.
+        """
+        if self.log_scale is None:
+            return self.upper - self.lower
+        return jnp.where(self.log_scale, self.upper * self._log_ranges, self.upper - self.lower)
+
+    @property
+    def _log_ranges(self) -> Array:
+        return jnp.log(jnp.where(self.log_scale, self.upper / self.lower, 1))
 
     @property
     def free(self) -> tuple[int, ...]:
@@ -114,6 +132,9 @@ class Task(Pytree):
         upper = self.upper.reshape(lower.shape)
         # This form gives each bound exactly, where lower + point * width can overshoot.
         value = lower * (1 - point) + upper * point
+        if self.log_scale is not None:
+            grown = lower * jnp.exp(point * self._log_ranges.reshape(lower.shape))
+            value = jnp.where(self.log_scale.reshape(lower.shape), grown, value)
         if self.dials is None:
             return value
         # A plant may count with an input, so a whole number must not come out as 2.9999998.

@@ -78,7 +78,7 @@ class Lipschitz(Pytree):
                 f"inputs; give a row of slopes for each constraint, shape {(m, n)}, or the length "
                 f"of each one's gradient, shape {(m, 1)}"
             )
-        widths = jnp.asarray(task.upper - task.lower, float)[None]
+        widths = jnp.asarray(task.widths, float)[None]
         return cls(jnp.broadcast_to(given, (m, n)) * widths, 1 if given.shape == (m, n) else 2)
 
     def rise(self, offsets: Array) -> Array:
