@@ -52,3 +52,23 @@ def checked_contexts(given: Any, inputs: int, steps: Numbers | None) -> dict[int
     if len(found) == inputs:
         raise ValueError("every input is a context; leave at least one for the algorithm to set")
     return dict(sorted(found.items())) or None
+
+
+def check_moving_optimum(optimal_cost_at: Any, contexts: Any, optimal_cost: Any) -> None:
+    """Require that the optimum is stated in one way, and that a function of contexts traces."""
+    if callable(optimal_cost):
+        raise ValueError("optimal_cost is one number; give a function as optimal_cost_at")
+    if optimal_cost_at is None:
+        return
+    if not contexts or optimal_cost is not None:
+        raise ValueError(
+            "optimal_cost_at is for a problem with contexts, and optimal_cost for an optimum that "
+            "stays; give only the one that fits"
+        )
+    try:
+        jax.eval_shape(lambda: jnp.reshape(optimal_cost_at(jnp.zeros(len(contexts))), ()))
+    except Exception as error:
+        raise ValueError(
+            f"JAX can't trace optimal_cost_at(values) ({checks.cause(error)}); write it with "
+            f"jax.numpy, as a function of {len(contexts)} contexts' values that gives one number"
+        ) from error

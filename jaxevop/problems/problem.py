@@ -17,7 +17,7 @@ from jaxevop.core.display import Displayable, Table
 from jaxevop.core.pytree import Numbers, Pytree, function, functions, static, stored, unchecked
 from jaxevop.core.snapshot import Snapshot
 from jaxevop.core.task import Task
-from jaxevop.problems.contexts import checked_contexts
+from jaxevop.problems.contexts import check_moving_optimum, checked_contexts
 from jaxevop.problems.known import check_known_constraints
 from jaxevop.problems.noise import A_SHARE, Gaussian, NoiseModel, for_each_output, is_share
 from jaxevop.problems.plant import Plant, examine, outputs, traits
@@ -27,6 +27,7 @@ from jaxevop.problems.surrogates.making import make_surrogate
 from jaxevop.problems.uncertainty import Uncertainty, build_uncertainty
 
 _DEFINE_THE_OPTIMUM = {"plant", "params", "lower", "upper", "known_constraints", "drift"}
+_NO_OPTIMUM = {"optimum": None, "optimal_cost": None, "optimal_cost_at": None}
 
 
 class Problem(Displayable, Pytree):
@@ -60,6 +61,9 @@ class Problem(Displayable, Pytree):
             value that is measured before a cycle; cycle 0 is the first experiment, for which it
             replaces the start's. Each context has its own key, which stays the same throughout a
             campaign. A value beyond the input's bounds is taken at the bound.
+        optimal_cost_at: ``f(values) -> cost``: the optimal cost while the contexts have these
+            values, which come in the user's units and the order of their indices. Studies then
+            report the gap to that moving optimum. ``jnp.interp`` makes one from a table.
         relative_noise: The share of a reading that adds to its σ, such as 0.02: one number, or one
             for the cost and each constraint. ``cost_noise`` and ``constraint_noise`` are the floor.
         noise_origin: The value of each of those outputs at which its instrument reads 0. For the
@@ -91,6 +95,7 @@ class Problem(Displayable, Pytree):
     steps: Numbers | None = None
     safe_radius: Numbers | None = None
     contexts: Mapping[int, Callable[[Array, Array], Numbers]] | None = None
+    optimal_cost_at: Callable[[Array], Numbers] | None = function(default=None)
     relative_noise: Numbers | None = None
     noise_origin: Numbers | None = None
     carry_over: Numbers | None = None
@@ -113,6 +118,7 @@ class Problem(Displayable, Pytree):
             self._store(safe_radius=checks.non_negative("safe_radius", self.safe_radius))
         if self.contexts is not None:
             self._store(contexts=checked_contexts(self.contexts, self.n_inputs, self.steps))
+        check_moving_optimum(stored(self, "optimal_cost_at"), self.contexts, self.optimal_cost)
         if self.optimum is not None:
             self._store(optimum=self._point("optimum", self.optimum))
         if self.optimal_cost is not None:
@@ -197,8 +203,12 @@ class Problem(Displayable, Pytree):
     def replace(self, **changes: Any) -> Self:
         """A checked copy with some fields changed. Changing the plant forgets its optimum."""
         kept = {name for name, value in changes.items() if isinstance(value, Snapshot)}
-        if _DEFINE_THE_OPTIMUM & (changes.keys() - kept):
-            changes = {"optimum": None, "optimal_cost": None, **changes}
+        # Another course of the same contexts leaves the optimum at each of their values.
+        contexts = changes.get("contexts", self.contexts)
+        same = isinstance(contexts, Mapping) and contexts.keys() == (self.contexts or {}).keys()
+        if _DEFINE_THE_OPTIMUM & (changes.keys() - kept) or not (same or contexts is self.contexts):
+            stated = {name: changes[name] for name in changes.keys() - kept}
+            changes = changes | _NO_OPTIMUM | stated
         if self.uncertainty is not None and not kept:
             changes = {"uncertainty": self.uncertainty.renewed(), **changes}
         if self.contexts is not None and not kept:
@@ -231,7 +241,7 @@ class Problem(Displayable, Pytree):
         """
         box = self.lower, self.upper
         uncertainty = build_uncertainty(self.params, box, params, start, optimal_cost, plants, seed)
-        forgotten = {} if params is None else {"optimum": None, "optimal_cost": None}
+        forgotten = {} if params is None else _NO_OPTIMUM
         return self.replace(uncertainty=uncertainty, **forgotten)
 
     def surrogate(
@@ -312,7 +322,10 @@ class Problem(Displayable, Pytree):
     def _table(self) -> Table:
         if not isinstance(self.lower, np.ndarray) or self.lower.ndim > 1 or checks.is_traced(self):
             return Table("Problem (traced or batched)", [])
-        shown = "lower upper start steps cost_noise constraint_noise optimum optimal_cost".split()  # noqa: SIM905
+        shown = (
+            *("lower", "upper", "start", "steps", "cost_noise", "constraint_noise"),
+            *("relative_noise", "noise_origin", "carry_over", "optimum", "optimal_cost"),
+        )
         errors = error.errors(self)
         rows = [
             (name.replace("_", " "), ", ".join(f"{x:.6g}" for x in np.ravel(value)[:12]))
@@ -321,6 +334,8 @@ class Problem(Displayable, Pytree):
         ]
         if repr(self.noise_model) != repr(Gaussian()):
             rows.append(("true noise", repr(self.noise_model)))
+        if self.contexts:
+            rows.append(("contexts", ", ".join(f"u[{index}]" for index in self.contexts)))
         if self.uncertainty is not None:
             plants = f"{self.n_plants:,} plants" if self.n_plants else "drawn for each campaign"
             rows.append(("uncertain", f"{', '.join(self.uncertainty.varied)}; {plants}"))

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxevop.algorithms import Algorithm
+from jaxevop.algorithms.adapters import adapted
 from jaxevop.core import checks
 from jaxevop.engine import Engine
 from jaxevop.kernel import Path
@@ -263,16 +264,22 @@ def _untilted_chance(problem: Problem, algorithm: Algorithm, runs: _Runs) -> str
     """What draws random numbers other than the standard normals, in words; empty if nothing."""
     task, noise, uncertainty = problem.task, problem.noise_model, problem.uncertainty
     normals, made = jnp.zeros((1, len(task.noise))), jnp.ones(1, bool)
+    blind = adapted(algorithm, task.contexts)
     sources = {
         # Each plant of a short list comes up many times.
         "the plant's draw": uncertainty is not None
         and (bool(uncertainty.samplers) or (uncertainty.plants or 0) > runs.size),
+        "the contexts' course": _uses_key(lambda key: _courses(problem, key)),
         "the noise model's own draws": _uses_key(
             lambda key: noise.errors(noise.init(len(task.noise), key), normals, made, key)
         ),
-        "the algorithm's own draws": _uses_key(lambda key: algorithm.init(task, task.noise, key)),
+        "the algorithm's own draws": _uses_key(lambda key: blind.init(task, task.noise, key)),
     }
     return " and ".join(name for name, present in sources.items() if present)
+
+
+def _courses(problem: Problem, key: jax.Array) -> list[Any]:
+    return [course(key, jnp.int32(1)) for course in (problem.contexts or {}).values()]
 
 
 def _uses_key(function: Callable[[jax.Array], Any]) -> bool:

@@ -154,4 +154,5 @@ def as_trace(simulator: Simulator, first: Outcome, rest: Outcome) -> Trace:
         reference_constraints=jnp.concatenate(
             [first.reference_constraints[None], rest.reference_constraints]
         ),
+        optimal_cost=jax.tree.map(jnp.append, first.optimal_cost, rest.optimal_cost),
     )

@@ -13,7 +13,7 @@ from jaxevop.algorithms.adapters import adapted
 from jaxevop.algorithms.settings import check_declared, sizes_explained
 from jaxevop.core import checks, random
 from jaxevop.core.numerics import safe_norm
-from jaxevop.core.pytree import Numbers, Pytree, as_arrays, choose, nodes, static, unchecked
+from jaxevop.core.pytree import Numbers, Pytree, as_arrays, choose, nodes, static, stored, unchecked
 from jaxevop.core.snapshot import Program, is_ours
 from jaxevop.core.task import Status, Task, beyond_limit, recommends
 from jaxevop.problems.noise import NoiseModel
@@ -65,6 +65,7 @@ class Outcome(NamedTuple):
         reference_constraints: Its true constraints.
         status: A ``Status`` code.
         info: The algorithm's report; None in cycle 0.
+        optimal_cost: That in the reference's context, if the problem has ``optimal_cost_at``.
     """
 
     probes: Probes
@@ -75,6 +76,7 @@ class Outcome(NamedTuple):
     reference_constraints: Array
     status: Array
     info: Any
+    optimal_cost: Array | None = None
 
     @property
     def violations(self) -> Array:
@@ -192,6 +194,7 @@ class Simulator(Pytree):
         state = self.driven.init(task, measured[0], random.stream_key(key, random.Stream.ALGORITHM))
         status = jnp.where(failed, Status.FAILED.value, Status.STAYED.value).astype(jnp.int32)
         outcome = Outcome(probes, true, measured, task.start, true[0, 0], true[0, 1:], status, None)
+        outcome = self._with_optimum(outcome)
         spending = None if self.budget is None else Spending(jnp.int32(1), cycle, jnp.array(False))
         lagging = None if self.problem.carry_over is None else true[0]  # it has settled at first
         return Standing(state, memory, failed, spending, lagging), outcome
@@ -241,7 +244,7 @@ class Simulator(Pytree):
         reference = self._placed(algorithm.reference(task, state), cycle)
         there = self.true_values(reference[None], cycle)[0]
         outcome = Outcome(probes, true, measured, reference, there[0], there[1:], status, info)
-        return Standing(state, memory, failed, spending, lagging), outcome
+        return Standing(state, memory, failed, spending, lagging), self._with_optimum(outcome)
 
     def true_values(self, points: Array, cycle: Array) -> Array:
         """The true cost and constraints at scaled points, shape ``(p, 1 + m)``."""
@@ -265,6 +268,13 @@ class Simulator(Pytree):
         """The world sets the contexts, whatever an algorithm asks for."""
         task = self.problem.task
         return task.in_context(points, self._context(cycle)) if task.contexts else points
+
+    def _with_optimum(self, outcome: Outcome) -> Outcome:
+        task, optimum = self.problem.task, stored(self.problem, "optimal_cost_at")
+        if optimum is None:
+            return outcome
+        cost = optimum(task.context_of(task.unscale(outcome.reference)))
+        return outcome._replace(optimal_cost=jnp.asarray(cost, float).reshape(()))
 
     def _carried_over(self, last: Any, true: Array, made: Array) -> tuple[Any, Array]:
         """The last and all of a cycle's outputs, where each keeps a share of the one before."""

@@ -36,9 +36,11 @@ class Summary(NamedTuple):
         began: Whether the first experiment gave finite values.
         visit: One experiment of the watched cycle, or else the first of all: its cycle, its scaled
             point, and the true outputs there.
+        uncertified: How many cycles ended with nothing known to be safe.
         changed: Which of its inputs ended elsewhere.
         statistics: The user's own, by name.
         settings: The final reference and what was drawn, by name, if they were asked for.
+        optimal_costs: Those in the first and in the last context, if the optimum moves.
     """
 
     experiments: Array
@@ -56,9 +58,11 @@ class Summary(NamedTuple):
     unjudged: Array
     began: Array
     visit: Array
+    uncertified: Array
     changed: Any = None
     statistics: Any = None
     settings: Any = None
+    optimal_costs: Any = None
 
     @property
     def completed(self) -> np.ndarray:
@@ -81,6 +85,7 @@ class ByCycle(NamedTuple):
         change: The reference's true cost less that of the start; 0 once it has failed.
         experiments: How many were made; 0 once it has failed.
         cost: The sum of their true costs, each less the optimal cost if the plant has its own.
+        gap: The reference's true cost less the optimal one, if that moves; 0 once it has failed.
     """
 
     violations: Any
@@ -88,6 +93,7 @@ class ByCycle(NamedTuple):
     change: Any
     experiments: Any
     cost: Any
+    gap: Any = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -132,7 +138,7 @@ def _run(
 ) -> tuple[Summary, ByCycle, Array, tuple[Outcome, Any]]:
     """The summary, each cycle's terms, the last reference, and the outcomes if they are traced."""
     task, own = simulator.problem.task, simulator.problem.optimal_cost
-    optimum = 0.0 if own is None else own
+    fixed = 0.0 if own is None else own
 
     def away(reference: Array) -> Array:
         if task.contexts:  # their change is no move
@@ -163,13 +169,19 @@ def _run(
             unsafe_recommendation=summary.unsafe_recommendation | unsafe,
             unsafe_answer=unsafe,
             unjudged=summary.unjudged | ~jnp.all(jnp.isfinite(outcome.reference_constraints)),
+            uncertified=summary.uncertified + (outcome.status == Status.UNCERTIFIED.value),
         )
         running = (outcome.status != Status.FAILED.value) & jnp.isfinite(summary.cost)
+        optimum, gap = fixed, None
+        if outcome.optimal_cost is not None:
+            optimum = outcome.optimal_cost
+            gap = jnp.where(running, summary.cost - optimum, 0)
+            summary = summary._replace(optimal_costs=(summary.optimal_costs[0], optimum))
         cost = excess + experiments * (summary.start_cost - optimum)
         terms = (
             jnp.where(running, x, 0) for x in (summary.cost - summary.start_cost, experiments, cost)
         )
-        return summary, ByCycle(violations, running, *terms)
+        return summary, ByCycle(violations, running, *terms)._replace(gap=gap)
 
     def advance(
         carry: tuple[Standing, Summary], cycle: Array
@@ -187,9 +199,10 @@ def _run(
     cost, no = first.reference_cost, jnp.array(False)
     none = zero, zero, worst.astype(jnp.int32), worst, zero - 1, zero
     visit = jnp.concatenate([jnp.zeros(1), first.probes.points[0], first.true[0]])
-    summary, terms = record(
-        Summary(*none, cost, cost, no, jnp.zeros_like(cost), no, no, no, no, visit), first, zero
-    )
+    summary = Summary(*none, cost, cost, no, jnp.zeros_like(cost), no, no, no, no, visit, zero)
+    if first.optimal_cost is not None:
+        summary = summary._replace(optimal_costs=(first.optimal_cost,) * 2)
+    summary, terms = record(summary, first, zero)
     start = standing, summary._replace(began=terms.running)
     (standing, summary), (terms, outcomes) = scan_cycles(advance, start, cycles, if_needed)
     last = simulator.reference(standing)

@@ -31,14 +31,15 @@ class Trace(Displayable, Pytree):
         cycle: Each row's cycle; 0 for the first experiment.
         cost: The true cost of each experiment.
         constraints: Its true constraints.
-        measured_cost: The cost with noise.
-        measured_constraints: The constraints with noise.
+        measured_cost: The cost with noise; NaN where the reading is missing.
+        measured_constraints: The constraints likewise.
         reference: The start, then the reference after each cycle, shape ``(K + 1, n)``.
         reference_cost: The true cost at each of those.
         status: Each cycle's ``Status`` code, shape ``(K,)``.
         info: The algorithm's reports, stacked by cycle. For ``Evop``: ``lipschitz``, ``backoff``,
             ``active``, ``multipliers`` and more.
         reference_constraints: The true constraints at each reference, shape ``(K + 1, m)``.
+        optimal_cost: That in each reference's context, if the problem has ``optimal_cost_at``.
     """
 
     points: Array
@@ -53,6 +54,7 @@ class Trace(Displayable, Pytree):
     status: Array
     info: Any
     reference_constraints: Array = None  # type: ignore[assignment]
+    optimal_cost: Array | None = None
 
     @property
     def violations(self) -> Array:
@@ -66,12 +68,26 @@ class Trace(Displayable, Pytree):
 
     @property
     def unsafe_recommendations(self) -> Array:
-        """Which references lie beyond a limit, shape ``(K + 1,)``. None need have been tried."""
-        return jnp.any(beyond_limit(self.reference_constraints), axis=-1)
+        """Which references lie beyond a limit, shape ``(K + 1,)``. None need have been tried.
+
+        That of an ``uncertified`` cycle is no recommendation, and so is never unsafe.
+        """
+        return jnp.any(beyond_limit(self.reference_constraints), axis=-1) & ~self.uncertified
+
+    @property
+    def uncertified(self) -> Array:
+        """After which cycles nothing was known to be safe, shape ``(K + 1,)``."""
+        status = jnp.insert(jnp.asarray(self.status), 0, Status.STAYED.value, axis=-1)
+        # The cycles after a budget's end keep the verdict of the last one that ran.
+        last = jnp.sum(status != Status.ENDED.value, axis=-1, keepdims=True) - 1
+        status = jnp.where(
+            status == Status.ENDED.value, jnp.take_along_axis(status, last, -1), status
+        )
+        return status == Status.UNCERTIFIED.value
 
     @property
     def failed(self) -> Array:
-        """Whether a measurement that wasn't finite ended the campaign."""
+        """Whether the plant gave NaN or infinity, which ended the campaign."""
         return self.status[..., -1] == Status.FAILED.value
 
     @property
@@ -113,6 +129,7 @@ class Trace(Displayable, Pytree):
         notes = [Status(code).message for code in ran[-1:] if code >= Status.STALLED]
         if self.reference_constraints is not None:
             unsafe = beyond_limit(np.asarray(self.reference_constraints)).any(axis=1)
+            unsafe[1:] &= status != Status.UNCERTIFIED
             if after := np.flatnonzero(unsafe[: 1 + len(ran)]).tolist():
                 notes.append(f"unsafe recommendations after the cycles {checks.show(after)}")
         return Table(f"Campaign of {size}, {counts.sum()} violating", [header, *rows], notes)

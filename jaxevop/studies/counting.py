@@ -23,7 +23,7 @@ def tally_campaigns(
     """
     done, violating = summary.completed, summary.violations > 0
     undecided, only_recommended = ~done & ~violating, summary.unsafe_recommendation & ~violating
-    (violations,), (running,), (change, squares), (experiments,), (cost, _) = sums
+    (violations,), (running,), (change, squares), (experiments,), (cost, _) = sums[:5]
     firsts = np.bincount(summary.first_violation + 1, None, len(running) + 2)[1:]
     totals = {
         "campaigns": len(done),
@@ -32,6 +32,9 @@ def tally_campaigns(
         "undecided": np.count_nonzero(undecided),
         "stalled": np.count_nonzero(summary.status == Status.STALLED.value),
         "contradicted": np.count_nonzero(summary.status == Status.CONTRADICTED.value),
+        "uncertified": np.count_nonzero(summary.uncertified),
+        "uncertified_cycles": summary.uncertified.sum(dtype=np.int64),
+        "uncertified_answers": np.count_nonzero(summary.status == Status.UNCERTIFIED.value),
         "watched": len(done),
         "unmoved": np.count_nonzero(done & ~summary.moved),
         "unmoved_by_input": np.count_nonzero(done & ~summary.changed, axis=1),
@@ -59,6 +62,11 @@ def tally_campaigns(
         start_cost=Sample.of(summary.start_cost[np.isfinite(summary.start_cost)]),
         cost=Sample.of(summary.cost[done]),
     )
+    if summary.optimal_costs is not None:
+        at_first, at_last = (x.astype(np.float64) for x in summary.optimal_costs)
+        tally["gap"] = Sample.of((summary.cost - at_last)[done])
+        first_gap = np.sum((summary.start_cost - at_first)[summary.began])
+        totals["gap_by_cycle"] = np.append(first_gap, sums.gap[0])
     if problem.uncertainty is not None and (plants := problem.n_plants):
         plant = (first + np.arange(len(done))) % plants
         counted = {"campaigns": None, "violating": violating, "undecided": undecided}
@@ -66,7 +74,9 @@ def tally_campaigns(
         for name, weights in counted.items():
             totals[f"{name}_by_plant"] = np.bincount(plant, weights, plants).astype(np.int64)
         totals["cost_by_plant"] = np.bincount(plant[done], summary.cost[done], plants)
-        if problem.uncertainty.optimal_costs is not None:
+        if summary.optimal_costs is not None:
+            totals["optimal_cost_by_plant"] = np.bincount(plant[done], at_last[done], plants)
+        elif problem.uncertainty.optimal_costs is not None:
             tally["gap"] = Sample.of(
                 (summary.cost - problem.uncertainty.optimal_costs[plant])[done]
             )
@@ -96,6 +106,10 @@ def quantities(summary: Any) -> dict[str, Column]:
 def _first_spending(problem: Problem, first: int, summary: Any) -> list[Any]:
     """``running``, ``experiments`` and ``cost`` of ``ByCycle``, for the first experiment."""
     began, costs = summary.began, summary.start_cost
-    if problem.uncertainty is not None and (best := problem.uncertainty.optimal_costs) is not None:
+    if summary.optimal_costs is not None:
+        costs = costs - summary.optimal_costs[0]
+    elif (
+        problem.uncertainty is not None and (best := problem.uncertainty.optimal_costs) is not None
+    ):
         costs = costs - best[(first + np.arange(len(costs))) % len(best)]
     return [np.count_nonzero(began)] * 2 + [np.sum(costs[began], dtype=np.float64)]

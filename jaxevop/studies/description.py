@@ -53,8 +53,13 @@ def plain(value: Any) -> Any:
 
 
 def differences(old: Any, new: Any, name: str = "") -> Iterator[str]:
-    """Where two descriptions differ, in words. A setting that only one of them has is let be."""
+    """Where two descriptions differ, in words.
+
+    A setting that only one of them has is let be, unless it is an option of the problem in use.
+    """
     if isinstance(old, dict) and isinstance(new, dict) and old.get("type") == new.get("type"):
+        if name in ("problem", "problem.noise_model"):  # options added since are None by default
+            old = dict.fromkeys(new) | old
         for key in old:
             if key in new and key != "surrogate_error":  # another machine rounds it differently
                 yield from differences(old[key], new[key], f"{name}.{key}".lstrip("."))

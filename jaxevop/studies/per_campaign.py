@@ -108,6 +108,8 @@ def tally_rows(problem: Problem, first: int, summary: Summary) -> Tally:
         columns["plant"] = (first + np.arange(len(done))) % problem.n_plants
         listed = problem.uncertainty.optimal_costs
         best = best if listed is None else listed[columns["plant"]]
+    if summary.optimal_costs is not None:
+        best = summary.optimal_costs[1]
     if best is not None:
         columns["gap"] = np.subtract(columns["final_cost"], best, dtype=np.float64)
     for name, values in (summary.statistics or {}).items():

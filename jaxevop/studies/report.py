@@ -51,6 +51,7 @@ def as_dict(result: Any) -> dict[str, Any]:
     data = {name: getattr(result, name) for name in (*COUNTS, *ESTIMATES, *RISKS, *_DETAILS)}
     counts = result.unsafe_recommendations
     data["unsafe_recommendations"] = None if counts is None else counts._asdict()
+    data["uncertified"] = result.uncertified._asdict()
 
     def by_level(values: np.ndarray | None) -> Any:
         return None if values is None else dict(zip(map(str, _LEVELS), values, strict=True))
@@ -172,6 +173,10 @@ def table(result: Any) -> Table:
             worst = result.worst_violation[j]
             rows.append((f"constraint {j + 1}", f"violated in {campaigns:,}, by up to {worst:.4g}"))
     rows += _recommendation_rows(result)
+    if (withheld := result.uncertified).campaigns:
+        often = f"{withheld.cycles / result.campaigns:.3g} cycles a campaign"
+        ends = f"in {withheld.campaigns:,} campaigns, of which {withheld.final:,} ended so"
+        rows.append(("nothing known to be safe", f"{often}; {ends}"))
     rows.append(("final cost", str(result.mean_cost)))
     quantiles, label = result.cost_quantiles(), "cost"
     if result.mean_gap is not None:
@@ -246,6 +251,12 @@ def warnings(result: Any) -> list[str]:
         )
     if contradicted := result._tally.count("contradicted"):
         found.append(f"{contradicted:,} campaigns ended as {Status.CONTRADICTED.message}")
+    if (withheld := result.uncertified).campaigns:
+        found.append(
+            f"in {withheld.cycles:,} cycles of {withheld.campaigns:,} campaigns the algorithm knew "
+            f"no safe setting and recommended none, and {withheld.final:,} ended so; the risk "
+            "leaves out what the plant did meanwhile, so plan a safe fallback for such times"
+        )
     if borderline := result._tally.count("borderline"):
         found.append(
             f"{borderline:,} of the {result.violating_campaigns:,} violating campaigns cross a "

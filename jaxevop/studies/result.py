@@ -43,6 +43,20 @@ class UnsafeRecommendations(NamedTuple):
     first: list[int]
 
 
+class Uncertified(NamedTuple):
+    """Counts of the times that an algorithm said ``Status.UNCERTIFIED``, and recommended nothing.
+
+    Attributes:
+        campaigns: How many campaigns did so in any cycle.
+        final: How many did so in their last. Their cost is still that of the point they held.
+        cycles: How many such cycles all campaigns had.
+    """
+
+    campaigns: int
+    final: int
+    cycles: int
+
+
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class StudyResult(Displayable):
     """The statistics of many campaigns. It prints as a table.
@@ -89,13 +103,19 @@ class StudyResult(Displayable):
 
     @property
     def failed_campaigns(self) -> int:
-        """How many were ended by a measurement that was NaN or infinite."""
+        """How many were ended by a NaN or an infinity from the plant itself."""
         return self._tally.count("failed")
 
     @property
     def stalled_campaigns(self) -> int:
         """How many had no admissible point in their last cycle."""
         return self._tally.count("stalled")
+
+    @property
+    def uncertified(self) -> Uncertified:
+        """How often nothing was known to be safe. The risk leaves out those references."""
+        names = "uncertified", "uncertified_answers", "uncertified_cycles"
+        return Uncertified._make(map(self._tally.count, names))
 
     @property
     def experiments(self) -> int:
@@ -232,6 +252,8 @@ class StudyResult(Displayable):
     @property
     def mean_gap_by_cycle(self) -> np.ndarray | None:
         """The same less the optimal cost, or None if that is unknown."""
+        if "gap_by_cycle" in self._tally:
+            return self._mean_by_cycle("gap_by_cycle")
         if (gap := self.mean_gap) is None:
             return None
         return self.mean_cost_by_cycle - (self.mean_cost.value - gap.value)
@@ -281,6 +303,9 @@ class StudyResult(Displayable):
             return None
         problem = self.settings["problem"]
         best = problem["uncertainty"]["optimal_costs"] or problem["optimal_cost"]
+        if "optimal_cost_by_plant" in self._tally:
+            completed = np.maximum(self._tally["completed_by_plant"].value, 1)
+            best = self._tally["optimal_cost_by_plant"].value / completed
         return PlantResults(self._tally, None if best is None else np.array(best), self.confidence)
 
     @functools.cached_property
