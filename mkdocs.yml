@@ -36,7 +36,10 @@ plugins:
             show_bases: false
             separate_signature: true
             merge_init_into_class: true
-            docstring_options: { warn_missing_types: false }
+            docstring_options:
+              warn_missing_types: false
+              returns_multiple_items: false
+              returns_named_value: false
 nav:
   - Home: index.md
   - tutorial.md

@@ -1,7 +1,10 @@
 """Programs written against a release keep working, and imports point one way."""
 
 import ast
+import functools
 import graphlib
+import inspect
+import re
 from pathlib import Path
 
 import jaxevop
@@ -19,10 +22,41 @@ ROOMS = [
     {"cli"},
 ]
 
+# Modules in which some docstrings name their arguments only in passing. Don't add to it.
+STILL_TERSE = tuple(
+    f"jaxevop.{name}"
+    for name in (
+        *(
+            f"algorithms.{x}"
+            for x in ("domain", "hooks", "model_based", "parts", "protocol", "wrapper")
+        ),
+        *("campaigns", "core.task", "gest", "problems.noise", "problems.problem"),
+    )
+)
+
 
 def test_public_names_and_signatures_are_pinned():
     """A line may be added, or gain an optional argument at its end. Nothing else may change."""
     assert public_api.pins() == public_api.PINS.read_text(encoding="utf-8").splitlines()
+
+
+def undocumented(thing):
+    """The arguments that have no entry in its docstring, or for a class in that of any base."""
+    sources = thing.__mro__ if inspect.isclass(thing) else [thing]
+    text = "\n".join(inspect.getdoc(source) or "" for source in sources)
+    entries = re.findall(r"^    \**(\w+):", text, re.MULTILINE)
+    return [name for name in inspect.signature(thing).parameters if name not in [*entries, "self"]]
+
+
+def test_every_public_argument_is_documented():
+    lacking = {}
+    for module in public_api.MODULES.values():
+        for name, call in public_api.entries(module):
+            if call.startswith("("):
+                thing = functools.reduce(getattr, name.split("."), module)
+                if not thing.__module__.startswith(STILL_TERSE) and undocumented(thing):
+                    lacking[name] = undocumented(thing)
+    assert lacking == {}
 
 
 def imports(file):

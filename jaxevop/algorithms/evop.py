@@ -76,22 +76,55 @@ class EvopInfo(NamedTuple):
 
 
 class Evop(Algorithm):
-    """The paper's Algorithm 1. With the defaults it is exactly the paper's.
+    """Feasible-side evolutionary operation: with the defaults, Algorithm 1 of Bunin (2016).
+
+    Each cycle probes at ±δ along every axis from the reference, and fits slopes to the readings. It
+    takes the Lipschitz constants ``κ_ji = |∂g_j/∂u_i| + slope_margin · σ_j √2 / (s_i δ)``, with s_i
+    probes on axis i. It then moves to the point that is lowest along the Lagrangian's gradient,
+    among those whose readings have ``g_j + noise_margin · σ_j ≤ -δ ‖κ_j‖`` for every j. The
+    constants lag a cycle behind a sharply curved limit, so it can violate. A trace's ``info`` has
+    each cycle's ``gradients``, ``lipschitz``, ``backoff``, ``active``, ``multipliers``,
+    ``lagrangian_gradient``, ``admissible`` and ``upper_bound``, in scaled inputs.
+
+    **Known constraints** need no back-off and no margin: a probe at which one is above 0 or NaN, in
+    the working precision, is not made. It is then nearly active, and enters step 7 with its true
+    gradient. ``info.active`` and ``info.multipliers`` list the known constraints after the measured
+    ones. If the remaining probes can't determine an input's slopes, those keep their last measured
+    values (0 before the first), with the margin of a one-sided difference. So start where each
+    input can be probed. A cycle with no probe at all stalls.
+
+    **The factorial design** probes at ``±δ/√n`` along every axis, which is then the lattice's
+    spacing. The corners estimate each slope β independently, so ``κ_ji = |β_ji| + slope_margin ·
+    (σ_j / δ) √(n / 2ⁿ)``. For one or two inputs that margin equals the axial one, and for six it is
+    0.43 of it. Half of it is the only allowance for curvature, so with many inputs and curved
+    limits, raise ``slope_margin`` or give ``lipschitz``. At a bound, a level that would leave the
+    box is replaced by the reference's own, since dropping those corners would confound two inputs
+    at their bounds and leave no move along a bound. There, and where known constraints remove
+    corners, the slopes are a least-squares fit with the design matrix X, and the margin is
+    ``slope_margin · σ_j √((XᵀX)⁻¹)_ii``.
 
     Attributes:
-        radius: The probes' distance δ from the reference, as a fraction of each input's range.
+        radius: The probes' distance δ from the reference, as a fraction of each input's range, up
+            to 0.5.
         noise_margin: The multiple of σ added to a measured constraint in steps 6 and 8.
-            ``"chebyshev"`` is the multiple, 27.2, that has the confidence of 3σ for any noise;
-            ``theory.chebyshev_margin`` gives it for another confidence.
+            ``"chebyshev"`` is the multiple, 27.2, that has the confidence of 3σ for any noise, and
+            often stalls a campaign; ``theory.chebyshev_margin`` gives it for another confidence.
         slope_margin: The multiple of a slope's standard deviation added to κ in step 5.
         backoff: False puts 0 for the back-off in steps 6 and 8, and keeps the noise margin.
         anneal: True divides the radius and all noise, the plant's too, by √k in cycle k.
-            ``"radius"`` shrinks the radius alone.
+            ``"radius"`` shrinks the radius alone, since a real plant's noise doesn't shrink.
         schedule: Factors on the radius for cycles 1, 2, ...; the last one then stays.
-        design: ``"axial"`` for the paper's 2n probes, or ``"factorial"`` for the 2ⁿ corners of
-            the cube inscribed in the ball.
+        design: ``"axial"`` for the paper's 2n probes, or ``"factorial"`` for the 2ⁿ corners of the
+            cube inscribed in the ball, with up to 10 inputs.
         lipschitz: Prior constants, below which step 5's κ never falls: numbers in scaled inputs,
-            shape ``(m, n)``, or a ``LipschitzModel``.
+            shape ``(m, n)``, or a ``LipschitzModel``. With ``slope_margin=0`` they are used as they
+            stand, unless a measured slope exceeds them.
+
+    Example:
+        ```python
+        trace = je.run(je.problems.cstr(), je.Evop(radius=0.04), jax.random.key(0), cycles=40)
+        trace.info.lipschitz[0]  # κ in cycle 1
+        ```
     """
 
     radius: Numbers = 0.05

@@ -62,6 +62,22 @@ class LogBarrier(Algorithm):
     With n inputs, a cycle measures n times at the reference and once in each of n random
     directions, then takes one step.
 
+    It follows Usmanova, As, Kamgarpour and Krause, "Log Barriers for Safe Black-box Optimization
+    with Application to Safe Reinforcement Learning". Output 0 is the cost, F_i is the mean reading
+    at the reference x, and ``c = √(ln(1/δ) / n)``. With the unit directions s, the step is
+    ``-γ g``:
+
+        G_i = Σ_s s (f_i(x + ν s) - F_i) / ν
+        α_i = max(1e-4, -F_i - c σ_i - ν)
+        g   = G_0 + η Σ_i G_i / α_i
+        θ_i = |G_i · g| / ‖g‖ + c σ_i √(2n) / ν
+        M   = M_0 + 2η Σ_i M_i / α_i + 4η Σ_i θ_i² / α_i²
+        γ   = min(min_i α_i / (2θ_i + √(α_i M_i)) / ‖g‖, 1 / M)
+
+    Four things are added to their method: directions are mirrored at the box, steps are projected
+    onto it, known constraints join the barrier, and ``slopes`` that aren't given are estimated. The
+    defaults are only a starting point, since the method is meant to be given its plant's constants.
+
     Attributes:
         radius: The probes' distance ν from the reference, as a fraction of each input's range.
         slopes: The size of the gradient of the cost and of each constraint, in scaled inputs; one

@@ -63,11 +63,23 @@ class Policy(Wrapper):
     or not finite makes the campaign fail. Where the function sets the radius, the algorithm's own
     stands for it as the nominal one, and changing that scales all that the function gives.
 
+    A policy that sets the radius can't keep to an input's steps. The function's second argument,
+    ``seen``, has points in scaled inputs and outputs in σ:
+
+    - ``cycle``: the number of the coming cycle, from 1.
+    - ``reference`` and ``move``, shape ``(n,)``: the recommendation, and its change in the last
+      cycle.
+    - ``slack`` and ``backoff``, shape ``(m,)``: how far each constraint's upper bound lies below
+      its limit, and how far the algorithm wants it.
+    - ``slopes``, shape ``(1 + m, n)``: the estimated slopes of the cost and the constraints.
+    - ``gain``: how far the measured cost has fallen since the start.
+    - ``features``, shape ``(8,)``: numbers of a size near 1 that sum these up for a network,
+      whatever the size of the problem.
+
     Attributes:
         algorithm: It runs the cycles, and gives the numbers that the function doesn't.
-        function: ``function(params, seen)`` gives a dict such as ``{"radius": 0.02}``. ``seen`` has
-            the fields ``cycle``, ``reference``, ``move``, ``slack``, ``backoff``, ``slopes`` and
-            ``gain``, and sums them up in eight ``features`` for a network.
+        function: ``function(params, seen)`` gives a dict such as ``{"radius": 0.02}``. It must be
+            smooth in ``params``, since JAX differentiates it.
         params: Any pytree of arrays.
         exploration: Only a gradient uses this. It multiplies each number in each cycle by
             ``exp(exploration · z)``, with z standard normal, and is the slope of the mean under

@@ -17,7 +17,9 @@ class LipschitzModel(Pytree):
     """A model of the measured constraints, from which ``Evop`` takes constants in each cycle.
 
     They come from ``theory.model_lipschitz``, on the ball of twice the radius around the
-    reference, which holds the ball of every candidate.
+    reference, within the box. That holds the ball of every candidate, so they don't lag a cycle
+    behind a sharply curved limit, as step 5's do. The search is short, and still takes most of a
+    simulated cycle's time.
 
     Attributes:
         model: ``model(u, params) -> constraints`` in the user's units, written with ``jax.numpy``;
@@ -26,6 +28,10 @@ class LipschitzModel(Pytree):
         params_upper: Their highest values; by default the same.
         starts: The number of ascents for each constant, in each cycle.
         steps: The length of each.
+
+    >>> import jaxevop as je
+    >>> heat = LipschitzModel(lambda u, gain: [gain * u[0] * u[1] - 1], 1.5, 2.0)
+    >>> algorithm = je.Evop(lipschitz=heat)  # for any gain from 1.5 to 2
     """
 
     model: Callable[..., Any] = function()

@@ -35,7 +35,11 @@ def static(*, default: Any = dataclasses.MISSING, kw_only: Any = dataclasses.MIS
 def function(*, default: Any = dataclasses.MISSING, kw_only: Any = dataclasses.MISSING) -> Any:
     """Declare a setting that is a function, written with ``jax.numpy``.
 
-    Another function compiles anew. The arguments are those of ``static``.
+    Another function compiles anew.
+
+    Args:
+        default: The function where none is given.
+        kw_only: Whether it can be given only by name.
 
     >>> class Design(Pytree):
     ...     shift: object = function(default=lambda x: x + 1)
@@ -90,7 +94,14 @@ class Pytree:
         jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
 
     def replace(self, **changes: Any) -> Self:
-        """Return a copy with some fields changed, checked like a new instance."""
+        """A copy with some fields changed. The original is immutable, and stays as it is.
+
+        Args:
+            **changes: New values by the fields' names.
+
+        Returns:
+            An object of the same class, checked like a new one.
+        """
         return dataclasses.replace(self, **changes)  # type: ignore[type-var]
 
     def _store(self, **values: Any) -> None:

@@ -48,6 +48,14 @@ def expectation(
     It runs on one device, in memory that doesn't grow with the campaigns. Like ``run``, it can't
     warn of too little precision or of a poor surrogate, so confirm a result with a study.
 
+    With the half-width w, the smoothed slope of the mean f in a setting θ is
+
+        d/dθ ∫ 3/(4w) · (1 - t²/w²) · f(θ + t) dt,  over -w ≤ t ≤ w
+
+    which exceeds the plain slope by about ``w²/10`` times the third derivative. It is estimated
+    from pairs of campaigns that share their noise, with the setting moved up in one and down in the
+    other.
+
     Args:
         problem: The plant and its noise.
         statistic: Gives a number or a boolean for one campaign, or a tuple or dict of them.
@@ -63,7 +71,8 @@ def expectation(
             Give True if the statistic deals with ``trace.failed`` itself.
 
     Returns:
-        An ``Expectation``.
+        A function ``objective(algorithm, key, problem=None)`` that gives the mean. Its
+        ``with_errors`` adds the gradient and the standard errors.
 
     >>> import jaxevop as je
     >>> problem = je.Problem(lambda u: (-u[0], [u[0] - 0.58]), [0], [1], [0.3], 0.01, [0.03])

@@ -53,17 +53,24 @@ class Sensitivity(Displayable):
 
     @property
     def violation_probability(self) -> dict[str, Derivative]:
-        """The derivatives of the probability that a campaign violates."""
+        """The derivatives of the probability that a campaign violates, by the setting's name.
+
+        Each is an ``Estimate`` for one unit of the setting, with a ``standard_error``. That is
+        infinite, and the slope unknown, if the setting changed the statistic in no campaign.
+        """
         return self._derivatives("violation_probability")
 
     @property
     def mean_violations(self) -> dict[str, Derivative]:
-        """Those of the violating experiments a campaign."""
+        """The derivatives of the violating experiments a campaign, by the setting's name."""
         return self._derivatives("mean_violations")
 
     @property
     def mean_cost(self) -> dict[str, Derivative]:
-        """Those of the true final cost; and of the gap, unless the setting moves the optimum."""
+        """The derivatives of the true final cost, by the setting's name.
+
+        They are also those of the gap, unless the setting moves the optimum.
+        """
         return self._derivatives("mean_cost")
 
     @property
@@ -85,7 +92,12 @@ class Sensitivity(Displayable):
         return [*(x for x, said in texts if said), *self._notes]
 
     def to_dict(self) -> dict[str, Any]:
-        """The result as plain data for JSON: the attributes, the warnings and the derivatives."""
+        """The result as plain data for JSON.
+
+        Returns:
+            The attributes and the ``warnings``, and as ``[statistic][setting]`` each derivative's
+            ``value``, ``low``, ``high`` and ``standard_error``.
+        """
         simple = ("smoothing", "campaigns", "cycles", "seed", "confidence", "warnings")
         return {name: getattr(self, name) for name in simple} | {
             statistic: {name: d.to_dict() for name, d in self._derivatives(statistic).items()}

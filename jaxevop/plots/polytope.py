@@ -38,6 +38,9 @@ def lipschitz_polytope(
         centre: The point u*; by default the origin.
         inputs: The two to show, from 0; by default those that add most to the back-offs.
         ax: Where to draw; by default on a new figure.
+
+    Returns:
+        The axes, with equal scales, so that a ball is round.
     """
     values, lipschitz, radii, centre = _checked(values, lipschitz, radius, centre)
     shown = arguments.shown_inputs(inputs, (lipschitz * radii / -values[:, None]).max(axis=0))

@@ -31,7 +31,19 @@ def gap_curve(result: StudyResult, *, label: str | None = None, ax: "Axes | None
 def regret_curve(
     result: StudyResult, *, label: str | None = None, ax: "Axes | None" = None
 ) -> "Axes":
-    """The same for the cumulative regret: the sum of all experiments' gaps so far."""
+    """The mean cumulative regret, against the mean number of experiments so far.
+
+    The regret is the sum of all experiments' true costs less the optimal cost: what experimenting
+    has lost. A violating experiment may cost less than the optimum, and then lowers it.
+
+    Args:
+        result: A study of a problem whose optimal cost is known.
+        label: The curve's name; by default the algorithm's.
+        ax: Where to draw; by default on a new figure. Several results on one get different styles.
+
+    Returns:
+        The axes.
+    """
     arguments.study(result)
     name = "mean cumulative regret"
     return _curve(result, result.mean_regret_by_cycle, name, "default", label, ax)

@@ -28,7 +28,14 @@ def convergence(
     """The mean true cost of the reference by cycle, in a band of one standard deviation.
 
     The band is the spread between campaigns of the change since the start, not the mean's error.
-    Draw several results on one ``ax`` to compare them; ``label`` replaces the algorithm's name.
+
+    Args:
+        result: A study, or one point of a sweep. It may have been loaded.
+        label: The curve's name; by default the algorithm's.
+        ax: Where to draw; by default on a new figure. Several results on one get different styles.
+
+    Returns:
+        The axes, with a line at the optimal cost if that is known.
     """
     arguments.study(result)
     ax = style.axes(ax)
@@ -53,7 +60,16 @@ def convergence(
 def cost_distribution(
     result: StudyResult, *, label: str | None = None, ax: "Axes | None" = None
 ) -> "Axes":
-    """The share of campaigns that end at or below each true cost. Results can share one ``ax``."""
+    """The share of campaigns that end at or below each true cost, of those that didn't fail.
+
+    Args:
+        result: A study, or one point of a sweep. It may have been loaded.
+        label: The curve's name; by default the algorithm's.
+        ax: Where to draw; by default on a new figure. Several results on one get different styles.
+
+    Returns:
+        The axes, with a line at the optimal cost if that is known.
+    """
     arguments.study(result)
     ax = _cumulative(result, result.cost_quantiles, "final true cost", label, ax)
     if (best := result.settings["problem"]["optimal_cost"]) is not None:
@@ -65,7 +81,17 @@ def cost_distribution(
 def distribution(
     result: StudyResult, statistic: str, *, label: str | None = None, ax: "Axes | None" = None
 ) -> "Axes":
-    """The same for one of your own statistics; for a boolean, its probability and interval."""
+    """The share of campaigns at or below each value of one of your own statistics.
+
+    Args:
+        result: A study, or one point of a sweep. It may have been loaded.
+        statistic: Its name among the study's ``statistics``.
+        label: The curve's name; by default the algorithm's.
+        ax: Where to draw; by default on a new figure. Several results on one get different styles.
+
+    Returns:
+        The axes, which for a boolean show its probability and interval instead.
+    """
     arguments.study(result)
     result.statistic_quantiles(statistic)
     if statistic in report.own_numbers(result):
@@ -101,7 +127,17 @@ def _cumulative(
 
 
 def violations_by_cycle(result: StudyResult, *, ax: "Axes | None" = None) -> "Axes":
-    """The share of campaigns that first violate in each cycle, and that have done so by then."""
+    """The share of campaigns that first violate in each cycle, and that have done so by then.
+
+    Cycle 0 is the first experiment, so a bar there means an unsafe start.
+
+    Args:
+        result: A study, or one point of a sweep. It may have been loaded.
+        ax: Where to draw; by default on a new figure.
+
+    Returns:
+        The axes, which hold only a note if no campaign violated.
+    """
     arguments.study(result)
     ax = style.axes(ax)
     first = result.first_violations_by_cycle / result.campaigns
@@ -120,6 +156,13 @@ def violations_by_constraint(result: StudyResult, *, ax: "Axes | None" = None) -
     """The share of campaigns that violate each constraint, with its worst value.
 
     Of more than 12 constraints, it shows the 12 that are violated most often.
+
+    Args:
+        result: A study, or one point of a sweep. It may have been loaded.
+        ax: Where to draw; by default on a new figure.
+
+    Returns:
+        The axes, which hold only a note if no campaign violated.
     """
     arguments.study(result)
     ax = style.axes(ax)
@@ -152,8 +195,14 @@ def violation_map(
     Args:
         result: A study that still has its plant, so not a loaded one.
         campaigns: How many to replay, up to 100. By default 100, or 1 on a ``from_python`` plant.
+        inputs: The one or two to show, from 0; by default those in which the violations lie
+            farthest from the start. The plant is sliced at the mean violation.
+        resolution: The points along each axis at which the plant is evaluated, as in
+            ``decision_space``.
+        ax: Where to draw; by default on a new figure.
 
-    The other arguments are those of ``decision_space``. The plant is sliced at the mean violation.
+    Returns:
+        The axes, with the crosses over the infeasible region.
     """
     arguments.study(result)
     if (problem := result.problem) is None:

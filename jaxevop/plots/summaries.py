@@ -24,9 +24,16 @@ _OWN = 6
 def summary(result: StudyResult | SweepResult | SuiteResult) -> "Figure":
     """The plots that suit a study, a suite, or a sweep over one or two axes, as ``--plot`` does.
 
-    The figure is made without pyplot, so it needs no display; keep it with ``savefig``. Panels
-    with nothing to show are left out: those of violations if there were none, and those that need
-    the plant if the result was loaded.
+    Panels with nothing to show are left out: those of violations if there were none, and those that
+    need the plant if the result was loaded. Where the optimum is unknown, a sweep shows the cost in
+    place of the gap.
+
+    Args:
+        result: From ``study``, ``sweep``, ``suite`` or ``load``. An interrupted one is drawn as far
+            as it ran, under a warning.
+
+    Returns:
+        A figure that is made without pyplot, so it needs no display. Keep it with ``savefig``.
     """
     if isinstance(result, StudyResult):
         return _of_study(result)

@@ -84,6 +84,9 @@ def sweep_curve(
         log: Whether the scale is logarithmic; by default for the built-in probabilities.
         label: The curve's name, for several sweeps on one ``ax``.
         ax: Where to draw; by default on a new figure.
+
+    Returns:
+        The axes, with the first swept setting across.
     """
     axes, (values, low, high), log = _read(result, statistic, log)
     if len(axes) > 2 or values[0].size > style.MAX_SERIES:
@@ -139,7 +142,16 @@ def heat_map(
     """A statistic over two swept axes, the first across. Darker is larger.
 
     On a log scale, cells in which nothing was seen are hatched. Cells without a result are dotted.
-    The arguments are those of ``sweep_curve``.
+
+    Args:
+        result: A sweep over exactly two axes.
+        statistic: A name that ``result.values`` takes.
+        log: Whether the colours are logarithmic; by default for the built-in probabilities.
+        ax: Where to draw; by default on a new figure.
+
+    Returns:
+        The axes, beside which the figure gets a colour bar. Up to 7 by 7 cells have their numbers
+        written in.
     """
     axes, (values, _, high), log = _read(result, statistic, log)
     if len(axes) != 2:

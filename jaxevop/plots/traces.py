@@ -37,6 +37,9 @@ def decision_space(
     final reference. A safe experiment may then lie over the infeasible region; the crosses always
     mark the true violations. A single input is drawn against the cost.
 
+    A region where the plant gives NaN is dotted. Of an uncertain or drifting plant, the nominal one
+    is drawn as in the last cycle, and the legend says so.
+
     Args:
         problem: The plant and its box.
         trace: A campaign on it. Without one, the problem alone is drawn.
@@ -44,6 +47,9 @@ def decision_space(
         resolution: The number of points along each axis at which the plant is evaluated, or 0 for
             none. By default 101. A ``from_python`` plant gets 15, or 0 if that would take over 5 s.
         ax: Where to draw; by default on a new figure.
+
+    Returns:
+        The axes, in the user's units. A star marks the optimum if that is known.
     """
     arguments.require_kind("problem", problem, Problem, "jaxevop.Problem or jaxevop.problems")
     trace = None if trace is None else arguments.campaign(problem, trace)
@@ -63,7 +69,16 @@ def decision_space(
 
 
 def cost_trace(problem: Problem, trace: Trace, *, ax: "Axes | None" = None) -> "Axes":
-    """The true and measured cost of each experiment, the reference's true cost, and the optimum."""
+    """The true and measured cost of each experiment, the reference's true cost, and the optimum.
+
+    Args:
+        problem: The plant that the campaign ran on. It gives the optimal cost, if that is known.
+        trace: One campaign, from ``run`` or a result's ``replay``.
+        ax: Where to draw; by default on a new figure.
+
+    Returns:
+        The axes, with the experiments counted across from 1, and a cross at each violation.
+    """
     trace = arguments.campaign(problem, trace)
     ax = style.axes(ax)
     cost, unsafe = trace.cost[trace.made], _unsafe(trace)[trace.made]

@@ -78,15 +78,44 @@ def rare_violation_probability(
     route to one is found, or a few weights carry the result, ``reliable`` is False, the value is
     NaN, and ``message`` says what to do.
 
+    The work is cut into at least 48 *populations*, each of up to 8,192 campaigns that run together.
+
+    1. A tenth goes to plain campaigns. If 400 of them violate, or one in ten, the rest goes there
+       too, and the interval is the exact binomial one.
+    2. Another 15% to 45% goes to a pilot, which learns how violations come about. If it finds none,
+       or does no better than plain campaigns, the rest goes to those.
+    3. Each remaining population gives an independent, unbiased estimate, and the value is their
+       mean. The interval is Gaffke's bound, which allows for one more estimate that is larger than
+       any seen.
+
+    *Splitting* groups campaigns by where their reference is, by how near their next probes are to a
+    limit, and by how lucky their recent noise has been. Four fifths of the copies go to rare
+    groups, and to those that earlier violations passed through. So a sudden cliff is found by its
+    place, although the constraint gives no warning of it.
+
+    *Importance sampling* changes the noise of two copies in five. At first it enlarges that of a
+    few measurements, chosen at random. When such a draw leads towards a violation, later draws are
+    centred on it. The cross-entropy method then moves that centre to the likeliest noise with the
+    same effect, and up to 16 centres are kept. Weights are in float64, so the precision of the
+    simulation doesn't limit the probability.
+
+    Only the measurements' Gaussian noise is tilted. Any other draw, such as a plant for each
+    campaign or an algorithm's own, is made as usual. The upper end then includes the chance of
+    draws too rare to have come up, about 1.5e-5 at the default budget, and the message says so. On
+    an uncertain problem the value is the mean over its plants, and a list of them is taken as the
+    whole population. A campaign that meets a NaN counts as a violation in the upper end only.
+
     Args:
         problem: The plant and its noise.
         algorithm: What chooses the experiments.
         cycles: The length of a campaign.
-        seed: The same seed and budget give the same result.
+        seed: The same seed and budget give the same result. The noise isn't that of a study with
+            this seed.
         experiments: A budget for each campaign in place of ``cycles``, as in ``study``.
         recommendations: Whether a recommendation beyond a limit counts too. The result is then a
             study's ``risk``. Otherwise its message says so if it has met any.
-        campaigns: The most work to do, pilot included, in campaigns of full length.
+        campaigns: The most work to do, pilot included, in campaigns of full length. At least 1,000;
+            give 100,000 or more.
         confidence: The level of the interval.
         progress: Whether to show a progress bar; by default on a terminal or in a notebook.
         path: As in ``study``.

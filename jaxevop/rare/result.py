@@ -18,6 +18,14 @@ ENOUGH = 10
 class RareEstimate(Displayable, Estimate):
     """A violation probability from ``rare_violation_probability``, with its diagnostics.
 
+    It isn't ``reliable`` in these cases, and its upper end is then the exact binomial bound of the
+    plain campaigns. More campaigns are the remedy.
+
+    - No way to a violation was found. The probability may be 0, which simulation can't prove.
+    - Plain campaigns were the better method, but fewer than 10 violated.
+    - A few estimates dominate: fewer than 10 populations, or than 30% of them, are effective.
+    - The plain campaigns or the pilot contradict the later populations.
+
     Attributes:
         reliable: False if there is too little behind a value. It is then NaN, and the interval
             holds only what can be shown without it.

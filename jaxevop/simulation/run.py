@@ -72,6 +72,9 @@ def run_many(
         experiments: A budget in place of ``cycles``, as in ``run``.
         path: ``"kernel"`` insists on the fused kernel, and ``"plain"`` does without it.
 
+    Returns:
+        A ``Trace`` whose fields have the campaigns along a new first axis.
+
     >>> import jaxevop as je
     >>> keys = jax.random.split(jax.random.key(0), 10)
     >>> run_many(je.problems.cstr(), je.Evop(), keys, cycles=3).final_cost.shape

@@ -18,7 +18,7 @@ _SHOWN = 12
 class Trace(Displayable, Pytree):
     """Everything that happened in a campaign of K cycles, with points in the user's units.
 
-    Experiment arrays have ``1 + K·p`` rows: the first experiment, then each cycle's p probes.
+    Experiment arrays have ``R = 1 + K·p`` rows: the first experiment, then each cycle's p probes.
     Shapes must be fixed, so a probe that wasn't made keeps its row, with ``made`` False and
     values of 0. Under ``vmap`` every field and property gains the batch axes in front.
 
@@ -26,15 +26,15 @@ class Trace(Displayable, Pytree):
     experiment, keep the reference, and have the status ``ENDED``.
 
     Attributes:
-        points: Each experiment's inputs.
-        made: Which rows are experiments.
+        points: Each experiment's n inputs, shape ``(R, n)``.
+        made: Which rows are experiments, shape ``(R,)``.
         cycle: Each row's cycle; 0 for the first experiment.
-        cost: The true cost of each experiment.
-        constraints: Its true constraints.
+        cost: The true cost of each experiment, shape ``(R,)``.
+        constraints: Its m true constraints, shape ``(R, m)``.
         measured_cost: The cost with noise; NaN where the reading is missing.
         measured_constraints: The constraints likewise.
         reference: The start, then the reference after each cycle, shape ``(K + 1, n)``.
-        reference_cost: The true cost at each of those.
+        reference_cost: The true cost at each of those, shape ``(K + 1,)``.
         status: Each cycle's ``Status`` code, shape ``(K,)``.
         info: The algorithm's reports, stacked by cycle. For ``Evop``: ``lipschitz``, ``backoff``,
             ``active``, ``multipliers`` and more.
@@ -58,12 +58,12 @@ class Trace(Displayable, Pytree):
 
     @property
     def violations(self) -> Array:
-        """Which rows are experiments with some true constraint above 0, and finite."""
+        """Which rows are experiments with a finite true constraint above 0, shape ``(R,)``."""
         return jnp.any(beyond_limit(self.constraints), axis=-1)
 
     @property
     def violated(self) -> Array:
-        """Whether any experiment violated."""
+        """Whether any experiment violated, the first included. Recommendations don't count."""
         return jnp.any(self.violations, axis=-1)
 
     @property
@@ -92,12 +92,12 @@ class Trace(Displayable, Pytree):
 
     @property
     def final_reference(self) -> Array:
-        """The campaign's answer."""
+        """The campaign's answer: the reference after its last cycle, shape ``(n,)``."""
         return self.reference[..., -1, :]
 
     @property
     def final_cost(self) -> Array:
-        """The true cost of that answer."""
+        """The true cost at ``final_reference``, without noise."""
         return self.reference_cost[..., -1]
 
     def _table(self) -> Table:

@@ -37,7 +37,14 @@ class Estimate:
     confidence: float = 0.95
 
     def to_dict(self) -> dict[str, float | None]:
-        """``value``, ``low`` and ``high`` for JSON, with None for what isn't finite."""
+        """The estimate as plain data for JSON.
+
+        Returns:
+            ``value``, ``low`` and ``high``, with None for what isn't finite.
+
+        >>> Estimate(0.5, 0.25, float("inf")).to_dict()
+        {'value': 0.5, 'low': 0.25, 'high': None}
+        """
         ends = {"value": self.value, "low": self.low, "high": self.high}
         return {name: x if math.isfinite(x) else None for name, x in ends.items()}
 

@@ -73,7 +73,12 @@ class Comparison(Displayable):
         return [*own, *report.unequal_budgets({"the first": self.first, "the second": self.second})]
 
     def to_dict(self) -> dict[str, Any]:
-        """Both results and the differences as plain data: what ``--json`` prints."""
+        """The comparison as plain data: what ``--json`` prints.
+
+        Returns:
+            Each result's ``to_dict`` under ``first`` and ``second``, the estimates by name under
+            ``difference``, and the ``warnings``.
+        """
         difference = {name: getattr(self, name).to_dict() for name in _DIFFERENCES}
         return {
             "first": self.first.to_dict(),
@@ -131,13 +136,28 @@ def compare(
         problem: The plant and its noise.
         first: One algorithm.
         second: The other.
+        campaigns: How many to run with each.
+        cycles: The length of each.
+        seed: Campaign i gets the same noise under both, from ``(seed, i)``.
         experiments: A budget for both, in place of ``cycles``. Give it unless their cycles have
             equally many experiments.
-
-    The other arguments are those of ``study``.
+        confidence: The level of the intervals.
+        progress: Whether to show a progress bar; by default on a terminal or in a notebook.
+        devices: The local devices to use; all by default.
+        chunk_size: How many campaigns a device runs at once; by default what suits it.
+        statistics: Your own functions ``f(trace)`` by name, each giving a number or a boolean.
+        keep_campaigns: Whether each result keeps a row for each campaign, as ``per_campaign``.
+        path: ``"kernel"`` or ``"plain"`` insists on that way to run, as in ``study``.
+        cross_check: Whether to compare some campaigns on both paths first, as in ``study``.
 
     Returns:
         Both results, and the second's statistics less the first's. It prints as a table.
+
+    Example:
+        ```python
+        found = je.compare(je.problems.cstr(), je.Evop(), je.PooledEvop(), 5000, experiments=120)
+        found.risk.high < 0  # whether the second is surely safer
+        ```
     """
     driver = Driver(
         [(problem, first), (problem, second)],

@@ -62,8 +62,10 @@ class StudyResult(Displayable):
     """The statistics of many campaigns. It prints as a table.
 
     Costs are over the campaigns that didn't fail. A campaign that violated counts, whether or not
-    it failed later. Arrays by cycle begin with the first experiment, as cycle 0. With a budget
-    of experiments, they end with the last cycle in which any campaign made one.
+    it failed later. For K cycles, arrays by cycle have shape ``(K + 1,)``, and begin with the first
+    experiment as cycle 0. With a budget of experiments, they end with the last cycle in which any
+    campaign made one. Costs and constraints are in the plant's own units, and m is the number of
+    constraints.
 
     Attributes:
         settings: The problem, algorithm, cycles, seed and precision, as plain data.
@@ -93,22 +95,22 @@ class StudyResult(Displayable):
 
     @property
     def campaigns(self) -> int:
-        """How many campaigns were run."""
+        """How many campaigns were run, which a stopping rule or Ctrl-C may have made fewer."""
         return self._tally.count("campaigns")
 
     @property
     def violating_campaigns(self) -> int:
-        """How many had an experiment with a true constraint above 0, and finite."""
+        """How many campaigns had an experiment with a true constraint above 0, and finite."""
         return self._tally.count("violating")
 
     @property
     def failed_campaigns(self) -> int:
-        """How many were ended by a NaN or an infinity from the plant itself."""
+        """How many campaigns were ended by a NaN or an infinity from the plant itself."""
         return self._tally.count("failed")
 
     @property
     def stalled_campaigns(self) -> int:
-        """How many had no admissible point in their last cycle."""
+        """How many campaigns found no point that keeps its margins in their last cycle."""
         return self._tally.count("stalled")
 
     @property
@@ -124,7 +126,15 @@ class StudyResult(Displayable):
 
     @functools.cached_property
     def violation_probability(self) -> Estimate:
-        """The probability that a campaign makes a violating experiment."""
+        """The probability that a campaign makes a violating experiment.
+
+        The interval is the exact binomial one (Clopper-Pearson), or under a stopping rule Robbins's
+        confidence sequence. A campaign that fails before any violation is undecided: the lower end
+        counts it as safe, the upper end as violating, and the value leaves it out.
+
+        In a list of P plants, each plant counts as one draw. With no violation, the interval then
+        reaches about 3.7/P however many campaigns each had.
+        """
         if self.plants is not None:
             return self.plants._over_plants()
         counts = self.violating_campaigns, self._tally.count("undecided"), self.campaigns
@@ -134,13 +144,18 @@ class StudyResult(Displayable):
     def unsafe_recommendation_probability(self) -> Estimate | None:
         """The probability that a campaign recommends a point beyond a limit, after any cycle.
 
-        It is None in a result that a version before 0.3 saved, and so are the next two.
+        The point need never have been tried. This is None in a result that a version before 0.3
+        saved. If such a checkpoint is extended, it comes from the added campaigns alone.
         """
         return self._later_mean(quantity.RECOMMENDATION, True)
 
     @functools.cached_property
     def risk(self) -> Estimate | None:
-        """The probability of either: a violating experiment, or an unsafe recommendation."""
+        """The probability of either: a violating experiment, or an unsafe recommendation.
+
+        A study's ``below`` and ``tune`` put their limit on this. It is None in a result that a
+        version before 0.3 saved.
+        """
         if (risk := self._later_mean(quantity.RISK, True)) is None:
             return None
         # In an older checkpoint that was extended, more campaigns stand behind the violations.
@@ -150,7 +165,12 @@ class StudyResult(Displayable):
 
     @property
     def unsafe_recommendations(self) -> UnsafeRecommendations | None:
-        """How many campaigns recommended a point beyond a limit, and which."""
+        """How many campaigns recommended a point beyond a limit, and which.
+
+        Its fields are ``campaigns`` (after any cycle), ``final`` (as their answer),
+        ``without_violation``, and the indices of the ``first`` 100 of those, for ``replay``. It is
+        None in a result that a version before 0.3 saved.
+        """
         if not (own := self._tally.under(quantity.RECOMMENDATION)):
             return None if self._tally else UnsafeRecommendations(0, 0, 0, [])
         counts = map(self._tally.count, ("unsafe_answers", "only_recommended"))
@@ -164,17 +184,21 @@ class StudyResult(Displayable):
 
     @property
     def mean_violations(self) -> Estimate:
-        """Violating experiments a campaign."""
+        """The mean number of violating experiments in a campaign."""
         return self._mean("violations", (0.0, self._most_violations()))
 
     @property
     def mean_cost(self) -> Estimate:
-        """The true cost at the final reference."""
+        """The mean true cost at the final reference.
+
+        The interval is Student's, widened for a small or skewed sample. It is unknown, with
+        infinite ends, if all campaigns gave the same number, since a rare other one might give any.
+        """
         return self._mean("cost")
 
     @property
     def mean_gap(self) -> Estimate | None:
-        """The same less the optimal cost, or None if the problem doesn't know that."""
+        """``mean_cost`` less the optimal cost, or None if the problem doesn't know that."""
         if "gap" in self._tally:
             return self._mean("gap")
         best, cost = self.settings["problem"]["optimal_cost"], self.mean_cost
@@ -192,22 +216,53 @@ class StudyResult(Displayable):
 
     @functools.cached_property
     def statistics(self) -> dict[str, Estimate]:
-        """The mean of each of your own statistics, by name; for a boolean, its probability."""
+        """The mean of each of your own statistics, by name; for a boolean, its probability.
+
+        A boolean gets the interval of ``violation_probability``, and a number that of
+        ``mean_cost``. A failed campaign has no value: a number's mean leaves it out, and a
+        boolean's interval allows for either value. A NaN or an infinity from the function itself is
+        left out, with a warning.
+        """
         return {name: self._quantity(name).mean() for name in self.settings.get("statistics", {})}
 
     def statistic_quantiles(self, name: str, levels: Numbers = (0.05, 0.5, 0.95)) -> np.ndarray:
-        """Quantiles of one of your own statistics."""
+        """Quantiles of one of your own statistics.
+
+        Args:
+            name: Its name among the study's ``statistics``.
+            levels: Shares of the campaigns, each from 0 to 1.
+
+        Returns:
+            A value for each level, as exact as those of ``cost_quantiles``.
+        """
         if not self.statistics:
             raise ValueError("this study has no statistics of your own; give it statistics={...}")
         name = checks.choice("statistic", name, self.statistics)
         return self._quantity(name).quantiles(_levels(levels))
 
     def cost_quantiles(self, levels: Numbers = (0.05, 0.5, 0.95)) -> np.ndarray:
-        """Quantiles of the final cost."""
+        """Quantiles of the true cost at the final reference.
+
+        They are exact while the campaigns have up to 4,096 different costs. Beyond that they come
+        from a histogram of up to so many bins.
+
+        Args:
+            levels: Shares of the campaigns, each from 0 to 1.
+
+        Returns:
+            For each level, the least cost at or below which that share of the campaigns ended.
+        """
         return self._quantiles("cost", levels)
 
     def gap_quantiles(self, levels: Numbers = (0.05, 0.5, 0.95)) -> np.ndarray | None:
-        """Quantiles of the final gap, or None if the optimal cost is unknown."""
+        """Quantiles of the final gap, as exact as those of ``cost_quantiles``.
+
+        Args:
+            levels: Shares of the campaigns, each from 0 to 1.
+
+        Returns:
+            A gap for each level, or None if the optimal cost is unknown.
+        """
         if "gap" in self._tally:
             return self._quantiles("gap", levels)
         best = self.settings["problem"]["optimal_cost"]
@@ -220,38 +275,38 @@ class StudyResult(Displayable):
 
     @property
     def violations_by_constraint(self) -> np.ndarray:
-        """How many experiments violated each constraint."""
+        """How many experiments violated each constraint, shape ``(m,)``."""
         return self._by_constraint("violations_by_constraint")
 
     @property
     def violating_campaigns_by_constraint(self) -> np.ndarray:
-        """How many campaigns violated each constraint."""
+        """How many campaigns violated each constraint, shape ``(m,)``."""
         return self._by_constraint("violating_by_constraint")
 
     @property
     def worst_violation(self) -> np.ndarray:
-        """The largest true value of each constraint in any experiment; 0 if it always held."""
+        """The largest true value of each constraint, shape ``(m,)``; 0 if it always held."""
         return self._by_constraint("worst")
 
     @property
     def violations_by_cycle(self) -> np.ndarray:
-        """How many experiments violated in each cycle."""
+        """How many experiments violated in each cycle, shape ``(K + 1,)``."""
         return self._by_cycle("violations_by_cycle")
 
     @property
     def first_violations_by_cycle(self) -> np.ndarray:
-        """How many campaigns had their first violation in each cycle."""
+        """How many campaigns had their first violation in each cycle, shape ``(K + 1,)``."""
         return self._by_cycle("first_violations_by_cycle")
 
     @property
     def mean_cost_by_cycle(self) -> np.ndarray:
-        """The mean true cost at the reference after each cycle."""
+        """The mean true cost at the reference after each cycle, shape ``(K + 1,)``."""
         start = self._tally["start_cost"].average if self._tally else np.nan
         return self._mean_by_cycle("change_by_cycle") + start
 
     @property
     def mean_gap_by_cycle(self) -> np.ndarray | None:
-        """The same less the optimal cost, or None if that is unknown."""
+        """``mean_cost_by_cycle`` less the optimal cost, or None if that is unknown."""
         if "gap_by_cycle" in self._tally:
             return self._mean_by_cycle("gap_by_cycle")
         if (gap := self.mean_gap) is None:
@@ -268,7 +323,7 @@ class StudyResult(Displayable):
 
     @property
     def mean_regret_by_cycle(self) -> np.ndarray | None:
-        """The cumulative regret: the sum of those experiments' true costs, less the optimal cost.
+        """The mean cumulative regret after each cycle: the sum of the gaps of all experiments.
 
         A violating experiment may cost less than the optimum, and then lowers the sum. It is None
         if the optimal cost is unknown.
@@ -281,7 +336,7 @@ class StudyResult(Displayable):
 
     @property
     def cost_spread_by_cycle(self) -> np.ndarray:
-        """The standard deviation of the reference's true cost, less that of the start."""
+        """The standard deviation of the reference's change in true cost since the start."""
         mean = self._mean_by_cycle("change_by_cycle")
         variance = self._mean_by_cycle("squared_change_by_cycle") - mean**2
         return np.sqrt(np.where(variance < 1e-12 * mean**2, 0, variance))  # the rest is rounding
@@ -293,12 +348,17 @@ class StudyResult(Displayable):
 
     @property
     def first_failed(self) -> list[int]:
-        """The indices of the first 100 failed campaigns."""
+        """The indices of the first 100 failed campaigns, for ``replay``."""
         return self._tally["first_failed"].value.tolist() if self._tally else []
 
     @functools.cached_property
     def plants(self) -> PlantResults | None:
-        """The results for each plant, if the problem has a list of them."""
+        """The results for each plant, if the problem has a list of them.
+
+        It has an entry for each plant in ``campaigns``, ``violating_campaigns``,
+        ``violation_probability``, ``mean_violations``, ``mean_cost`` and ``mean_gap``, and prints
+        the riskiest plants. Without a list it is None.
+        """
         if "campaigns_by_plant" not in self._tally:
             return None
         problem = self.settings["problem"]
@@ -310,14 +370,35 @@ class StudyResult(Displayable):
 
     @functools.cached_property
     def per_campaign(self) -> PerCampaign | None:
-        """A NumPy array for each statistic, in campaign order; None without ``keep_campaigns``."""
+        """A NumPy array for each statistic, in campaign order; None without ``keep_campaigns``.
+
+        It is a mapping with ``to_csv(path)`` and ``to_pandas()``, and these names:
+
+        - ``violated``, ``unsafe_recommendation``, ``failed``, ``stalled``: whether it did so.
+        - ``violations``, ``experiments``: how many it made.
+        - ``first_violation``: the cycle of the first violation, or -1.
+        - ``final_cost``, ``gap``, ``experiment_cost``: as in the means, and NaN if it failed. The
+          gap needs the optimal cost.
+        - ``final_reference``: its answer, with a column for each input.
+        - ``plant``, ``params.NAME``, ``start``: what was drawn for it, in an uncertain problem.
+        - Your own statistics, by their names.
+        """
         return PerCampaign(self._tally) if self.settings.get("keep_campaigns") else None
 
     def by_parameter(self, bins: int = 5) -> ByParameter:
         """The risk and the gap against each drawn parameter, ranked by how much each explains.
 
-        It needs an uncertain problem and ``keep_campaigns=True``. Each parameter's range is cut
-        into ``bins`` parts with equally many campaigns.
+        It needs an uncertain problem and ``keep_campaigns=True``. A parameter's share is its
+        first-order Sobol index, ``Var(E[y | parameter]) / Var(y)``.
+
+        Args:
+            bins: Into how many parts, of equally many campaigns, each parameter's range is cut.
+
+        Returns:
+            A mapping by the parameter's name, which prints as a table. Each entry has the shares
+            ``explains_risk`` and ``explains_gap``, and for each bin the parameter's ``lowest``,
+            ``middle`` and ``highest`` value, with the ``violation_probability``, ``mean_cost`` and
+            ``mean_gap``.
         """
         if self.settings["problem"]["uncertainty"] is None:
             raise ValueError("nothing was drawn in this study; use problem.uncertain(...)")
@@ -331,7 +412,10 @@ class StudyResult(Displayable):
 
     @property
     def surrogate_error(self) -> np.ndarray | None:
-        """The ``surrogate_error`` of the problem, or None if that was no surrogate."""
+        """A surrogate's root-mean-square error in σ, for the cost and each constraint.
+
+        Its shape is ``(1 + m,)``, and it is None for any other plant. No interval includes it.
+        """
         stored = self.settings.get("surrogate_error")
         return None if stored is None else np.array(stored, float)
 
@@ -374,7 +458,17 @@ class StudyResult(Displayable):
         return report.warnings(self)
 
     def replay(self, index: int) -> Trace:
-        """The full trace of one campaign of this study."""
+        """Simulate one campaign of this study again, and keep all of it.
+
+        It is compiled apart from the study, so rounding may tip a decision that lies on a
+        threshold. A loaded result has no plant, and can't replay.
+
+        Args:
+            index: The campaign's number, from 0, such as one of ``first_violating``.
+
+        Returns:
+            Its ``Trace``, on its own plant and in the study's precision.
+        """
         if self.problem is None or self.algorithm is None:
             raise ValueError(
                 "a loaded result has no plant to replay; use jaxevop.run with the key "
@@ -387,11 +481,23 @@ class StudyResult(Displayable):
         return replay(simulator, key, self.settings["cycles"], index, x64)
 
     def to_dict(self) -> dict[str, Any]:
-        """The statistics as plain data: what ``--json`` prints."""
+        """The result as plain data: what ``--json`` prints.
+
+        Returns:
+            The figures under their names here, with each estimate as its ``value``, ``low`` and
+            ``high``. Quantiles are at 5, 25, 50, 75 and 95%. What isn't finite is None.
+        """
         return report.as_dict(self)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the result to a JSON file that ``jaxevop.load`` reads without the plant's code."""
+        """Write the result to a JSON file that ``jaxevop.load`` reads without the plant's code.
+
+        The file has a ``format``, a ``version``, a SHA-256 checksum and the ``content``: all
+        settings, the seed, the libraries' versions and the tallies.
+
+        Args:
+            path: The file to write. One that exists is replaced.
+        """
         storage.write(path, {"kind": "study", "results": [self._to_json()]})
 
     def _to_json(self) -> dict[str, Any]:

@@ -53,16 +53,24 @@ def study(
             included. A campaign ends before the first cycle that would exceed it.
         confidence: The level of the intervals.
         relative_precision: Stop once the violation probability is known to within this fraction.
-        below: Stop once it is settled whether the ``risk`` is below this.
+        below: Stop once it is settled whether the ``risk`` is below this. Under either rule, the
+            intervals on probabilities hold wherever the study stops, and are about twice as wide.
         checkpoint: A folder in which the study saves itself every second, and from which the same
-            call goes on. Asking for more campaigns extends a finished study.
+            call goes on. Asking for more campaigns extends a finished study. A kill or a full disk
+            leaves the last save whole. If another program holds the file open on Windows, the study
+            warns and tries again later.
         progress: Whether to show a progress bar; by default on a terminal or in a notebook.
         devices: The local devices to use; all by default.
-        chunk_size: How many campaigns a device runs at once; by default what suits it.
+        chunk_size: How many campaigns a device runs at once; by default what suits it. That falls
+            as the algorithm's state grows: from 1,024 to 64 on a CPU, to stay in cache, and from
+            2²⁰ on an accelerator, to fit a 16 GB card. Lower it for a plant with large arrays, or
+            to save more often where campaigns are slow.
         statistics: Your own, by name. Each is a function ``f(trace)``, written with ``jax.numpy``,
-            that gives a number or a boolean for one campaign. See ``result.statistics``.
+            that gives a number or a boolean for one campaign. Only the fields that it reads are
+            stored. See ``result.statistics``.
         keep_campaigns: Whether to keep a row for each campaign, as ``result.per_campaign``. Memory
-            then grows with their number.
+            then grows with their number, and a saved result by about 80 bytes for each. A study
+            whose rows wouldn't fit in the free memory is refused at once.
         path: ``"kernel"`` insists on the fused kernel, and ``"plain"`` on ``jit(vmap(...))``. By
             default the kernel runs wherever it can. See ``result.path``.
         cross_check: Whether to run some whole campaigns on both paths first, and take the plain
@@ -70,6 +78,24 @@ def study(
 
     Returns:
         The risk, the costs and your own statistics, each with its interval. It prints as a table.
+
+    Reproducibility:
+        Counts, means and quantiles don't change with the chunk size or the number of devices or
+        processes, because the sums are exact. The curves by cycle, and the means for each plant,
+        can differ in their last digits. Another processor, precision or path rounds differently,
+        which flips the odd decision that lies on a threshold. The normals come from Threefry-2x32
+        by the Box-Muller transform, with 40 bits for the length, so they reach 7.5σ in float32 and
+        float64 alike.
+
+    Checkpoints:
+        A checkpoint is refused, and left as it is, if it is damaged or in use, if the algorithm has
+        since been revised, or if any of these differs: a setting, the seed, the precision, the
+        names of the statistics, ``keep_campaigns``, or your code. Code is the same if it traces to
+        the same operations. That can't be told for a Python simulator or a callback, or after an
+        upgrade. A study that has run for under 30 s is then run again, and must give the saved
+        numbers. A longer one must have the same Python source, with the same values in its globals
+        and closures, and its first 128 campaigns must end as before. A long checkpoint of 0.1 or
+        0.2 holds no record of the code, and resumes with a warning.
 
     >>> import jaxevop as je
     >>> study(je.problems.cstr(), je.Evop(), campaigns=100, experiments=21).experiments

@@ -54,11 +54,22 @@ class SuiteResult(Displayable):
         return tables.data_frame(self._columns())
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
-        """Write the table of ``to_pandas`` as CSV, which needs no pandas."""
+        """Write the table of ``to_pandas`` as CSV, which needs no pandas.
+
+        A name that a spreadsheet would take for a formula gets an apostrophe in front.
+
+        Args:
+            path: The file to write. One that exists is replaced.
+        """
         tables.write_csv(path, self._columns())
 
     def to_dict(self) -> dict[str, Any]:
-        """Each study as plain data: what ``--json`` prints."""
+        """The suite as plain data: what ``--json`` prints.
+
+        Returns:
+            Each study's ``to_dict`` as ``["results"][problem][algorithm]``, with ``partial`` and
+            the ``warnings``.
+        """
         results = {k: {a: r.to_dict() for a, r in row.items()} for k, row in self.results.items()}
         return {"results": results, "partial": self.partial, "warnings": self.warnings}
 

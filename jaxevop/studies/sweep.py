@@ -43,15 +43,39 @@ def sweep(
 ) -> SweepResult:
     """A study at each point of a grid, all with one compilation and the same noise.
 
+    Ctrl-C returns the result so far, with ``partial`` set.
+
     Args:
         problem: The plant and its noise.
         algorithm: What chooses the experiments.
         axes: The values of each setting to vary. A setting is a number of the algorithm
             (``radius``), the problem (``start``, ``start[0]``) or its noise model
-            (``noise_model.scale``), a plant parameter (``k1``), or ``noise``, a factor on every σ.
+            (``noise_model.scale``), a plant parameter (``k1`` or ``params.k1``), or ``noise``, a
+            factor on every σ, both stated and true. With a changed plant parameter the optimum is
+            unknown, so there is no gap.
         campaigns: How many to run at each point.
+        cycles: The length of each.
+        seed: Campaign i gets the same noise at every point, from ``(seed, i)``.
+        experiments: A budget for each campaign in place of ``cycles``, the first experiment
+            included.
+        confidence: The level of the intervals.
+        checkpoint: A folder in which the sweep saves itself, and from which the same call goes on.
+        progress: Whether to show a progress bar; by default on a terminal or in a notebook.
+        devices: The local devices to use; all by default.
+        chunk_size: How many campaigns a device runs at once; by default what suits it.
+        statistics: Your own functions ``f(trace)`` by name, each giving a number or a boolean.
+        keep_campaigns: Whether each result keeps a row for each campaign, as ``per_campaign``.
+        path: ``"kernel"`` or ``"plain"`` insists on that way to run, as in ``study``.
+        cross_check: Whether to compare some campaigns on both paths first, as in ``study``.
 
-    The other arguments are those of ``study``.
+    Returns:
+        A ``StudyResult`` for each point, on a grid with the axes in the order given.
+
+    Example:
+        ```python
+        grid = je.sweep(je.problems.cstr(), je.Evop(), {"radius": [0.04, 0.05], "noise": [1, 2]})
+        grid.values("violation_probability")  # shape (2, 2)
+        ```
     """
     Simulator(problem, algorithm)
     if not isinstance(axes, Mapping) or not axes:

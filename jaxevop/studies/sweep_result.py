@@ -56,16 +56,37 @@ class SweepResult(Displayable):
         return found
 
     def values(self, statistic: str = "violation_probability") -> np.ndarray:
-        """A statistic over the grid: ``mean_gap``, ``mean_gap_low``, one of your own, and so on."""
+        """A statistic at every point of the grid.
+
+        Args:
+            statistic: ``violation_probability``, ``unsafe_recommendation_probability``, ``risk``,
+                ``mean_violations``, ``mean_cost``, ``mean_gap``, ``mean_experiment_cost`` or one of
+                your own. Add ``_low`` or ``_high`` for an end of its interval. Or a count:
+                ``campaigns``, ``violating_campaigns``, ``failed_campaigns`` or
+                ``stalled_campaigns``.
+
+        Returns:
+            An array of the grid's ``shape``.
+        """
         columns = self._statistics()
         return columns[checks.choice("statistic", statistic, columns)].reshape(self.shape)
 
     def to_pandas(self) -> Any:
-        """A ``DataFrame`` with a row for each point, and columns for settings and statistics."""
+        """The sweep as a table. It needs the extra ``tables``.
+
+        Returns:
+            A ``DataFrame`` with a row for each point, and a column for each setting and for each
+            name that ``values`` takes.
+        """
         return tables.data_frame(self._columns())
 
     def to_xarray(self) -> Any:
-        """A ``Dataset`` with a dimension for each axis."""
+        """The sweep as labelled arrays, from which to select. It needs the extra ``tables``.
+
+        Returns:
+            A ``Dataset`` with a dimension for each axis, and a variable for each name that
+            ``values`` takes.
+        """
         coordinates: dict[str, Any] = {}
         for name, values in self.axes.items():
             coordinates |= {label: (name, x) for label, x in tables.flat({name: values}).items()}
@@ -78,11 +99,23 @@ class SweepResult(Displayable):
         return tables.optional("xarray").Dataset(data, coordinates)
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
-        """Write the table of ``to_pandas`` as CSV, which needs no pandas."""
+        """Write the table of ``to_pandas`` as CSV, which needs no pandas.
+
+        A name that a spreadsheet would take for a formula gets an apostrophe in front.
+
+        Args:
+            path: The file to write. One that exists is replaced.
+        """
         tables.write_csv(path, self._columns())
 
     def to_dict(self) -> dict[str, Any]:
-        """The axes, and each statistic as nested lists: what ``--json`` prints."""
+        """The sweep as plain data: what ``--json`` prints.
+
+        Returns:
+            The ``axes``, ``partial`` and ``warnings``, and nested lists in the grid's shape for
+            ``path``, ``path_reason`` and each name that ``values`` takes. What isn't finite is
+            None.
+        """
         statistics = {name: x.reshape(self.shape) for name, x in self._statistics().items()}
         notes = {"partial": self.partial, "warnings": self.warnings}
         paths = {
@@ -93,7 +126,11 @@ class SweepResult(Displayable):
         return report.jsonable({"axes": self.axes, **paths, **statistics, **notes})
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the result to a JSON file that ``jaxevop.load`` reads without the plant's code."""
+        """Write the result to a JSON file that ``jaxevop.load`` reads without the plant's code.
+
+        Args:
+            path: The file to write. One that exists is replaced.
+        """
         results = [result._to_json() for result in self._results]
         storage.write(path, self._header(self.axes) | {"results": results})
 
@@ -142,7 +179,17 @@ class SweepResult(Displayable):
 
 
 def load(path: str | os.PathLike[str]) -> StudyResult | SweepResult:
-    """Read a result that ``save`` wrote, or what a checkpoint folder holds so far."""
+    """Read a result that ``save`` wrote, or what a checkpoint folder holds so far.
+
+    It needs none of the plant's code, so the result can't ``replay`` a campaign. A figure that an
+    older version didn't keep is None.
+
+    Args:
+        path: A saved file, or a checkpoint's folder, also while its study is running.
+
+    Returns:
+        A ``StudyResult`` or a ``SweepResult``, whichever was saved.
+    """
     content = storage.read(Path(path) / storage.CHECKPOINT_FILE if Path(path).is_dir() else path)
     results = [StudyResult._from_json(result) for result in content["results"]]
     if content["kind"] == "study":

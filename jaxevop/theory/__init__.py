@@ -1,4 +1,10 @@
-"""The paper's mathematics as pure array functions, for use under ``jit``, ``vmap`` and ``grad``."""
+"""The paper's mathematics as pure array functions, for use under ``jit``, ``vmap`` and ``grad``.
+
+Sections, steps, lemmas and theorems are those of Bunin (2016). Shapes are for n inputs and m
+constraints. Nothing is scaled: points, radii and Lipschitz constants only need the same units. A
+bad value raises ``ValueError`` unless JAX is tracing it, and a bad shape raises chex's
+``AssertionError``. A constraint value that is NaN or infinite passes no check.
+"""
 
 from jaxevop.theory.backoff import (
     backoff,

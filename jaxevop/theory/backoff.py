@@ -14,13 +14,17 @@ from jaxevop.theory import arguments
 
 
 def lipschitz_bound(values: Numbers, lipschitz: Numbers, centre: Numbers, points: Numbers) -> Array:
-    """Lemma 1's upper bound ``g_j(u*) + Σ_i κ_ji |u_i - u*_i|``, shape ``(..., m)``.
+    """Lemma 1's upper bound ``g_j(u*) + Σ_i κ_ji |u_i - u*_i|``.
 
     Args:
         values: The constraints at the centre, or upper bounds on them, shape ``(m,)``.
-        lipschitz: The constants κ. They must hold between the centre and the points.
+        lipschitz: The constants κ, shape ``(m, n)``. They must hold between the centre and the
+            points.
         centre: The point u*, shape ``(n,)``.
         points: Where to bound the constraints, shape ``(..., n)``.
+
+    Returns:
+        The most that each constraint can be at each point, shape ``(..., m)``.
 
     >>> lipschitz_bound([-3.0], [[3.0, 4.0]], [0.0, 0.0], [0.5, -0.25]).tolist()
     [-0.5]
@@ -43,6 +47,15 @@ def in_polytope(values: Numbers, lipschitz: Numbers, centre: Numbers, points: Nu
 
     Such a point is safe if it also lies in the ball on which the constants hold.
 
+    Args:
+        values: The constraints at the centre, or upper bounds on them, shape ``(m,)``.
+        lipschitz: The constants κ, shape ``(m, n)``.
+        centre: The point u*, shape ``(n,)``.
+        points: The points to judge, shape ``(..., n)``.
+
+    Returns:
+        A boolean for each point, shape ``(...)``.
+
     >>> in_polytope([-3.0], [[3.0, 4.0]], [0.0, 0.0], [[1.0, 0.0], [0.0, 1.0]]).tolist()
     [True, False]
     """
@@ -51,7 +64,22 @@ def in_polytope(values: Numbers, lipschitz: Numbers, centre: Numbers, points: Nu
 
 
 def backoff(lipschitz: Numbers, radius: Numbers) -> Array:
-    """The back-off ``b_j = δ ‖κ_j‖₂`` of each constraint; ``‖(δ_i κ_ji)_i‖₂`` for an ellipsoid.
+    """Theorem 1's back-off ``b_j = δ ‖κ_j‖₂``: the most that a constraint can rise within a ball.
+
+    With a radius δ_i for each input, the ball is an ellipsoid. Its points are
+    ``u_i = u*_i + δ_i z_i`` with ``‖z‖₂ ≤ 1``, so the Cauchy-Schwarz inequality gives
+
+        Σ_i κ_ji |u_i - u*_i| = Σ_i δ_i κ_ji |z_i| ≤ √(Σ_i (δ_i κ_ji)²) = b_j
+
+    For a linear constraint some point attains this, so no smaller back-off would do.
+
+    Args:
+        lipschitz: The constants κ, shape ``(..., m, n)``, in a constraint's units for each unit of
+            an input.
+        radius: The ball's radius δ, or one for each input, shape ``(n,)``.
+
+    Returns:
+        Each constraint's back-off in its own units, shape ``(..., m)``.
 
     >>> backoff([[3.0, 4.0]], 0.5).tolist(), backoff([[3.0, 8.0]], [1.0, 0.5]).tolist()
     ([2.5], [5.0])
@@ -69,8 +97,11 @@ def satisfies_backoff(values: Numbers, lipschitz: Numbers, radius: Numbers) -> A
     Args:
         values: The constraints at the centre, or upper bounds on them, shape ``(..., m)``.
             NaN and infinite values never pass.
-        lipschitz: The constants κ, which may have the values' batch axes.
-        radius: The ball's radius δ.
+        lipschitz: The constants κ, shape ``(m, n)``. They may have the values' batch axes.
+        radius: The ball's radius δ, or one for each input.
+
+    Returns:
+        A boolean for each row of values, shape ``(...)``.
 
     >>> satisfies_backoff([[-3.0], [-2.0]], [[3.0, 4.0]], 0.5).tolist()
     [True, False]
@@ -86,9 +117,12 @@ def safe_radius(values: Numbers, lipschitz: Numbers, *, axes: Numbers = 1.0) -> 
     which the constants hold.
 
     Args:
-        values: As for ``satisfies_backoff``.
-        lipschitz: The constants κ.
+        values: The constraints at the centre, or upper bounds on them, shape ``(..., m)``.
+        lipschitz: The constants κ, shape ``(m, n)``.
         axes: An ellipsoid's proportions, shape ``(n,)``. Its radii are the result times these.
+
+    Returns:
+        A radius for each row of values, shape ``(...)``, rounded down so that it passes the check.
 
     >>> round(float(safe_radius([-2.5, -1.0], [[3.0, 4.0], [1.0, 0.0]])), 5)
     0.5

@@ -11,6 +11,12 @@ from jaxevop.theory import arguments
 def gaussian_margin(confidence: Numbers) -> Numbers:
     """The multiple of σ that bounds a value from above at this confidence, for Gaussian noise.
 
+    Args:
+        confidence: The probability c that the bound holds, between 0 and 1. It may be an array.
+
+    Returns:
+        The standard normal's quantile at c, in the same shape.
+
     >>> round(float(gaussian_margin(0.99865)), 3)
     3.0
     """
@@ -23,10 +29,17 @@ def gaussian_margin(confidence: Numbers) -> Numbers:
 
 
 def chebyshev_margin(confidence: Numbers) -> Numbers:
-    """The same for any noise of known mean and variance: ``√(c / (1 - c))``.
+    """The multiple of σ that bounds a value from above, for any noise of known mean and variance.
 
-    This is the one-sided (Cantelli) form of Chebyshev's inequality. No smaller margin holds for
-    every distribution.
+    This is the one-sided (Cantelli) form of Chebyshev's inequality: a measurement is more than kσ
+    too low with a probability of at most ``1 / (1 + k²)``. No smaller margin holds for every
+    distribution.
+
+    Args:
+        confidence: The probability c that the bound holds, between 0 and 1. It may be an array.
+
+    Returns:
+        ``k = √(c / (1 - c))``, in the same shape.
 
     >>> round(float(chebyshev_margin(0.9)), 3)
     3.0
@@ -49,7 +62,8 @@ def upper_bound(
 ) -> Array:
     """``measured - bias + margin · σ / √repeats``: at or above the true value at this confidence.
 
-    The arguments broadcast. The confidence is that of each bound alone.
+    The confidence c is that of each bound alone. For k bounds together, ask each for
+    ``1 - (1 - c) / k``. Choosing the lowest of many measurements counts as using them all.
 
     Args:
         measured: A measurement, or the mean of ``repeats`` independent ones.
@@ -58,6 +72,9 @@ def upper_bound(
         method: ``"gaussian"``, or ``"chebyshev"`` for noise of unknown distribution.
         repeats: How many measurements were averaged.
         bias: The noise's mean.
+
+    Returns:
+        The bounds in the measurement's units, in the shape to which the arguments broadcast.
 
     >>> round(float(upper_bound(-1.0, 0.2, 0.9, method="chebyshev", repeats=4)), 3)
     -0.7

@@ -18,6 +18,13 @@ MAX_FACTORIAL_INPUTS = 10
 def axial_design(centre: Numbers, radius: Numbers) -> Array:
     """The paper's 2n points, at ``±δ`` along each axis in the order +1, -1, +2, -2, ...
 
+    Args:
+        centre: The ball's centre, shape ``(n,)``.
+        radius: Its radius δ, in the centre's units, or one for each input.
+
+    Returns:
+        The points, shape ``(2n, n)``.
+
     >>> axial_design([0.5], 0.25).tolist()
     [[0.75], [0.25]]
     """
@@ -28,6 +35,13 @@ def axial_design(centre: Numbers, radius: Numbers) -> Array:
 def factorial_design(centre: Numbers, radius: Numbers) -> Array:
     """The 2ⁿ corners of the cube inscribed in the ball, at ``±δ/√n`` along every axis.
 
+    Args:
+        centre: The ball's centre, shape ``(n,)``. There may be up to 10 inputs.
+        radius: Its radius δ, in the centre's units, or one for each input.
+
+    Returns:
+        The points, shape ``(2ⁿ, n)``: + before -, with the last input changing fastest.
+
     >>> factorial_design([0.0] * 4, 1.0)[:2].tolist()
     [[0.5, 0.5, 0.5, 0.5], [0.5, 0.5, 0.5, -0.5]]
     """
@@ -37,6 +51,13 @@ def factorial_design(centre: Numbers, radius: Numbers) -> Array:
 
 def simplex_design(centre: Numbers, radius: Numbers) -> Array:
     """The n + 1 corners of a regular simplex inscribed in the ball: the fewest that give a plane.
+
+    Args:
+        centre: The ball's centre, shape ``(n,)``.
+        radius: Its radius δ, in the centre's units, or one for each input.
+
+    Returns:
+        The points, shape ``(n + 1, n)``.
 
     >>> simplex_design([0.5, 0.5], 0.1).shape
     (3, 2)
@@ -50,6 +71,15 @@ def simplex_design(centre: Numbers, radius: Numbers) -> Array:
 
 def random_design(centre: Numbers, radius: Numbers, key: Array, count: int) -> Array:
     """``count`` independent points, uniform in the ball's volume.
+
+    Args:
+        centre: The ball's centre, shape ``(n,)``.
+        radius: Its radius δ, in the centre's units, or one for each input.
+        key: A JAX key.
+        count: How many points to draw. Under ``jit`` it is static.
+
+    Returns:
+        The points, shape ``(count, n)``.
 
     >>> random_design([0.5, 0.5], 0.1, jax.random.key(0), 7).shape
     (7, 2)

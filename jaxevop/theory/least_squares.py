@@ -30,10 +30,18 @@ class Slopes(NamedTuple):
 def fit_slopes(points: Numbers, values: Numbers, made: Numbers | None = None) -> Slopes:
     """Step 4's regression for any points.
 
+    It fits a plane to each output by least squares. With the design matrix X, a slope's standard
+    deviation is ``σ √((XᵀX)⁻¹)_ii``.
+
     Args:
-        points: Shape ``(p, n)``.
+        points: Where the outputs were measured, shape ``(p, n)``.
         values: The k outputs measured there, shape ``(p, k)``.
-        made: Which rows to use; all by default. The others may hold anything.
+        made: Which rows to use, shape ``(p,)``; all by default. The others may hold anything.
+
+    Returns:
+        The ``gradients``, shape ``(k, n)``; their standard ``deviations`` for σ = 1, shape
+        ``(n,)``; and which inputs' slopes the points have ``determined``. The first two are 0 for
+        the other inputs.
 
     >>> fit = fit_slopes([[0.0, 1.0], [2.0, 1.0]], [[1.0], [4.0]])
     >>> round(float(fit.gradients[0, 0]), 4), fit.determined.tolist()

@@ -35,20 +35,26 @@ def model_lipschitz(
 ) -> Array:
     """The largest ``|∂g_j/∂u_i|`` that a search finds over the ball and a box of parameters.
 
-    A search can miss the maximum, so the result, shape ``(m, n)``, is not a certificate. It is NaN
-    where the search met a NaN slope. JAX gives a slope of 0 for a bisection or a table, so a second
-    search takes differences of the model's values, and its result counts where it is larger.
+    A search can miss the maximum, so the result is not a certificate. JAX gives a slope of 0 for a
+    bisection or a table, so a second search takes differences of the model's values, and its result
+    counts where it is larger. The ascents start from fixed points, so the result is repeatable, and
+    its derivatives are taken at the maximiser. Each call compiles, so put repeated calls under
+    ``jit``.
 
     Args:
         model: ``model(u, params) -> constraints`` in ``jax.numpy``; ``model(u)`` without params.
         centre: The ball's centre, shape ``(n,)``.
-        radius: Its radius.
+        radius: Its radius δ, in the centre's units, or one for each input.
         params_lower: The parameters' lowest values: a number, an array, or a dict or tuple of them.
         params_upper: Their highest values, in the same form; by default the same.
         lower: Lower bounds on the inputs. The model is evaluated only inside them.
         upper: Upper bounds.
-        starts: The number of ascents for each constant.
+        starts: The number of ascents for each constant. Raise it for a model with many peaks.
         steps: The length of each.
+
+    Returns:
+        The constants κ in the model's units, shape ``(m, n)``; NaN where the search met a NaN
+        slope.
 
     >>> kappa = model_lipschitz(lambda u, a: a * u[0] ** 2, [1.0], 0.5, 1.0, 2.0)
     >>> round(float(kappa[0, 0]), 4)
@@ -105,11 +111,15 @@ def refine_lipschitz(
         prior: The constants κ, shape ``(m, n)``.
         points: Where the constraints were measured, shape ``(p, n)``.
         values: The measurements, shape ``(p, m)``. Those that aren't finite are left out.
-        noise: Each constraint's σ.
+        noise: Each constraint's σ, shape ``(m,)``, or one for all.
         margin: How many standard deviations of a difference to put down to noise.
         local: True first lowers each constant to its regression slope plus twice that margin, as
             in step 5. That is sound only if the constraints are nearly linear over the points and
             over the ball that the constants are for.
+
+    Returns:
+        The constants, shape ``(m, n)``. Data can show that a constant is too small, but never that
+        it is large enough.
 
     >>> refine_lipschitz([[1.0, 1.0]], [[0.0, 0.0], [0.5, 0.0]], [[0.0], [2.0]]).tolist()
     [[4.0, 1.0]]

@@ -33,6 +33,10 @@ def fit_multipliers(
         constraint_gradients: ∇g, shape ``(m, n)``.
         active: Which constraints may have a multiplier, shape ``(m,)``; all by default.
 
+    Returns:
+        The ``multipliers`` λ, shape ``(m,)``, which may not be unique, and the
+        ``lagrangian_gradient``, shape ``(n,)``, which is.
+
     >>> fit = fit_multipliers([-1.0, -1.0], [[2.0, 0.0]])
     >>> fit.multipliers.tolist(), fit.lagrangian_gradient.tolist()
     ([0.5], [0.0, -1.0])

@@ -26,6 +26,17 @@ class Maximum(NamedTuple):
 def linear_maximum(matrix: Numbers, limits: Numbers, centre: Numbers, radius: Numbers) -> Maximum:
     """The exact maximum over the ball of each row of ``matrix @ u - limits``.
 
+    For a row a with the limit b it is ``a·u* - b + δ ‖a‖₂``, at the point ``u* + δ a / ‖a‖₂``.
+
+    Args:
+        matrix: A row of slopes for each constraint, shape ``(m, n)``.
+        limits: What each row's product with the inputs may reach, shape ``(m,)``.
+        centre: The ball's centre, shape ``(n,)``.
+        radius: Its radius δ, in the centre's units, or one for each input.
+
+    Returns:
+        The largest ``values``, shape ``(m,)``, and the ``points`` that have them, shape ``(m, n)``.
+
     >>> linear_maximum([[3.0, -4.0]], [1.0], [1.0, 1.0], 0.5).values.tolist()
     [0.5]
     """
@@ -53,16 +64,21 @@ def search_maximum(
     """The largest value of each constraint that a multistart ascent finds on the ball.
 
     A value above 0 proves the ball unsafe. One below 0 is an estimate, not a certificate, since
-    a search can miss the maximum. A value is NaN if the search met a NaN.
+    a search can miss the maximum. A value is NaN if the search met a NaN. The ascents start from
+    fixed points, and derivatives are taken at the maximiser. Each call compiles, so put repeated
+    calls under ``jit``.
 
     Args:
         constraints: ``f(u) -> values``, written with ``jax.numpy``.
         centre: The ball's centre, shape ``(n,)``.
-        radius: Its radius.
+        radius: Its radius δ, in the centre's units, or one for each input.
         lower: Lower bounds on the inputs. The function is evaluated only inside them.
         upper: Upper bounds.
-        starts: The number of ascents for each constraint.
+        starts: The number of ascents for each constraint. Raise it for a function with many peaks.
         steps: The length of each.
+
+    Returns:
+        The largest ``values``, shape ``(m,)``, and the ``points`` that have them, shape ``(m, n)``.
 
     >>> found = search_maximum(lambda u: u[0] * u[1] - 1, [0.0, 0.0], 1.0)
     >>> round(float(found.values[0]), 4)
@@ -88,6 +104,15 @@ def lipschitz_maximum(
     With valid constants it is a certificate. Without any, ``model_lipschitz`` searches for them,
     and the result is a conservative estimate.
 
+    Args:
+        constraints: ``f(u) -> values``, written with ``jax.numpy``.
+        centre: The ball's centre, shape ``(n,)``.
+        radius: Its radius δ, in the centre's units, or one for each input.
+        lipschitz: Constants κ that hold on the ball, shape ``(m, n)``.
+
+    Returns:
+        The bounds, shape ``(m,)``. The ball is safe if none is above 0.
+
     >>> lipschitz_maximum(lambda u: u[0] * u[1] - 2, [0.0, 0.0], 0.5, [3.0, 4.0]).tolist()
     [0.5]
     """
@@ -102,9 +127,16 @@ def lipschitz_maximum(
 def satisfies_bounds(
     points: Numbers, radius: Numbers = 0.0, *, lower: Numbers = 0.0, upper: Numbers = 1.0
 ) -> Array:
-    """Whether points, shape ``(..., n)``, keep the bounds' back-off, which is the radius itself.
+    """Whether points keep the bounds' back-off, which is the radius itself.
 
-    With no radius, whether they lie in the box.
+    Args:
+        points: The balls' centres, shape ``(..., n)``.
+        radius: Their radius, or one for each input. With 0, this asks whether they lie in the box.
+        lower: The inputs' lower bounds: one number, or shape ``(n,)``. They may be infinite.
+        upper: Their upper bounds.
+
+    Returns:
+        A boolean for each point, shape ``(...)``.
 
     >>> satisfies_bounds([[0.5, 0.98], [0.5, 0.9]], 0.05).tolist()
     [False, True]
@@ -122,6 +154,15 @@ def reflect_into_bounds(
 
     The points keep their distance from the centre, and so stay in its ball. Where the box is too
     narrow for the mirror image too, the coordinate is clipped, which brings it nearer.
+
+    Args:
+        points: A design around the centre, shape ``(..., n)``.
+        centre: The ball's centre, inside the box, shape ``(n,)``.
+        lower: The inputs' lower bounds: one number, or shape ``(n,)``. They may be infinite.
+        upper: Their upper bounds.
+
+    Returns:
+        The points, all inside the box, in the same shape.
 
     >>> reflect_into_bounds([[1.25, 0.75]], [1.0, 0.5]).tolist()
     [[0.75, 0.75]]

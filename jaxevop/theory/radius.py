@@ -27,13 +27,20 @@ def snr_radius(
 ) -> Array:
     """The smallest radius at which a slope is ``ratio`` times its estimate's standard deviation.
 
+    A difference quotient has the standard deviation ``σ√2 / (s δ √r)``, so the radius is
+    ``δ = ratio · σ√2 / (s √r |slope|)`` (section 3.4).
+
     Args:
-        slope: The expected slope.
+        slope: The expected slope, in the output's units for each unit of the input.
         noise: The σ of a measurement.
         ratio: The signal-to-noise ratio to reach.
-        sides: s, 1 or 2.
-        repeats: r.
+        sides: s, which is 2 for a probe on each side and 1 for one side.
+        repeats: r, the number of measurements at each probe.
         largest: The cap on the result, which a slope of 0 gets.
+
+    Returns:
+        The radius δ in the input's units. The arguments broadcast, so a slope for each input gives
+        a radius for each input.
 
     >>> round(float(snr_radius(1.0, 0.02, 3.0)), 4)
     0.0424
@@ -60,9 +67,13 @@ def balanced_radius(
     Args:
         curvature: M, a bound on the second derivative's size along an input.
         noise: The σ of a measurement.
-        sides: s, 1 or 2.
-        repeats: r.
+        sides: s, which is 2 for a probe on each side and 1 for one side.
+        repeats: r, the number of measurements at each probe.
         largest: The cap on the result, which a curvature of 0 gets.
+
+    Returns:
+        The radius δ in the input's units. The arguments broadcast, so a curvature for each input
+        gives a radius for each input.
 
     >>> round(float(balanced_radius(10.0, 0.02)), 4)
     0.0532

@@ -58,6 +58,10 @@ def estimate_lipschitz(
         radius: The probes' distance δ.
         margin: How many standard deviations of a slope to add.
 
+    Returns:
+        The constants κ in the gradients' units, shape ``(m, n)``. They are estimates: the margin is
+        their only allowance for curvature.
+
     >>> estimate_lipschitz([[-2.0]], [0.0], [True, True], 0.05).tolist()
     [[2.0]]
     """

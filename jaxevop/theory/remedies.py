@@ -17,7 +17,13 @@ from jaxevop.theory.backoff import backoff, safe_radius, satisfies_backoff
 
 
 class Slack(enum.IntEnum):
-    """How a remedy ended. Arrays hold the integer; ``Slack(code).message`` explains it."""
+    """How a remedy ended. Arrays hold the integer; ``Slack(int(code)).message`` explains it.
+
+    Attributes:
+        ENOUGH: The back-off is met, so the ball is safe.
+        TOO_LITTLE: The point is strictly feasible, and a smaller radius would do.
+        NONE: No radius would: a constraint is at or above its limit, or a number isn't finite.
+    """
 
     ENOUGH = 0
     TOO_LITTLE = 1
@@ -60,9 +66,14 @@ def halve_radius(
 
     Args:
         values: The constraints at the centre, or upper bounds on them, shape ``(m,)``.
-        lipschitz: Constants that hold on the first ball, and so on all the others.
-        radius: The first radius δ.
-        max_halvings: Where to give up.
+        lipschitz: Constants that hold on the first ball, and so on all the others, shape
+            ``(m, n)``.
+        radius: The first radius δ, or one for each input.
+        max_halvings: After how many halvings to give up, at most 60.
+
+    Returns:
+        The safe ``radius``, the number of ``halvings``, and a ``Slack`` code as ``status``. The
+        radius is 0 unless that is ``ENOUGH``.
 
     >>> [x.item() for x in halve_radius([-1.0], [[3.0, 4.0]], 0.5)]
     [0.125, 2, 0]
@@ -84,7 +95,11 @@ def safer_reference(
         values: Upper bounds on the constraints at p past points, shape ``(p, m)``.
         lipschitz: Constants that hold around them all, or around each, shape ``(p, m, n)``.
         radius: The radius δ to keep.
-        costs: The cost at each point. Without them, the safest point is chosen.
+        costs: The cost at each point, shape ``(p,)``. Without them, the safest point is chosen.
+
+    Returns:
+        The chosen ``row``, and a ``Slack`` code as ``status``. Its ball is safe only if that is
+        ``ENOUGH``.
 
     >>> values = [[-1.0], [-9.0], [-3.0]]
     >>> int(safer_reference(values, [[3.0, 4.0]], 0.5, costs=[0.0, 2.0, 1.0]).row)

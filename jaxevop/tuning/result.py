@@ -71,7 +71,10 @@ class TuningResult(Displayable):
 
     @property
     def settings(self) -> dict[str, Any]:
-        """The tuned settings by name."""
+        """The tuned settings by name, as plain numbers or lists.
+
+        They have four significant digits, so that what is printed is what was simulated.
+        """
         return self._values(self.algorithm)
 
     @property
@@ -82,7 +85,10 @@ class TuningResult(Displayable):
 
     @property
     def risk(self) -> Estimate:
-        """The same for a violation or an unsafe recommendation. The limit is on this."""
+        """The probability of a violation or an unsafe recommendation within ``safe_cycles``.
+
+        The limit is on this. It comes from the fresh campaigns at the tuned radius itself.
+        """
         found = self._confirmed.counts.risk_interval(0, self._confirmed.level)
         return dataclasses.replace(found, confidence=self.confidence)
 
@@ -93,12 +99,20 @@ class TuningResult(Displayable):
 
     @property
     def longer_violation_probability(self) -> Estimate:
-        """The probability that a campaign violates if it goes on for ``longer_cycles``."""
+        """The probability that a campaign violates if it goes on for ``longer_cycles``.
+
+        Tuned settings are often safe only because a campaign ends before it nears a limit. If this
+        is too high and a campaign may run on, tune with ``safe_cycles``.
+        """
         return self._carried_on.probability
 
     @property
     def upper_bound(self) -> float:
-        """An upper bound on the risk at all the radii tested, up to 2% off."""
+        """An upper bound on the risk at all the radii tested, up to 2% off.
+
+        It is the highest of their intervals' upper ends, and lies under the limit. Radii between
+        those tested, which are 0.1% apart for ``Evop``, have no bound of their own.
+        """
         check = self._confirmed
         return max(
             check.counts.risk_interval(i, check.level).high for i in range(len(check.errors))
@@ -106,13 +120,13 @@ class TuningResult(Displayable):
 
     @property
     def mean_cost(self) -> Estimate:
-        """The true cost at the final reference."""
+        """The mean true cost at the reference after ``cycles``, in the fresh campaigns."""
         costs = self._confirmed.costs
         return costs.mean(self.confidence, resolution=self._rounding * abs(costs.average))
 
     @property
     def mean_gap(self) -> Estimate | None:
-        """The same less the optimal cost, or None if the problem doesn't know that."""
+        """``mean_cost`` less the optimal cost, or None if the problem doesn't know that."""
         family, cost = self._problem.uncertainty, self.mean_cost
         listed = family is not None and family.optimal_costs is not None
         best = np.mean(family.optimal_costs) if listed else self._problem.optimal_cost  # type: ignore
@@ -144,7 +158,12 @@ class TuningResult(Displayable):
         return text + ("; but they don't improve on the start" if counts.gain[0] <= 0 else "")
 
     def to_dict(self) -> dict[str, Any]:
-        """The result as plain data: what ``--json`` prints. Without success it has no settings."""
+        """The result as plain data: what ``--json`` prints.
+
+        Returns:
+            The attributes by name, with the ``cycles``, ``safe_cycles`` and ``seed``. Only with
+            ``success`` does it have the settings, their estimates, and the ``longer_risk``.
+        """
         simple = ("success", "message", "max_violation_probability", "confidence", "campaigns")
         more = ("seconds", "warnings", "path", "path_reason")
         data = {name: getattr(self, name) for name in simple + more} | self._run

@@ -51,11 +51,22 @@ def tune(
     many. The risk counts every campaign that violates, recommends a point beyond a limit, or fails.
     Ctrl-C raises ``KeyboardInterrupt``.
 
+    1. **Scan.** A fifth of the campaigns cover 1/5 to 3 times the radius, and 0 to 2.5 times each
+       margin.
+    2. **Descend** from the best point, on the cost plus a penalty for the risk. The gradients are
+       smoothed over a window that narrows, with settings from about 20% to about 3% off, so a
+       narrow range of unsafe radii doesn't show in them.
+    3. **Confirm.** The candidates are the end point, ever safer points beyond it, the scan's best,
+       and the given settings. From the cheapest up, each runs fresh campaigns at 41 radii within
+       ±2%, or at 5 for algorithms other than ``Evop``. The first whose exact binomial upper bound
+       is under the limit at every radius wins. The bound allows for the number of candidates tried.
+
     Args:
         problem: The plant and its noise. For an uncertain one, the limit is on the whole family.
         algorithm: Gives the settings that aren't tuned, and the scale of those that are.
         cycles: The length of a campaign.
-        max_violation_probability: The limit. The time to confirm it grows as its inverse.
+        max_violation_probability: The limit on the risk, at least 1e-6. The time to confirm it
+            grows as its inverse.
         seed: Decides all noise. It is independent of any study's, whatever that one's seed.
         settings: The names of the settings to tune, such as ``"schedule"`` or ``"schedule[0]"``;
             by default ``radius`` and those that end in ``_margin``.

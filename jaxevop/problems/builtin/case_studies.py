@@ -11,9 +11,22 @@ from jaxevop.problems.problem import Problem
 def williams_otto(**params: Numbers) -> Problem:
     """The Williams-Otto reactor (the paper's P2): feed of B in kg/s and temperature in °C.
 
+    Three reactions, A + B → C, B + C → P + E and C + P → G, run at steady state in a stirred tank.
+    The cost is the negated profit, and the mass fraction of G may not pass 0.08. Five balances have
+    a closed form in the fraction of B, and Newton's method solves the sixth.
+
+    Without the constraint its optimum is (4.787, 89.70), against (4.784, 89.65) in a public
+    implementation after Forbes and Marlin (1996). The limit of 0.08 is the usual one in that
+    literature, and wasn't checked against the paper's model.
+
     Args:
-        **params: Plant parameters to change: ``feed_a``, ``holdup``, ``k1``, ``k2``, ``k3``,
-            ``price_p``, ``price_e``, ``price_a``, ``price_b``, ``waste_limit``.
+        **params: Plant parameters to change: ``feed_a`` (kg/s), ``holdup`` (kg), the
+            pre-exponential factors ``k1``, ``k2`` and ``k3`` (1/s), ``price_p``, ``price_e``,
+            ``price_a``, ``price_b``, and ``waste_limit`` (a mass fraction).
+
+    Returns:
+        The problem, with the paper's box, start and noise. If a parameter is changed, its optimum
+        is unknown, so a study reports the cost and no gap.
     """
     return _changed(_williams_otto(), params)
 
@@ -21,20 +34,50 @@ def williams_otto(**params: Numbers) -> Problem:
 def polystyrene(**params: Numbers) -> Problem:
     """A polystyrene batch reactor modelled on the paper's P3: two switching times in s.
 
+    An emulsion polymerisation is held at 343 K until the first time, cooled until the second, and
+    then left adiabatic. The cost is the time to 60% conversion, and the number-average molecular
+    weight must reach 2e6 g/mol.
+
+    This is not the paper's plant. The equations are modelled on Gentric et al. (1999) and François
+    et al. (2005), and are unverified against those texts. They leave out emulsifier depletion and
+    the jacket's dynamics, and nothing was fitted. The plant shares what the paper describes: a safe
+    start, an active constraint and a flat valley along it. It is integrated in 24 fixed Runge-Kutta
+    steps, which assumes that the cooling ends before the batch does.
+
     Args:
-        **params: Plant parameters to change: ``initiator``, ``monomer``, ``emulsifier``,
-            ``heat_transfer``, ``jacket_temperature``, ``heat_capacity``, ``reaction_heat``,
-            ``min_weight``.
+        **params: Plant parameters to change: ``initiator`` and ``monomer`` (mol/L), ``emulsifier``
+            (g/L), ``heat_transfer`` (W/K), ``jacket_temperature`` (K), ``heat_capacity`` (J/K),
+            ``reaction_heat`` (J/mol), and ``min_weight`` (g/mol).
+
+    Returns:
+        The problem, with the paper's box, start and noise. If a parameter is changed, its optimum
+        is unknown, so a study reports the cost and no gap.
     """
     return _changed(_polystyrene(), params)
 
 
 def cstr(**params: Numbers) -> Problem:
-    """A stirred tank with A + B → C and 2B → D (the paper's P6): two feeds in L/min.
+    """A stirred tank with A + B → C and 2B → D (the paper's P6): the feeds of A and B in L/min.
+
+    The cost is a feed penalty less the productivity of C. The constraints are the heat released and
+    the mole fraction of D, each divided by its limit, less 1.
+
+    The model is meant to be that of François and Bonvin (2013), but its values are unverified
+    against their text. With the mismatched parameters ``k1=0.75, k2=1.5, inlet_a=2``, its optimum
+    is (14.518, 14.901), which is the start in Bunin's table. That is strong evidence that this is
+    his plant, but no proof.
 
     Args:
-        **params: Plant parameters to change: ``k1``, ``k2``, ``inlet_a``, ``inlet_b``,
-            ``volume``, ``heat_limit``, ``byproduct_limit``.
+        **params: Plant parameters to change: ``k1`` and ``k2`` (L/(mol min)), ``inlet_a`` and
+            ``inlet_b`` (mol/L), ``volume`` (L), ``heat_limit``, and ``byproduct_limit`` (a mole
+            fraction).
+
+    Returns:
+        The problem, with the paper's box, start and noise. If a parameter is changed, its optimum
+        is unknown, so a study reports the cost and no gap.
+
+    >>> cstr().optimal_cost is None, cstr(k1=1.1).optimal_cost is None
+    (False, True)
     """
     return _changed(_cstr(), params)
 

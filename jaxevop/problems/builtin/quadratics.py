@@ -23,6 +23,9 @@ def quadratic(
         coupling: How strongly the inputs interact: ``H_ik = coupling^|i - k|``.
         noise: The σ of a measured cost.
 
+    Returns:
+        A problem whose start lies at 0.3, 0.7, 0.3, ...
+
     >>> quadratic(3, optimum="corner").optimum.tolist()
     [1.0, 0.0, 1.0]
     """

@@ -50,6 +50,9 @@ def random_problem(
             overshoot is. With more than 1 it has kinks, where one piece overtakes another that may
             be a quarter as steep. The cost stays smooth.
 
+    Returns:
+        A problem with its ``optimum`` and ``optimal_cost``.
+
     >>> problem = random_problem(7, inputs=4, constraints=3)
     >>> problem.n_inputs, problem.n_constraints
     (4, 3)
