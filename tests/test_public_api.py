@@ -23,15 +23,18 @@ ROOMS = [
 ]
 
 # Modules in which some docstrings name their arguments only in passing. Don't add to it.
-STILL_TERSE = tuple(
-    f"jaxevop.{name}"
-    for name in (
-        *(
-            f"algorithms.{x}"
-            for x in ("domain", "hooks", "model_based", "parts", "protocol", "wrapper")
-        ),
-        *("campaigns", "core.task", "gest", "problems.noise", "problems.problem"),
-    )
+STILL_TERSE = (
+    "jaxevop.algorithms.domain",
+    "jaxevop.algorithms.hooks",
+    "jaxevop.algorithms.model_based",
+    "jaxevop.algorithms.parts",
+    "jaxevop.algorithms.protocol",
+    "jaxevop.algorithms.wrapper",
+    "jaxevop.campaigns",
+    "jaxevop.core.task",
+    "jaxevop.gest",
+    "jaxevop.problems.noise",
+    "jaxevop.problems.problem",
 )
 
 
