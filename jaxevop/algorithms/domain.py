@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxevop.core import checks
+from jaxevop.core.numerics import safe_norm
 from jaxevop.core.pytree import Numbers, stored
 from jaxevop.core.task import BOUND_TOLERANCE, Task
 
@@ -50,6 +51,11 @@ class Domain(NamedTuple):
     task: Task
     context: Array | None = None
 
+    @classmethod
+    def around(cls, task: Task, point: Array) -> "Domain":
+        """The domain while the contexts have the values that they have in a scaled point."""
+        return cls(task, task.context_of(point) if task.contexts else None)
+
     def placed(self, points: Array) -> Array:
         """The points with the contexts at their present values."""
         return points if self.context is None else self.task.in_context(points, self.context)
@@ -75,6 +81,13 @@ class Domain(NamedTuple):
     def permits(self, points: Array) -> Array:
         """Which points lie in the box and satisfy every known constraint, shape ``(...)``."""
         return self.probes(points).made
+
+    def is_given_safe(self, points: Array) -> Array:
+        """Which permitted points are safe on the user's word: the start, and the ball about it."""
+        offsets = points - jnp.broadcast_to(self.task.start, points.shape)
+        return self.permits(points) & (
+            safe_norm(offsets) <= self.task.safe_radius + BOUND_TOLERANCE
+        )
 
     def nearest(self, points: Array) -> Array:
         """The nearest points in the box that the inputs can be set to. Judge safety there."""
@@ -118,6 +131,13 @@ def inside_box(points: Array) -> Probes:
     """Probes at the scaled points that lie in the box, up to its tolerance."""
     inside = (points >= -BOUND_TOLERANCE) & (points <= 1 + BOUND_TOLERANCE)
     return Probes(jnp.clip(points, 0, 1), jnp.all(inside, axis=-1))
+
+
+def largest_noise(task: Task, probes: Probes, measured: Array) -> Array:
+    """Each output's largest σ in a cycle, for an algorithm that works with one σ for all."""
+    if task.has_even_noise:
+        return task.noise
+    return jnp.max(jnp.where(probes.made[:, None], task.noise_of(measured), 0), axis=0)
 
 
 def coarsest_step(task: Task) -> float:

@@ -14,6 +14,7 @@ from jaxevop.algorithms.domain import (
     Probes,
     coarsest_step,
     inside_box,
+    largest_noise,
     rounded_up,
     too_coarse,
 )
@@ -21,7 +22,7 @@ from jaxevop.algorithms.priors import LipschitzModel, checked_prior, prior_const
 from jaxevop.algorithms.protocol import Algorithm
 from jaxevop.core import checks
 from jaxevop.core.numerics import exact_ratio, tempering
-from jaxevop.core.pytree import Numbers, static
+from jaxevop.core.pytree import Numbers, static, unchecked
 from jaxevop.core.task import Status, Task
 from jaxevop.theory import backoff, chebyshev_margin, fit_multipliers
 
@@ -181,7 +182,10 @@ class Evop(Algorithm):
         """Steps 4 to 8. A measurement that isn't finite keeps the reference, with ``FAILED``."""
         design = self._design(task, state)
         radius = self.radius * design.shrinkage
-        noise = task.noise[1:] * self.noise_factor(state.cycle)
+        noise = largest_noise(task, probes, measured)
+        if not task.has_even_noise:  # the reference's reading is among the candidates too
+            noise = jnp.maximum(noise, unchecked(task, reading_noise=None).noise_of(state.measured))
+        noise = noise[1:] * self.noise_factor(state.cycle)
         made = jnp.concatenate([jnp.ones(1, bool), probes.made])
         measured = jnp.where(probes.made[:, None], measured, 0)
         values = jnp.concatenate([state.measured[None], measured])

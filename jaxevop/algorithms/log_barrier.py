@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxevop.algorithms.domain import Domain, Probes
+from jaxevop.algorithms.domain import Domain, Probes, largest_noise
 from jaxevop.algorithms.protocol import Algorithm, cycle_status
 from jaxevop.core import checks, random
 from jaxevop.core.numerics import magnitude, safe_divide, safe_max, safe_norm, safe_sqrt
@@ -135,6 +135,7 @@ class LogBarrier(Algorithm):
         x, n = state.reference, len(state.reference)
         finite = jnp.all(jnp.isfinite(measured) | ~probes.made[:, None])
         measured = jnp.where(probes.made[:, None] & finite, measured, 0)
+        noise = largest_noise(task, probes, measured)
         values = _mean(measured[:n], probes.made[:n])
         directions = (probes.points[n:] - x[None]) / self.radius
         rises = (measured[n:] - values[None]) / self.radius
@@ -146,7 +147,7 @@ class LogBarrier(Algorithm):
         if self.slopes is not None:
             slopes = jnp.broadcast_to(self.slopes, slopes.shape)
         slopes = jnp.where(slopes > 0, slopes, 1)
-        margins = jnp.sqrt(-jnp.log(self.failure_probability) / n) * task.noise
+        margins = jnp.sqrt(-jnp.log(self.failure_probability) / n) * noise
         slacks = (-(values + margins) / slopes - self.radius)[1:]
         step, rise = self._step(task, state, gradients / slopes[:, None], slacks, margins / slopes)
 

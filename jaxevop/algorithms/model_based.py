@@ -43,7 +43,7 @@ class ModelBased(Algorithm):
         (model, safe_set, proposal), first = self.parts(task), Readings.first(task, measured)
         model = model.init(first)
         start = first.points[0]
-        now = Situation(_domain(task, start), model, safe_set.init(model, first), start)
+        now = Situation(Domain.around(task, start), model, safe_set.init(model, first), start)
         proposal = proposal.init(now, key)  # type: ignore[arg-type]
         return ModelBasedState(now.model.state, now.safe_set.state, proposal.state, now.reference)
 
@@ -94,7 +94,8 @@ class ModelBased(Algorithm):
         """The parts with their states: what the proposal chooses from, and the proposal."""
         model, safe_set, proposal = self.parts(task)
         known = model.with_state(state.model), safe_set.with_state(state.safe_set)
-        now = Situation(_domain(task, state.reference), *known, state.reference)
+        # The reference holds the contexts' present values.
+        now = Situation(Domain.around(task, state.reference), *known, state.reference)
         return now, proposal.with_state(state.proposal)
 
     def _cycle(
@@ -110,8 +111,3 @@ class ModelBased(Algorithm):
         reference = now.domain.placed(reference)
         state = ModelBasedState(model.state, safe_set.state, proposal.state, reference)
         return state, stalled, moved
-
-
-def _domain(task: Task, reference: Array) -> Domain:
-    """The state keeps the contexts' present values in its reference."""
-    return Domain(task, task.context_of(reference) if task.contexts else None)

@@ -4,6 +4,7 @@ Their authors maximise, and call a point safe above a threshold. Here the cost i
 constraint is safe at or below 0.
 """
 
+import math
 from dataclasses import KW_ONLY
 from typing import Any, Self
 
@@ -79,6 +80,10 @@ class SafeBO(ModelBased):
             )
         return state
 
+    def _on_grid(self, task: Task, counts: Any) -> GaussianProcess:
+        grid = Grid.even(Domain(task), counts)
+        return self._model(grid=grid, tracks=math.prod(grid.shape) if task.contexts else 0)
+
     def _model(self, **tracked: Any) -> GaussianProcess:
         return GaussianProcess(
             kernel=self.kernel,
@@ -102,6 +107,9 @@ class SafeOpt(SafeBO):
     Where that raises an error, because no point of the grid is safe, this measures the start again.
     It also takes the settings of ``parts.SafeBO``, such as ``beta`` and ``length_scale``.
 
+    A context is one more input of the processes, as in that paper. It counts toward the default
+    ``grid``, since the posterior on the whole grid must then be computed in every cycle.
+
     Attributes:
         grid: The number of values of every input, or of each. By default it is 501, 51, 21, 13, 7
             and 5 for one to six inputs, and 4 for more. Past four inputs that is seldom fine enough
@@ -116,6 +124,8 @@ class SafeOpt(SafeBO):
     lipschitz: Numbers | None = None
     threshold: Numbers = 0.0
     ucb: bool = static(default=False)
+
+    learns_contexts = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -135,8 +145,7 @@ class SafeOpt(SafeBO):
             ucb=self.ucb,
             standardised=self.amplitude is None,
         )
-        model = self._model(grid=Grid.even(Domain(task), self.grid))
-        return model, ConfidenceSet(self.beta), proposal
+        return self._on_grid(task, self.grid), ConfidenceSet(self.beta), proposal
 
 
 class Losbo(SafeBO):
@@ -149,7 +158,8 @@ class Losbo(SafeBO):
 
     The authors have one function, which is both objective and constraint. Here each output has its
     own process, and the constraints' safe sets are intersected. While no point of the grid is safe,
-    it measures the start again. It also takes the settings of ``parts.SafeBO``.
+    it measures the start again. It also takes the settings of ``parts.SafeBO``. It learns the
+    effect of contexts as ``SafeOpt`` does, and the constants must cover those inputs too.
 
     Attributes:
         lipschitz: In the user's units. Bounds on each constraint's slope along each input, shape
@@ -166,6 +176,8 @@ class Losbo(SafeBO):
     noise_bound: Numbers | None = None
     grid: int | tuple[int, ...] | None = static(default=None)
 
+    learns_contexts = True
+
     def __post_init__(self) -> None:
         super().__post_init__()
         self._store(lipschitz=_checked_constants(self.lipschitz), grid=checked_counts(self.grid))
@@ -174,10 +186,11 @@ class Losbo(SafeBO):
 
     def parts(self, task: Task) -> tuple[GaussianProcess, LipschitzSet, LosboProposal]:
         """Gaussian processes on a grid, the Lipschitz bounds there, and LoSBO's choice."""
-        grid, lipschitz = Grid.even(Domain(task), self.grid), Lipschitz.of(task, self.lipschitz)
-        # The grid holds all that it needs to remember.
-        safe_set = LipschitzSet(lipschitz, self.noise_bound, capacity=1, grid=grid)
-        return self._model(grid=grid), safe_set, LosboProposal(self.beta, lipschitz=lipschitz)
+        model, lipschitz = self._on_grid(task, self.grid), Lipschitz.of(task, self.lipschitz)
+        # A grid that stays where it is holds all that the safe set needs to remember.
+        capacity, grid = (self.capacity, None) if task.contexts else (1, model.grid)
+        safe_set = LipschitzSet(lipschitz, self.noise_bound, capacity=capacity, grid=grid)
+        return model, safe_set, LosboProposal(self.beta, lipschitz=lipschitz)
 
 
 class SafeLineBO(SafeBO):
@@ -185,7 +198,7 @@ class SafeLineBO(SafeBO):
 
     Each cycle makes one experiment. It measures the incumbent, which is its recommendation, lays a
     line through it, and searches the stretch of that line which is safe by the confidence bounds.
-    Then it takes another line. It is only as safe as its prior is right.
+    Then it takes another line. It is only as safe as its prior is right. It never sees a context.
 
     It follows the authors' code as set for their safe experiments, so it uses the cost's confidence
     bound, and no Thompson sampling. Lengths are fractions of the ranges, where theirs are not, and

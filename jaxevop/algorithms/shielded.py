@@ -19,12 +19,21 @@ from jaxevop.core.task import Status, Task
 
 
 class ShieldedState(NamedTuple):
-    """The state of the algorithm inside, what is certified, and the scaled recommendation."""
+    """What ``Shielded`` carries from one cycle to the next.
+
+    Attributes:
+        inner: The state of the algorithm inside.
+        sites: What is certified.
+        contradicted: Which constraints' constants the readings have contradicted.
+        reference: The scaled recommendation, which holds the contexts' present values.
+        certified: Whether that is certified; None without contexts, where the start always is.
+    """
 
     inner: Any
     sites: Sites
     contradicted: Array
     reference: Array
+    certified: Array | None = None
 
 
 class ShieldedInfo(NamedTuple):
@@ -63,6 +72,10 @@ class Shielded(Wrapper):
     If readings contradict the assumptions, the status is ``CONTRADICTED`` from then on. The shield
     then makes no experiment, and recommends the measured point with the most room.
 
+    With contexts, the constants cover those inputs too, and points are certified for their present
+    values. While none is, the status is ``UNCERTIFIED`` and no experiment is made. A missing
+    reading certifies nothing. Outliers break the assumptions.
+
     Attributes:
         algorithm: What proposes the points.
         lipschitz: Bounds κ on the size of each constraint's slope along each input, in the user's
@@ -84,6 +97,8 @@ class Shielded(Wrapper):
     capacity: int | None = static(default=None)
 
     risk_jumps_with_radius = False
+    learns_contexts = True
+    takes_missing_readings = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -106,8 +121,14 @@ class Shielded(Wrapper):
     def ask(self, task: Task, state: ShieldedState) -> Probes:
         """The experiments of the algorithm inside, each as far as it is certified."""
         points, wanted = self.algorithm.ask(task, state.inner)
-        points = jax.vmap(lambda x: self._nearest(task, state, x))(points)
-        return Probes(points, wanted & Domain(task).permits(points) & ~jnp.any(state.contradicted))
+        points, certified = jax.vmap(lambda x: self._nearest(task, state, x))(points)
+        allowed = certified & Domain(task).permits(points) & ~jnp.any(state.contradicted)
+        return Probes(points, wanted & allowed)
+
+    def state_in_context(self, task: Task, state: ShieldedState, values: Array) -> ShieldedState:
+        """The algorithm inside recommends for the new values, as far as that is certified."""
+        state = state._replace(reference=task.in_context(state.reference, values))
+        return super().state_in_context(task, state, values)
 
     def tell(
         self, task: Task, state: ShieldedState, probes: Probes, measured: Array
@@ -117,7 +138,9 @@ class Shielded(Wrapper):
             self._certificate(task, state),
             self.algorithm.ask(task, state.inner),
         )
-        whole = wanted & jax.vmap(before.approach)(points)[0]
+        whole = wanted & jax.vmap(before.certifies)(points)
+        if task.contexts:
+            whole &= Domain(task).permits(points)
         told, values = probes, measured
         if not self.takes_points_as_run:
             told = Probes(points, probes.made & whole)
@@ -131,8 +154,9 @@ class Shielded(Wrapper):
         new = self.with_inner_state(task, new, inner)
         moved = jnp.any(new.reference != state.reference)
         stalled = ~moved & ((report.status == Status.STALLED.value) | ~jnp.any(whole))
-        finite = jnp.all(jnp.isfinite(measured) | ~probes.made[:, None])
-        status = cycle_status(finite & (report.status != Status.FAILED.value), stalled, moved)
+        status = cycle_status(report.status != Status.FAILED.value, stalled, moved)
+        if new.certified is not None:
+            status = jnp.where(new.certified, status, Status.UNCERTIFIED.value)
         info = ShieldedInfo(
             status=jnp.where(jnp.any(new.contradicted), Status.CONTRADICTED.value, status),
             upper_bound=certificate.upper_bound(new.reference),
@@ -149,10 +173,12 @@ class Shielded(Wrapper):
 
     def with_inner_state(self, task: Task, state: ShieldedState, inner: Any) -> ShieldedState:
         """Its new recommendation is certified too."""
-        reference = self._nearest(task, state, self.algorithm.reference(task, inner))
-        safest = self._certificate(task, state).safest()
+        reference, certified = self._nearest(task, state, self.algorithm.reference(task, inner))
+        domain = Domain.around(task, state.reference)
+        safest = self._certificate(task, state).within(domain).safest()
         reference = jnp.where(jnp.any(state.contradicted), safest, reference)
-        return state._replace(inner=inner, reference=reference)
+        certified = certified if task.contexts else None  # type: ignore[assignment]
+        return state._replace(inner=inner, reference=reference, certified=certified)
 
     def state_after_restart(self, fresh: ShieldedState, old: ShieldedState) -> ShieldedState:
         """The certificate goes on, since a restart's first reading needn't be from its start."""
@@ -164,10 +190,17 @@ class Shielded(Wrapper):
     def _certificate(self, task: Task, state: ShieldedState) -> Certificate:
         return Certificate(task, Lipschitz.of(task, self.lipschitz), self.risk, state.sites)
 
-    def _nearest(self, task: Task, state: ShieldedState, target: Array) -> Array:
-        """The point itself if it is certified, or else one that is, and that can be set."""
-        target = jnp.where(jnp.isfinite(target), target, state.reference)
-        certified, site, end = self._certificate(task, state).approach(target)
-        end = Domain(task).toward(site, end)
-        end = jnp.where(Domain(task).permits(end), end, site)
-        return jnp.where(certified, target, end)
+    def _nearest(self, task: Task, state: ShieldedState, target: Array) -> tuple[Array, Array]:
+        """The point if it is certified, or else one that is and can be set; and whether any is."""
+        domain, certificate = Domain.around(task, state.reference), self._certificate(task, state)
+        target = domain.placed(jnp.where(jnp.isfinite(target), target, state.reference))
+        found, site, end = certificate.within(domain).approach(target)
+        end = domain.toward(site, end)
+        end = jnp.where(domain.permits(end), end, site)
+        whole = certificate.certifies(target)
+        if not task.contexts:
+            return jnp.where(whole, target, end), jnp.array(True)
+        whole &= domain.permits(target)
+        home = domain.placed(task.start)
+        end = jnp.where(found, end, home)
+        return jnp.where(whole, target, end), whole | found | domain.is_given_safe(home)

@@ -75,6 +75,7 @@ class Task(Pytree):
 
     @property
     def _log_ranges(self) -> Array:
+        assert self.log_scale is not None
         return jnp.log(jnp.where(self.log_scale, self.upper / self.lower, 1))
 
     @property

@@ -6,6 +6,7 @@ reading adds a row to R, and changes the posterior at the tracked points by a ma
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import KW_ONLY
 from typing import Any, NamedTuple, Self
 
@@ -19,7 +20,7 @@ from jaxevop.algorithms.parts.kernels import KERNELS
 from jaxevop.algorithms.parts.protocols import Model, Prediction, Readings
 from jaxevop.core import checks
 from jaxevop.core.numerics import safe_divide, safe_sqrt
-from jaxevop.core.pytree import Numbers, static
+from jaxevop.core.pytree import Numbers, choose, static
 
 MAX_CAPACITY = 4096
 """R then has 17 million numbers for each output."""
@@ -98,7 +99,8 @@ class GaussianProcess(Model):
             grows with the root of the capacity: 0.012 amplitudes in float32, and 5e-7 in float64.
         capacity: The most experiments that it stores. Memory and time grow with its square.
         grid: Points at which it keeps the posterior up to date, for ``tracked``.
-        tracks: Without a grid, how many points ``tracking`` will be given.
+        tracks: How many points ``tracking`` will be given. With a grid, give its size if its
+            points will move, as with a context.
 
     >>> one = jnp.ones((1, 1))
     >>> reading = Readings(points=one, values=one, noise=one, usable=one > 0)
@@ -138,22 +140,18 @@ class GaussianProcess(Model):
         """Fix the prior, and take in the first reading."""
         (_, n), (_, k) = first.points.shape, first.values.shape
         size = (self.capacity // _ROWS + 1) * _ROWS  # a slot is free between readings
-        value = jnp.where(first.usable[0], first.values[0], 0)
-        noise, is_cost = self._noise(first)[0], np.arange(k) == 0
-        amplitude = jnp.where(is_cost, 0, AMPLITUDE_IN_SLACK * jnp.abs(value))
-        amplitude = jnp.maximum(amplitude, AMPLITUDE_IN_NOISE * noise)
-        amplitude = jnp.where(amplitude > 0, amplitude, jnp.where(value != 0, jnp.abs(value), 1))
-        amplitude = _for_outputs("amplitude", self.amplitude, amplitude)
-        mean = _for_outputs("prior_mean", self.prior_mean, value)
-        if self.prior_mean is None or len(self.prior_mean) == 1:
-            mean = jnp.where(is_cost, mean, 0)  # below 0, it would call unseen points safe
-        tracked = jnp.tile(first.points, (self.tracks, 1)) if self.grid is None else None
+        mean, amplitude, noise = self._prior(first)
+        tracked = None
+        if self.grid is None:
+            tracked = jnp.tile(first.points, (self.tracks, 1))
+        elif self.tracks:
+            tracked = self.grid.points
         count = self.tracks if self.grid is None else math.prod(self.grid.shape)
         state = GaussianProcessState(
             prior_mean=mean,
             amplitude=amplitude,
             inverse_lengths=self._inverse_lengths(k, n),
-            noise=self._floored((noise / amplitude) ** 2),
+            noise=noise,
             stored=jnp.int32(0),
             points=jnp.zeros((size, n)),
             values=jnp.zeros((k, size)),
@@ -168,6 +166,11 @@ class GaussianProcess(Model):
     def observe(self, readings: Readings) -> Self:
         """Take in each usable reading of each output."""
         state = self.state
+        # Where an output's first reading was missing, the prior waits for one.
+        unread = ~jnp.any(state.precisions > 0, axis=1)
+        prior = state.prior_mean, state.amplitude, state.noise
+        mean, amplitude, noise = choose(unread, jax.lax.stop_gradient(self._prior(readings)), prior)
+        state = state._replace(prior_mean=mean, amplitude=amplitude, noise=noise)
         values = (readings.values - state.prior_mean[None]) / state.amplitude[None]
         usable = readings.usable & jnp.isfinite(values)
         usable &= jnp.all(jnp.isfinite(readings.points), axis=1, keepdims=True)
@@ -193,7 +196,9 @@ class GaussianProcess(Model):
         """The posterior at the tracked points, which costs next to nothing."""
         if len(self.state.mean) == 0:
             raise ValueError("the GaussianProcess tracks no points; give it a grid, or tracks")
-        points = self.state.tracked if self.grid is None else self.grid.points
+        points = self.state.tracked
+        if points is None and self.grid is not None:
+            points = self.grid.points
         return self._prediction(points, self.state.mean, self.state.variance)
 
     def tracking(self, points: Array) -> Self:
@@ -218,6 +223,21 @@ class GaussianProcess(Model):
         deviation = safe_sqrt(jnp.maximum(state.variance[:, 1:] - gain * shared, 0))
         amplitude = state.amplitude[None, 1:]
         return state.prior_mean[None, 1:] + amplitude * mean, amplitude * deviation
+
+    def _prior(self, readings: Readings) -> tuple[Array, Array, Array]:
+        """Its mean and amplitude, and a standardised variance, from each output's first reading."""
+        first = readings.usable & (jnp.cumsum(readings.usable, axis=0) == 1)
+        value = jnp.sum(jnp.where(first, readings.values, 0), axis=0)
+        noise, is_cost = self._noise(readings), np.arange(len(value)) == 0
+        noise = jnp.where(jnp.any(first, axis=0), jnp.sum(jnp.where(first, noise, 0), 0), noise[0])
+        amplitude = jnp.where(is_cost, 0, AMPLITUDE_IN_SLACK * jnp.abs(value))
+        amplitude = jnp.maximum(amplitude, AMPLITUDE_IN_NOISE * noise)
+        amplitude = jnp.where(amplitude > 0, amplitude, jnp.where(value != 0, jnp.abs(value), 1))
+        amplitude = _for_outputs("amplitude", self.amplitude, amplitude)
+        mean = _for_outputs("prior_mean", self.prior_mean, value)
+        if self.prior_mean is None or len(self.prior_mean) == 1:
+            mean = jnp.where(is_cost, mean, 0)  # below 0, it would call unseen points safe
+        return mean, amplitude, self._floored((noise / amplitude) ** 2)
 
     def _with_reading(
         self, state: GaussianProcessState, point: Array, value: Array, precision: Array
@@ -283,9 +303,15 @@ class GaussianProcess(Model):
         state = self.state
         correlations = KERNELS[self.kernel].between(state.inverse_lengths, state.points, points)
         correlations = jnp.broadcast_to(correlations, (*state.values.shape, len(points)))
-        images = jnp.matmul(state.root, correlations, precision="highest")
-        mean = jnp.sum(images * _times(state.root, state.values)[:, :, None], axis=1)
-        return mean.T, 1 - jnp.sum(images**2, axis=1).T
+
+        def add(sums: tuple[Array, Array], rows: Array) -> tuple[Array, Array]:
+            images = jnp.matmul(rows, correlations, precision="highest")
+            mean = jnp.sum(images * _times(rows, state.values)[:, :, None], axis=1)
+            return sums[0] + mean, sums[1] - jnp.sum(images**2, axis=1)
+
+        shape = len(state.values), len(points)
+        mean, variance = _over_rows(state, add, (jnp.zeros(shape), jnp.ones(shape)))
+        return mean.T, variance.T
 
     def _prediction(self, points: Array, mean: Array, variance: Array) -> Prediction:
         amplitude = self.state.amplitude[None]
@@ -333,24 +359,28 @@ def _for_outputs(name: str, given: Numbers | None, default: Array) -> Array:
 def _solve(
     state: GaussianProcessState, correlations: Array, outputs: slice = slice(None)
 ) -> tuple[Array, Array]:
-    """Some outputs' posterior variance at a point, and K⁻¹ times its correlations.
+    """Some outputs' posterior variance at a point, and K⁻¹ times its correlations."""
 
-    It takes one pass over those rows of R that are in use.
-    """
+    def add(sums: tuple[Array, Array], rows: Array) -> tuple[Array, Array]:
+        image = _times(rows[outputs], correlations)
+        solved = jnp.sum(rows[outputs] * image[:, :, None], axis=1)
+        return sums[0] - jnp.sum(image**2, axis=1), sums[1] + solved
 
-    def add(sums: tuple[Array, Array], first: Array) -> tuple[tuple[Array, Array], None]:
-        def added() -> tuple[Array, Array]:
-            rows = jax.lax.dynamic_slice_in_dim(state.root, first, _ROWS, axis=1)[outputs]
-            image = _times(rows, correlations)
-            solved = jnp.sum(rows * image[:, :, None], axis=1)
-            return sums[0] - jnp.sum(image**2, axis=1), sums[1] + solved
+    k, size = state.values[outputs].shape
+    variance, solved = _over_rows(state, add, (jnp.ones(k), jnp.zeros((k, size))))
+    return jnp.maximum(variance, 0), solved
+
+
+def _over_rows(state: GaussianProcessState, add: Callable[[Any, Array], Any], sums: Any) -> Any:
+    """One pass over those rows of R that are in use: ``add(sums, rows)`` for a few at a time."""
+
+    def step(sums: Any, first: Array) -> tuple[Any, None]:
+        def added() -> Any:
+            return add(sums, jax.lax.dynamic_slice_in_dim(state.root, first, _ROWS, axis=1))
 
         return jax.lax.cond(first < state.stored, added, lambda: sums), None
 
-    k, size = state.values[outputs].shape
-    start = jnp.ones(k), jnp.zeros((k, size))
-    (variance, solved), _ = jax.lax.scan(add, start, jnp.arange(0, size, _ROWS))
-    return jnp.maximum(variance, 0), solved
+    return jax.lax.scan(step, sums, jnp.arange(0, state.root.shape[1], _ROWS))[0]
 
 
 def _times(matrices: Array, vectors: Array) -> Array:

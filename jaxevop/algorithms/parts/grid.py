@@ -32,6 +32,8 @@ class Grid(NamedTuple):
     def even(cls, domain: Domain, counts: int | Sequence[int] | None = None) -> Self:
         """Evenly spaced values from bound to bound, each rounded to its input's steps.
 
+        A context has one value, whatever its count: the domain's, or else the start's.
+
         Args:
             domain: The box and the steps.
             counts: The number of values of every input, or of each. By default it is 501, 51, 21,
@@ -47,6 +49,7 @@ class Grid(NamedTuple):
             raise ValueError(
                 f"grid has {len(each)} counts; give one, or one for each of {n} inputs"
             )
+        each = [1 if i in domain.task.contexts else count for i, count in enumerate(each)]
         most = MOST_NUMBERS // (2 * outputs + n)  # a mean and a variance of each output, a point
         if (size := math.prod(each)) > most:
             fits = int(most ** (1 / n))
@@ -56,7 +59,10 @@ class Grid(NamedTuple):
                 f"{n} inputs and {outputs} outputs; {smaller}hold some inputs fixed, or use "
                 "SafeLineBO, which needs no grid"
             )
-        values = domain.nearest(np.arange(max(each))[:, None] / (np.array(each) - 1)[None])  # type: ignore[arg-type]
+        if domain.context is None:
+            domain = Domain.around(domain.task, domain.task.start)
+        gaps = np.maximum(np.array(each) - 1, 1)
+        values = domain.nearest(np.arange(max(each))[:, None] / gaps[None])  # type: ignore[arg-type]
         return cls(tuple(values[:count, i] for i, count in enumerate(each)))
 
     @property

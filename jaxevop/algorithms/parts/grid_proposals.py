@@ -6,14 +6,14 @@ would make the safe set grow. Both methods try the most uncertain of these.
 
 import abc
 from dataclasses import KW_ONLY
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxevop.algorithms.domain import Probes
-from jaxevop.algorithms.parts.protocols import Decision, Proposal, Readings, Situation
+from jaxevop.algorithms.parts.protocols import Decision, Model, Proposal, Readings, Situation
 from jaxevop.algorithms.parts.safe_sets import Lipschitz
 from jaxevop.core.pytree import Numbers, static
 
@@ -49,6 +49,9 @@ class Survey(NamedTuple):
 class GridProposal(Proposal):
     """One experiment a cycle, on the grid. While no point of that is safe, it is the start again.
 
+    With contexts, the grid moves to their present values. The start's settings may not be safe
+    there, and then no experiment is made.
+
     Attributes:
         beta: The standard deviations in a confidence bound.
     """
@@ -68,8 +71,16 @@ class GridProposal(Proposal):
     def probes(self, now: Situation) -> Probes:
         """The next point."""
         survey = self._survey(now)
-        point = _point(now, survey, self.next_point(now, survey))
-        return Probes(point[None], jnp.ones(1, bool))
+        number = self.next_point(now, survey)
+        points, made = _point(now, survey, number)[None], jnp.ones(1, bool)
+        if now.domain.context is not None:
+            made = survey.safe[number] | now.is_safe(points) | now.is_given_safe(points)
+        return Probes(points, made)
+
+    def in_context(self, now: Situation) -> tuple[Self, Model, Array]:
+        """The model tracks the grid at the new values, which takes a prediction at each point."""
+        model = now.model.tracking(jax.lax.stop_gradient(now.domain.placed(now.model.grid.points)))
+        return self, model, self.recommend(now._replace(model=model))
 
     def recommend(self, now: Situation) -> Array:
         """The best point."""
@@ -185,4 +196,5 @@ def _can_reach(lipschitz: Lipschitz, now: Situation, survey: Survey) -> Array:
 
 def _point(now: Situation, survey: Survey, number: Array) -> Array:
     # A number that isn't of a safe point can come only from an empty set, or from NaN.
-    return jnp.where(survey.safe[number], survey.points[number], now.domain.task.start)
+    start = now.domain.placed(now.domain.task.start)
+    return jnp.where(survey.safe[number], survey.points[number], start)

@@ -11,9 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxevop.algorithms.domain import Domain, Probes
-from jaxevop.core.numerics import safe_norm
 from jaxevop.core.pytree import Pytree, unchecked
-from jaxevop.core.task import BOUND_TOLERANCE, Task
+from jaxevop.core.task import Task
 
 
 class Readings(NamedTuple):
@@ -138,9 +137,7 @@ class Situation(NamedTuple):
 
     def is_given_safe(self, points: Array) -> Array:
         """Which lie in the domain and are safe on the user's word: the start, and its ball."""
-        task = self.domain.task
-        near = safe_norm(points - task.start[None]) <= task.safe_radius + BOUND_TOLERANCE
-        return self.domain.permits(points) & near
+        return self.domain.is_given_safe(points)
 
 
 class Decision(NamedTuple):
