@@ -68,15 +68,20 @@ nav:
       - case-studies.md
       - speed.md
   - Evidence:
+      - evidence/index.md
       - evidence/algorithms.md
+      - evidence/evop.md
       - evidence/rivals.md
       - evidence/intervals.md
       - evidence/campaigns.md
       - evidence/shield.md
       - evidence/suite.md
+      - evidence/rare-events.md
       - evidence/gradients.md
+      - evidence/tuning.md
       - evidence/parameters.md
       - evidence/surrogates.md
+      - evidence/accelerators.md
   - Reference:
       - reference/jaxevop.md
       - reference/problems.md
