@@ -57,7 +57,8 @@ setup_options = options(
         "changes",
         multiple=True,
         metavar="NAME=VALUE",
-        help="Change a setting or plant parameter, such as noise_margin=4 or start=14,15.",
+        help="Change a setting or plant parameter, such as noise_margin=4, start=14,15, "
+        "noise_model.missing=0.01 or carry_over=0.2.",
     ),
     click.option("--float64", is_flag=True, help="Compute in double precision."),
 )

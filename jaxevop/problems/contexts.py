@@ -5,10 +5,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxevop.core import checks
 from jaxevop.core.pytree import Numbers, Pytree, function, stored
+from jaxevop.core.task import BOUND_TOLERANCE
+
+_TRIALS = 32  # a course that begins in bounds half of the time is refused in one of 4 billion cases
 
 
 class Context(Pytree):
@@ -25,14 +29,16 @@ class Context(Pytree):
         return jnp.asarray(value, float).reshape(())
 
 
-def checked_contexts(given: Any, inputs: int, steps: Numbers | None) -> dict[int, Context] | None:
+def checked_contexts(
+    given: Any, lower: Numbers, upper: Numbers, steps: Numbers | None
+) -> dict[int, Context] | None:
     """The argument ``contexts`` of a problem, in the order of the inputs; None if it is empty."""
     if not isinstance(given, Mapping):
         raise ValueError(
             "contexts must be a dict such as {2: f}, where f(key, cycle) gives the value of input "
             f"2, not {checks.show(given)}"
         )
-    found = {}
+    found, inputs = {}, len(lower)
     for index, course in given.items():
         index = checks.integer("a context's index among the inputs", index, 0, inputs - 1)
         if not callable(course):
@@ -41,17 +47,30 @@ def checked_contexts(given: Any, inputs: int, steps: Numbers | None) -> dict[int
             )
         found[index] = course if isinstance(course, Context) else Context(course)
         try:
-            jax.eval_shape(lambda i=index: found[i](jax.random.key(0), 0))
+            first = _first_values(found[index])
         except Exception as error:
             raise ValueError(
                 f"JAX can't trace contexts[{index}] ({checks.cause(error)}); write it with "
                 "jax.numpy and jax.random, as f(key, cycle) that gives one number"
             ) from error
+        # Values are clipped to the bounds, which would hide a function in the wrong units.
+        if not checks.is_traced(first, lower, upper):
+            first, slack = np.asarray(first), BOUND_TOLERANCE * (upper - lower)[index]
+            if not np.any((first >= lower[index] - slack) & (first <= upper[index] + slack)):
+                raise ValueError(
+                    f"contexts[{index}] gives {first[0]:g} in cycle 0, outside its bounds; "
+                    f"give values from {lower[index]:g} to {upper[index]:g}, in its own units"
+                )
         if steps is not None and not checks.is_traced(steps) and steps[index] > 0:
             raise ValueError(f"input {index} is a context, which nobody sets; give it a step of 0")
     if len(found) == inputs:
         raise ValueError("every input is a context; leave at least one for the algorithm to set")
     return dict(sorted(found.items())) or None
+
+
+@jax.jit
+def _first_values(context: Context) -> Array:
+    return jax.vmap(lambda key: context(key, 0))(jax.random.split(jax.random.key(0), _TRIALS))
 
 
 def check_moving_optimum(optimal_cost_at: Any, contexts: Any, optimal_cost: Any) -> None:

@@ -117,7 +117,8 @@ class Problem(Displayable, Pytree):
         if self.safe_radius is not None:
             self._store(safe_radius=checks.non_negative("safe_radius", self.safe_radius))
         if self.contexts is not None:
-            self._store(contexts=checked_contexts(self.contexts, self.n_inputs, self.steps))
+            contexts = checked_contexts(self.contexts, self.lower, self.upper, self.steps)
+            self._store(contexts=contexts)
         check_moving_optimum(stored(self, "optimal_cost_at"), self.contexts, self.optimal_cost)
         if self.optimum is not None:
             self._store(optimum=self._point("optimum", self.optimum))

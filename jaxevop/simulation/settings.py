@@ -2,7 +2,8 @@
 
 A name is a traced field of the algorithm (``radius``) or of the problem (``start``), a field of
 its noise model (``noise_model.scale``), or a plant parameter (``k1`` or ``params.k1``), optionally
-with an index (``start[0]``). ``noise`` is a factor on every stated σ, and reads as 1.
+with an index (``start[0]``). ``noise`` is a factor on every stated σ, and reads as 1. An
+option that is off, such as ``noise_model.missing`` or ``carry_over``, is turned on by assigning it.
 """
 
 import dataclasses
@@ -16,10 +17,13 @@ import numpy as np
 
 from jaxevop.algorithms import Algorithm
 from jaxevop.core import checks
-from jaxevop.core.pytree import Numbers, Pytree, functions
+from jaxevop.core.pytree import Numbers, Pytree, functions, unchecked
 from jaxevop.problems.problem import Problem
 
 NOT_SETTINGS = ("optimum", "optimal_cost")
+
+_OPTIONS = ("relative_noise", "noise_origin", "carry_over")
+_NOISE_OPTIONS = ("correlation", "autocorrelation", "missing", "outliers", "relative")
 
 
 def read(problem: Problem, algorithm: Algorithm, name: str) -> Numbers:
@@ -35,6 +39,7 @@ def assign(
     problem: Problem, algorithm: Algorithm, values: Mapping[str, Numbers]
 ) -> tuple[Problem, Algorithm]:
     """Copies with the named settings changed. Values may be traced; others are checked."""
+    problem = _with_options(problem, values)
     old, structure = jax.tree.flatten((algorithm, problem))
     new = list(old)
     for name, value in values.items():
@@ -45,10 +50,15 @@ def assign(
     problem, algorithm = _checked(problem, changed_problem), _checked(algorithm, changed_algorithm)
     if "noise" in values:
         factor = checks.non_negative("noise", values["noise"])
+        model, share = problem.noise_model, problem.relative_noise
+        if model.relative is not None:
+            model = model.replace(**functions(model), relative=model.relative * factor)
         problem = problem.replace(
             **functions(problem),
             cost_noise=problem.cost_noise * factor,
             constraint_noise=problem.constraint_noise * factor,
+            relative_noise=None if share is None else share * factor,
+            noise_model=model,
         )
     return problem, algorithm
 
@@ -86,6 +96,21 @@ def refuse_unset(algorithm: Algorithm, name: str) -> None:
                 f"{name} is None, so it has no value to start from; give one, as "
                 f"{type(algorithm).__name__}({name}=...)"
             )
+
+
+def _with_options(problem: Problem, values: Mapping[str, Numbers]) -> Problem:
+    """The problem with a 0 for each of these options that is None, and so has no leaf to set."""
+    for name, value in values.items():
+        base, indexed, _ = name.partition("[")
+        zero = np.zeros(1 + problem.n_constraints if indexed else np.shape(value))
+        model, option = problem.noise_model, base.removeprefix("noise_model.")
+        if base in _OPTIONS and vars(problem)[base] is None:
+            if not (isinstance(problem.params, dict) and base in problem.params):
+                problem = problem.replace(**functions(problem), **{base: zero})
+        elif option != base and option in _NOISE_OPTIONS and vars(model)[option] is None:
+            model = model.replace(**functions(model), **{option: zero})
+            problem = unchecked(problem, noise_model=model)
+    return problem
 
 
 def _written(name: str, whole: Numbers, index: int | None, value: Numbers) -> Numbers:

@@ -55,6 +55,23 @@ def test_the_bounds_are_the_formulas_and_repeats_tighten_them():
     assert not contradicted.any()
 
 
+def test_the_bounds_allow_for_each_readings_own_noise():
+    task = je.Task(np.zeros(1), np.ones(1), np.zeros(1), np.array([1.0, 0.1]))
+    probes, values = je.Probes(np.zeros((2, 1)), np.ones(2, bool)), np.full((2, 2), -5.0)
+    multiple = np.sqrt(2 * np.log(2 * 2 * 3 / 0.01) / 2)  # the second mean at the first site
+
+    @jax.jit
+    def margin(task):
+        blank = Certificate.blank(task, Lipschitz.of(task, [[1.0]]), 0.01, 4)
+        return 5 + blank.observe(Readings.of(task, probes, values))[0].sites.upper[0, 0]
+
+    given = margin(task.with_reading_noise([[np.nan, 0.4], [np.nan, np.nan]]))
+    assert given == pytest.approx(multiple * np.sqrt((0.4**2 + 0.1**2) / 2), abs=1e-4)
+    # If the truth lies that far above a reading of 3, its own σ must just explain the error.
+    found = float(margin(task.replace(relative_noise=0.05, noise_origin=-8.0)))
+    assert found == pytest.approx(multiple * (0.1 + 0.05 * (3 + found + 0.1)), abs=1e-4)
+
+
 @pytest.mark.slow
 def test_around_an_evop_with_no_margins_it_closes_most_of_the_gap():
     problem, normals = simd.problem((4, 3)), simd.normals(4, 3)

@@ -1,4 +1,4 @@
-"""Contexts, missing readings, outliers, uneven noise and carry-over, in single campaigns."""
+"""Contexts, missing readings, outliers, uneven noise and carry-over."""
 
 import jax
 import jax.numpy as jnp
@@ -6,7 +6,10 @@ import numpy as np
 import pytest
 
 import jaxevop as je
+from benchmarks.shield import Leaper
 from jaxevop.parts import Readings, Report
+from jaxevop.simulation.settings import assign
+from jaxevop.studies.description import differences
 
 KEY = jax.random.key(0)
 
@@ -112,8 +115,11 @@ def test_outliers_and_gaps_leave_the_other_errors_as_they_were():
         ({"contexts": {3: ramp}}, "from 0 to 2"),
         ({"contexts": {1: 12.0}}, "must be a function"),
         ({"contexts": {1: lambda key, cycle: float(cycle)}}, "can't trace"),
-        ({"contexts": dict.fromkeys(range(3), ramp)}, "every input"),
+        ({"contexts": {0: lambda *_: 0, 1: ramp, 2: lambda *_: 1}}, "every input"),
         ({"contexts": {1: ramp}, "steps": [0, 1, 0]}, "step of 0"),
+        ({"contexts": {0: ramp}}, "in its own units"),
+        ({"optimal_cost_at": jnp.sum}, "for a problem with contexts"),
+        ({"contexts": {1: ramp}, "optimal_cost_at": float}, "can't trace optimal_cost_at"),
         ({"carry_over": 1}, "below 1"),
         ({"relative_noise": 2}, "0.02 for 2%"),
         ({"relative_noise": [0.1] * 3}, "or 2 for the cost"),
@@ -122,3 +128,92 @@ def test_outliers_and_gaps_leave_the_other_errors_as_they_were():
 def test_bad_options_are_refused(options, words):
     with pytest.raises(ValueError, match=words):
         problem(**options)
+
+
+def test_a_study_shows_the_gap_to_a_moving_optimum_and_when_the_shield_abstains():
+    """After the jump even the start violates, so only making no experiment is safe."""
+    moving = je.Problem(
+        lambda u: (-u[0], [u[0] + 2 * u[1] - 1.6]),
+        *([0, 0], [1, 1], [0.1, 0.5], 0.01, 0.01),
+        contexts={1: lambda key, cycle: jnp.where(cycle // 20 == 1, 0.9, ramp(key, 0) - 10.55)},
+        optimal_cost_at=lambda values: 2 * values[0] - 1.6,
+        noise_model=je.noise.Gaussian(missing=0.05),
+    )
+    shield = je.Shielded(Leaper(), [[1, 2]])
+    own = {
+        "withheld": lambda x: x.uncertified.sum(),
+        "unsafe": lambda x: x.unsafe_recommendations.any(),
+    }
+    result = je.study(moving, shield, 200, 60, statistics=own, keep_campaigns=True)
+    assert (result.risk.value, result.statistics["unsafe"].value) == (0, 0)
+    assert (result.failed_campaigns, result.statistics["withheld"].value) == (0, 20)
+    assert result.uncertified == (200, 0, 200 * 20)
+    assert "knew no safe setting" in str(result)
+    ends = result.per_campaign["final_reference"]
+    gaps = 1.6 - 2 * ends[:, 1] - ends[:, 0]
+    np.testing.assert_allclose(result.per_campaign["gap"], gaps, atol=1e-6)
+    assert result.mean_gap_by_cycle[-1] == pytest.approx(gaps.mean(), abs=1e-5)
+    assert result.mean_gap.value == pytest.approx(gaps.mean(), abs=1e-5)
+    assert result.mean_gap_by_cycle[0] == pytest.approx(1.5 - 2 * ends[:, 1].mean(), abs=1e-5)
+    assert 0 < gaps.mean() < 0.2 * result.mean_gap_by_cycle[0]
+    assert moving.replace(contexts={1: moving.contexts[1]}).optimal_cost_at is not None
+    assert (
+        moving.replace(upper=[2, 1]).optimal_cost_at
+        is moving.replace(contexts=None).optimal_cost_at
+        is None
+    )
+
+
+def test_options_that_are_off_can_be_set_by_name():
+    values = {"noise_model.missing[1]": 0.1, "carry_over": 0.3, "relative_noise": [0, 0.1]}
+    changed, _ = assign(problem(), je.Evop(), values | {"noise": 2})
+    assert (changed.noise_model.missing.tolist(), changed.carry_over) == ([0, 0.1], 0.3)
+    assert changed.relative_noise.tolist() == [0, 0.2]
+    with pytest.raises(ValueError, match="from 0 to 1"):
+        assign(problem(), je.Evop(), {"noise_model.outliers": 5})
+
+
+def test_a_checkpoint_from_before_an_option_refuses_a_study_that_uses_it():
+    old = {"problem": {"noise_model": {"scale": 1}}}
+    assert not list(differences(old, {"problem": {"noise_model": {"scale": 1, "missing": None}}}))
+    assert list(differences(old, {"problem": {"noise_model": {"scale": 1, "missing": 1e-9}}}))
+
+
+@pytest.mark.slow
+def test_evop_decides_as_on_clean_readings_and_widens_its_margin_with_the_reading():
+    exact = problem(relative_noise=0.01, noise_model=je.noise.Gaussian(scale=0, missing=0.0))
+    gaps = exact.replace(noise_model=je.noise.Gaussian(scale=0, missing=0.2))
+    clean, spoilt = (je.run(x, je.Evop(), KEY, 30) for x in (exact, gaps))
+    told = np.asarray(spoilt.info.admissible).any(axis=1)
+    assert 5 < told.sum() < 20
+    np.testing.assert_array_equal(spoilt.reference[1:][told], clean.reference[1 : 1 + told.sum()])
+    margin = 3 * (0.02 + 0.01 * np.abs(clean.constraints[:7]).max())
+    assert clean.info.upper_bound[0] == pytest.approx(clean.reference_constraints[1] + margin)
+
+
+@pytest.mark.slow
+def test_safeopt_follows_a_context_and_abstains_beyond_those_seen():
+    swinging = je.Problem(
+        lambda u: (-u[1], [u[0] + u[1] - 1]),
+        *([0, 0], [1, 1], [0.3, 0.1], 0.01, 0.01),
+        contexts={0: lambda key, cycle: jnp.where(cycle < 40, 0.3 + 0.1 * jnp.sin(cycle / 2), 1)},
+        noise_model=je.noise.Gaussian(missing=0.1),
+    )
+    safeopt = je.SafeOpt(beta=3, length_scale=0.4, capacity=40, grid=31)
+    traces = je.run_many(swinging, safeopt, jax.random.split(KEY, 32), 45)
+    assert np.isnan(traces.measured_constraints[:, 0]).any()
+    assert not (traces.violated | traces.failed).any()
+    assert np.median(traces.reference_constraints[:, 30:40]) > -0.1  # less than the swing
+    assert traces.uncertified[:, 40:].all()
+    assert not traces.made[:, 40:].any()
+
+
+def test_a_gaussian_process_takes_its_prior_from_each_outputs_first_reading():
+    def reading(values):
+        return Readings.of(problem().task, je.Probes(np.zeros((1, 3)), np.ones(1, bool)), [values])
+
+    model = je.parts.GaussianProcess(capacity=2)
+    state = jax.jit(lambda x, y: model.init(x).observe(y).state)(
+        reading([np.nan, -3]), reading([70, -9])
+    )
+    np.testing.assert_array_equal([state.prior_mean, state.amplitude], [[70, 0], [0.5, 6]])
