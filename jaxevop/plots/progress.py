@@ -33,8 +33,8 @@ def regret_curve(
 ) -> "Axes":
     """The mean cumulative regret, against the mean number of experiments so far.
 
-    The regret is the sum of all experiments' true costs less the optimal cost: what experimenting
-    has lost. A violating experiment may cost less than the optimum, and then lowers it.
+    An experiment's gap is its true cost less the optimal cost, and the regret is the sum of these
+    gaps. A violating experiment may cost less than the optimum, and then lowers it.
 
     Args:
         result: A study of a problem whose optimal cost is known.

@@ -228,7 +228,7 @@ def violation_map(
         sites, counts = np.unique(places(points, costs, shown), axis=0, return_counts=True)
         x, y = sites.T
         area = np.maximum(160 * counts / max(counts.max(), 5), 12)
-        label = f"violations in {len(indices)} campaign{'s' * (len(indices) > 1)}"
+        label = f"violations in {len(indices)} campaign{'s' if len(indices) > 1 else ''}"
         ax.scatter(
             x, y, area, style.VERMILION, marker="X", ec="black", lw=0.4, zorder=4, label=label
         )

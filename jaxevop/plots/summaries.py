@@ -81,7 +81,9 @@ def _study_panels(result: StudyResult) -> dict[str, Callable[..., Any]]:
     if result.problem is None:
         return dict(panels)
     index = [*result.first_violating, 0][0]
-    title = f"Campaign {index}" + ", the first that violates" * bool(result.violating_campaigns)
+    title = f"Campaign {index}"
+    if result.violating_campaigns:
+        title += ", the first that violates"
     return {
         title: functools.partial(decision_space, result.problem, result.replay(index)),
         **panels,

@@ -124,8 +124,10 @@ def sweep_curve(
     elif log:
         _log_scale(ax)
     axes[0].label(ax, "x")
-    level = f" ({100 * first_point(result).confidence:g}% intervals)"
-    ax.set_ylabel(_title(statistic) + level * _has_interval(result, statistic), parse_math=False)
+    title = _title(statistic)
+    if _has_interval(result, statistic):
+        title += f" ({100 * first_point(result).confidence:g}% intervals)"
+    ax.set_ylabel(title, parse_math=False)
     ax.grid(axis="y", color="0.92")
     ax.set_axisbelow(True)
     style.legend_above(ax)
@@ -255,7 +257,9 @@ def _unevenness(x: np.ndarray) -> float:
 
 
 def _text(value: np.ndarray) -> str:
-    numbers = ", ".join(f"{x:.4g}" for x in np.ravel(value)[:3]) + ", …" * (np.size(value) > 3)
+    numbers = ", ".join(f"{x:.4g}" for x in np.ravel(value)[:3])
+    if np.size(value) > 3:
+        numbers += ", …"
     return f"({numbers})" if np.ndim(value) else numbers
 
 

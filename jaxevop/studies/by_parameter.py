@@ -120,7 +120,7 @@ class ByParameter(Displayable, Mapping[str, Effect]):
             shares = effect.explains_risk, effect.explains_gap
             rows.append((name, *map(explains, shares)))
             means = effect.mean_gap or effect.mean_cost
-            for i in range(len(means) * (rank < _DETAILED)):
+            for i in range(len(means) if rank < _DETAILED else 0):
                 ends = dict.fromkeys(f"{x[i]:.4g}" for x in (effect.lowest, effect.highest))
                 cells = effect.violation_probability[i], means[i]
                 rows.append((f"  {' to '.join(ends)}", *map(str, cells)))

@@ -31,7 +31,8 @@ def caveats(problem: Modelled) -> list[str]:
     shown = np.sort(np.argsort(-found[0], kind="stable")[:4])
     sizes = ", ".join(f"{found[0, i]:.2g}σ in {output_name(i)}" for i in shown)
     text = f"this is of a surrogate, not of the simulator: its error is {sizes}"
-    text += ", less in the rest" * (len(shown) < found.shape[1])
+    if len(shown) < found.shape[1]:
+        text += ", less in the rest"
     if is_poor(problem):
         text += (
             f", and up to {found[1].max():.2g}σ at a single call. That is too much to trust "
