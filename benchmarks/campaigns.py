@@ -25,6 +25,8 @@ SEED = 2025
 FIRST_PROBLEM = 100_000  # the thresholds were chosen on random problems with seeds below 1,000
 SHAPES = ((1, 1), (2, 2), (3, 2), (5, 3))
 CYCLES = 30
+HORIZONS = (20, 50, 100)  # the further runs of a forecast
+PLANTS = 10  # campaigns on each plant, and random problems of each shape, that check it
 JUDGED = (1, 2, 3, 5, 12, 25)  # the cycles after which the error limits are checked
 
 
@@ -264,6 +266,38 @@ def _earlier_runs(problem, rng):
     return measured(problem, rows, truth(problem, rows) - shift, rng)
 
 
+def forecast():
+    """How often a forecast's 90% range holds what the campaign then gains, by when it is made."""
+    header("plant", "made after", "forecasts", *(f"{r} runs on" for r in HORIZONS), "violating")
+    totals = []
+    for name, problems in families(PLANTS):
+        found = {cycles: [] for cycles in (1, 3, 8, 20)}
+        for seed, problem in enumerate(problems, SEED):
+            campaign, rng = je.Campaign.new(settings_of(problem), None), np.random.default_rng(seed)
+            costs, spent, past, made = [], [], [], {}
+            while len(made) < len(found) or spent[-1] < spent[max(made)] + max(HORIZONS):
+                values = operate(campaign, problem, rng, 1)
+                costs.append(truth(problem, [campaign.status().reference])[0, 0])
+                spent.append(len(values) + sum(spent[-1:]))
+                past.append(np.any(values[:, 1:] > 0))
+                if len(costs) - 1 in found:
+                    made[len(costs) - 1] = campaign.forecast(HORIZONS, plants=128, seed=seed)
+            for cycle, told in made.items():
+                ends = np.searchsorted(spent, spent[cycle] + np.array(HORIZONS), "right") - 1
+                ranges = zip(told.gain.values(), costs[cycle] - np.array(costs)[ends], strict=True)
+                risk = told.violation_probability[max(HORIZONS)].value
+                happened = any(past[cycle + 1 : ends[-1] + 1])
+                found[cycle].append(
+                    [*(x.low <= gain <= x.high for x, gain in ranges), risk, happened]
+                )
+        for cycle, rows in found.items():
+            *held, risk, happened = np.mean(rows, axis=0)
+            shares = (f"{x:.0%}" for x in held)
+            row(name, f"cycle {cycle}", len(rows), *shares, f"{risk:.1%} forecast, {happened:.1%}")
+            totals += [x[: len(HORIZONS)] for x in rows]
+    target("share of ranges that miss the gain", 1 - np.mean(totals), 0.2)
+
+
 def sheets():
     """Seconds for tell to take a CSV sheet of four columns."""
     rng = np.random.default_rng(SEED)
@@ -296,4 +330,4 @@ def _time_to_tell(settings, line, size):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", UserWarning)
-    sections.run(__doc__, [queries, worksheet, drift, steps, amendments, earlier, sheets])
+    sections.run(__doc__, [queries, worksheet, drift, steps, amendments, earlier, forecast, sheets])

@@ -16,7 +16,7 @@ from jaxevop.campaigns.definition.settings import EXPERIMENT
 from jaxevop.campaigns.files.cells import native
 from jaxevop.campaigns.files.results import Result
 from jaxevop.campaigns.history.record import Experiment, Record
-from jaxevop.campaigns.history.store import FILE_NAME, Folder
+from jaxevop.campaigns.history.store import FILE_NAME
 from jaxevop.core import checks
 
 try:
@@ -43,7 +43,8 @@ class CampaignGenerator(Generator):
         steps: The step of each variable that can't be set to just any value of its range.
         directory: Where to keep the campaign, or to go on with one that has the same settings. By
             default it is in memory, and a deep copy goes its own way.
-        **settings: Other keys of a campaign's settings, such as ``radius``.
+        **settings: Other keys of a campaign's settings, such as ``radius``, ``budget``, or
+            ``algorithm``, which may be any ``Algorithm``.
 
     Attributes:
         campaign: The ``Campaign`` behind it, for its ``status``.
@@ -74,10 +75,11 @@ class CampaignGenerator(Generator):
         if directory is None or not (Path(directory).expanduser() / FILE_NAME).exists():
             self.campaign = Campaign.new(content, directory)
             return
-        self.campaign = Campaign(directory)
-        if Folder(Path(directory).expanduser()).load().settings.as_mapping() != (
-            parse(content).as_mapping()
-        ):
+        wanted = parse(content)
+        self.campaign = Campaign(
+            directory, algorithm=wanted.algorithm if wanted.holds_code else None
+        )
+        if self.campaign.status()._record.settings.as_mapping() != wanted.as_mapping():
             raise ValueError(
                 f"{directory} holds a campaign with other settings; give the same ones, amend it "
                 "first with Campaign(directory).amend, or choose another directory"
@@ -96,10 +98,20 @@ class CampaignGenerator(Generator):
 
         No new point can be judged safe until a cycle's results are in. So if more are wanted than
         the cycle has left, some are suggested again, and count as replicates.
+
+        Args:
+            num_points: How many are wanted.
+
+        Returns:
+            A dict for each, with the variables, the constants and an ``_id``.
+
+        Raises:
+            ValueError: If the budget is spent, or nothing is known to be safe.
         """
         rows = self.campaign.ask()
         if not rows:
-            reasons = " ".join(self.campaign.status().warnings)
+            now = self.campaign.status()
+            reasons = " ".join(now.warnings) or now.decisions[-1].reason
             raise ValueError(f"the campaign has no experiment to suggest. {reasons}")
         if num_points is None:
             num_points = sum(not self._suggested[row[EXPERIMENT]] for row in rows) or len(rows)
@@ -118,6 +130,10 @@ class CampaignGenerator(Generator):
         Values may be Python's numbers, or arrays of NumPy or JAX that hold one number. An
         evaluation that lacks an output, or gives NaN or a code for no value such as -9999, is
         repeated once and then given up. A constraint that overflows past its limit is a trip.
+
+        Args:
+            results: Points from ``suggest`` with their outputs. One without an ``_id`` counts for a
+                pending experiment at the same point, if there is one.
         """
         status = self.campaign.status()
         waiting = [status.experiments[number - 1] for number in status.pending]

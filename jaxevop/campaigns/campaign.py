@@ -7,13 +7,17 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, Self
 
+from jaxevop.algorithms import Algorithm
 from jaxevop.campaigns.analysis import doubts
 from jaxevop.campaigns.analysis.alerts import alerts, unrecorded_violations
 from jaxevop.campaigns.changes.amending import amend
+from jaxevop.campaigns.changes.contexts import check_known, set_context
 from jaxevop.campaigns.changes.entry import enter
 from jaxevop.campaigns.changes.importing import import_runs, undo_import
 from jaxevop.campaigns.decisions.cycles import proceed
-from jaxevop.campaigns.decisions.retelling import Retelling, rehearse
+from jaxevop.campaigns.decisions.retelling import Retelling
+from jaxevop.campaigns.decisions.teller import Teller
+from jaxevop.campaigns.definition.algorithm import check_same, description
 from jaxevop.campaigns.definition.parsing import check_start, check_steps, parse
 from jaxevop.campaigns.files import writing
 from jaxevop.campaigns.files.cells import native
@@ -21,9 +25,11 @@ from jaxevop.campaigns.files.grids import write_grid
 from jaxevop.campaigns.files.results import Ending, Result
 from jaxevop.campaigns.files.settings_file import read_settings
 from jaxevop.campaigns.files.sheets import SheetReader
+from jaxevop.campaigns.forecast import Forecast, forecast_of
 from jaxevop.campaigns.history.record import Record
 from jaxevop.campaigns.history.store import Folder, Memory, Store
 from jaxevop.campaigns.status import CampaignStatus, status_of
+from jaxevop.campaigns.summary import CampaignSummary, summary_of
 from jaxevop.campaigns.wording import numbered
 from jaxevop.core import checks
 from jaxevop.core.display import Displayable, Table
@@ -36,7 +42,12 @@ class Campaign(Displayable):
 
     All is kept in the directory, so other objects, processes and the command line can share it.
     Each method that changes it records all or nothing, and issues each new warning as a
-    ``UserWarning``.
+    ``UserWarning``. Values are in the user's own names and units.
+
+    Args:
+        directory: That of a campaign which ``Campaign.new`` started.
+        algorithm: The one that it runs, if that is your own or has a function among its settings.
+            A record holds no code, so such an algorithm is passed again, with the same settings.
 
     >>> import tempfile
     >>> settings = {
@@ -48,10 +59,13 @@ class Campaign(Displayable):
     [{'experiment': 1, 'feed': 3.5, 'profit': None}]
     """
 
-    def __init__(self, directory: File) -> None:
-        self._store: Store = Folder(_path("directory", directory).absolute())
-        self._retelling = Retelling()
-        self._store.load()
+    def __init__(self, directory: File, *, algorithm: Algorithm | None = None) -> None:
+        path = _path("directory", directory).absolute()
+        self._store: Store = Folder(path, algorithm)
+        self._retelling = Retelling(path)
+        settings = self._store.load().settings
+        if algorithm is not None:
+            check_same(description(settings.algorithm), algorithm)
 
     @classmethod
     def new(
@@ -60,6 +74,7 @@ class Campaign(Displayable):
         directory: File | None,
         *,
         encoding: str | None = None,
+        algorithm: Algorithm | None = None,
     ) -> Self:
         """Start a campaign. Its first experiment is the start itself.
 
@@ -68,26 +83,51 @@ class Campaign(Displayable):
             directory: Where to keep it; created if need be. It must not hold a campaign. With
                 None, the campaign is kept only in this object.
             encoding: The code page of a TOML file that isn't Unicode, such as ``"cp1251"``.
+            algorithm: Any algorithm, in place of the one that the settings name. Its Lipschitz
+                constants have a column for each input that varies, and a row for each limit: in
+                the order of the responses, with a max before a min. Its model takes those inputs,
+                and gives the cost to minimise and each limit's excess, all in the user's units.
+
+        Returns:
+            The campaign, with its first experiment pending.
         """
+        if not (algorithm is None or isinstance(algorithm, Algorithm)):
+            raise ValueError(
+                f"algorithm must be such as jaxevop.SafeOpt(), not {checks.show(algorithm)}; a "
+                "name goes in the settings"
+            )
         with _naming(settings):
-            record = Record(parse(_content(settings, encoding)))
+            passed = {} if algorithm is None else {"algorithm": algorithm}
+            record = Record(parse({**_content(settings, encoding), **passed}))
             check_start(record.settings)
             check_steps(record.settings, record.settings.start)
         record.add(0, 0, record.settings.start)
-        rehearse(record)
+        Teller(record).rehearse()
         if directory is None:
             campaign = cls.__new__(cls)
             campaign._store, campaign._retelling = Memory(record), Retelling()
             return campaign
         Folder(_path("directory", directory)).create(record)
-        return cls(directory)
+        return cls(directory, algorithm=record.settings.algorithm)
 
-    def ask(self, *, sheet: File | None = None) -> list[dict[str, Any]]:
-        """The pending experiments: their number, the inputs, and None for each missing response.
+    def ask(self, *, sheet: File | None = None, context: Any = None) -> list[dict[str, Any]]:
+        """The pending experiments, in the order in which to run them.
 
-        They are in the order in which to run them. Asking changes nothing. ``sheet`` names a new
-        .csv, .tsv or .xlsx file to write them to.
+        Args:
+            sheet: A new .csv, .tsv or .xlsx file to write them to.
+            context: The present value of each input with ``context = true``, by name; for a single
+                one, a number will do. It is needed once in each cycle, and is recorded. Other
+                values later replace the experiments that have no result yet. Without it, asking
+                changes nothing.
+
+        Returns:
+            A row for each: its number, the inputs, and None for each response that is to come.
+            There is none once the budget is spent, or while nothing is known to be safe.
         """
+        if context is None:
+            check_known(self._store.load())
+        else:
+            self._change(lambda record: set_context(record, self._retelling, context), None)
         return self._rows(writing.pending, sheet)
 
     def tell(
@@ -107,7 +147,9 @@ class Campaign(Displayable):
         Args:
             results: A CSV, TSV or xlsx file; rows as from ``ask``, or one; or a pandas DataFrame.
                 A response of None is still pending. It may also be ``"failed"``, ``"given up"``,
-                ``"tripped"``, or a bound such as ``">1000"``.
+                ``"tripped"``, a bound such as ``">1000"``, or ``"missing"`` if that reading alone
+                is lost. A key such as ``"yield sd"`` gives one reading its own standard deviation.
+                An empty cell, or a value that is told again, changes nothing.
             failed: The numbers of experiments that failed, and are to be done again.
             correct: Replace recorded values that differ, which are otherwise refused.
             give_up: The numbers of experiments that their cycle is to do without.
@@ -116,6 +158,14 @@ class Campaign(Displayable):
             confirm: The numbers of experiments whose doubtful values are right.
             hold: Decide nothing on a doubtful value until it is confirmed or corrected, as the
                 setting ``on_doubt = "hold"`` does for every call.
+
+        Returns:
+            The status. After a correction its notes may withdraw experiments, so ask again. If a
+            withdrawn one was run already, tell its results all the same.
+
+        Raises:
+            ValueError: Where a sheet could be misread, as with another unit, a logger's code for
+                no value, or 1,234 with no other cell to show what the comma means.
         """
         if correct and replicate:
             raise ValueError("a reading either corrects one or adds to it; choose one of the two")
@@ -148,9 +198,16 @@ class Campaign(Displayable):
     def import_runs(self, runs: Any) -> CampaignStatus:
         """Add earlier runs of the process, for the algorithm to learn from.
 
-        ``runs`` is a sheet, rows or a DataFrame, as for ``tell``. Each run gives every input that
-        varies, the goal and every limited response, and needs no number. A run that passed a
-        limit and lacks a result counts as tripped. Other incomplete rows are named and left out.
+        They teach slopes and bends once the campaign is within three radii of them, and never show
+        that a point is safe today. One that passed a limit rules out its surroundings, like a trip.
+
+        Args:
+            runs: A sheet, rows or a DataFrame, as for ``tell``, with at most 20,000 runs. Each
+                gives every input that varies, the goal and every limited response, and needs no
+                number. A run that passed a limit is kept even if it lacks a result.
+
+        Returns:
+            The status. Its notes name the rows that were incomplete, doubtful or known already.
         """
         rows, left_out = self._read(runs, earlier=True)
 
@@ -168,6 +225,9 @@ class Campaign(Displayable):
         Args:
             number: The import's, as its notes gave it, or the ``batch`` of one of the status's
                 ``earlier_runs``. By default it is the last.
+
+        Returns:
+            The status.
         """
         batch = None if number is None else checks.integer("number", number, 1, 10**9)
         return self._change(lambda record: undo_import(record, self._retelling, batch), None)
@@ -182,20 +242,73 @@ class Campaign(Displayable):
 
         Args:
             settings: A TOML file or a dict, with all the settings or only those that change. In a
-                dict, None removes a setting.
+                dict, None removes a setting, and ``"algorithm"`` may be any algorithm. An input
+                can't be added or dropped, a measured start can't change, and no unit is converted.
+                A new response can get a limit once every run has a reading of it. A new value of
+                a fixed input is first tried at the reference alone. New limits, ranges or fixed
+                values drop ``safe_radius``, unless it is given again.
             encoding: As for ``new``.
+
+        Returns:
+            The status, whose notes list the changes.
         """
         with _naming(settings):
             content = _content(settings, encoding)
         return self._change(lambda record: amend(record, self._retelling, content), settings)
 
     def status(self) -> CampaignStatus:
-        """The reference, the responses and effects predicted there, the history and warnings."""
+        """Where the campaign stands. It changes nothing.
+
+        Returns:
+            The reference, the responses and effects predicted there, the history and warnings.
+        """
         record = self._store.load()
         return status_of(record, [alert.text for alert in alerts(record)], [])
 
+    def forecast(
+        self, runs: int | Iterable[int] = (20, 50, 100), *, plants: int | None = None, seed: int = 0
+    ) -> Forecast:
+        """What more runs would gain, and how likely a violation is. It changes nothing.
+
+        It draws plants from a Gaussian process that fits the readings, and on each runs the
+        algorithm on from its last decision, in whole cycles, with the contexts as they are now.
+        It can't foresee what the readings haven't shown.
+
+        Args:
+            runs: The numbers of further runs to ask about, the pending ones included.
+            plants: How many to draw. By default 256, or down to 32 for a slow algorithm.
+            seed: Decides the plants and their noise.
+
+        Returns:
+            The gains and risks, which print as a table. ``plots.campaign_forecast`` draws them.
+        """
+        counts = sorted({checks.integer("runs", x, 1, 10_000) for x in _numbers("runs", runs)})
+        if not counts:
+            raise ValueError("runs is empty; give the numbers of further runs, such as (20, 50)")
+        count = None if plants is None else checks.integer("plants", plants, 2, 10_000)
+        return forecast_of(self._store.load(), self._retelling, counts, count, checks.seed(seed))
+
+    def summary(self) -> CampaignSummary:
+        """What the campaign has found, to hand on. It can be had at any time.
+
+        Returns:
+            The recommendation, its confirmation, the gain, the runs and any violations.
+        """
+        record = self._store.load()
+        return summary_of(record, [alert.text for alert in alerts(record)])
+
     def export(self, *, sheet: File | None = None) -> list[dict[str, Any]]:
-        """The whole history, with a row for each run. ``sheet`` names a new file, as for ask."""
+        """The whole history, which another campaign can import.
+
+        Args:
+            sheet: A new file to write it to, as for ``ask``.
+
+        Returns:
+            A row for each run, replicate and earlier run: its ``experiment``, ``cycle`` and
+            ``outcome``, the inputs as run, the readings, the operators' ``notes``, when it was
+            ``told`` in UTC, ``details`` such as corrections, and in a cycle's last row the
+            ``decision``.
+        """
         return self._rows(writing.history, sheet)
 
     def _rows(
@@ -224,6 +337,7 @@ class Campaign(Displayable):
             with _naming(source):
                 notes, own = change(record)
             self._store.save(record)
+            self._retelling.save()
         current = alerts(record)
         for text in dict.fromkeys(own + [x.text for x in current if x.topic not in known]):
             warnings.warn(text, stacklevel=3)

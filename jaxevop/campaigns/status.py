@@ -41,7 +41,8 @@ class CampaignStatus(Displayable):
 
     Attributes:
         cycles: How many cycles are complete, not counting the start.
-        reference: The recommended inputs.
+        reference: The recommended inputs, unless a warning says that nothing is safe. Contexts
+            have the values that were last given.
         limits: The algorithm's slack and back-off for each limit there.
         pending: The numbers of the experiments to do next.
         experiments: Every experiment, with its inputs as run and its responses.
@@ -68,6 +69,11 @@ class CampaignStatus(Displayable):
     _worksheet: Worksheet = dataclasses.field(compare=False)
 
     @property
+    def ended(self) -> bool:
+        """Whether the budget is spent and the confirmation runs are told; see ``summary``."""
+        return any(last.outcome == "ended" for last in self.decisions[-1:])
+
+    @property
     def predictions(self) -> dict[str, Prediction]:
         """Each response at the reference, with an error limit that holds 19 times in 20."""
         return self._worksheet.predictions
@@ -92,18 +98,22 @@ class CampaignStatus(Displayable):
         It is None before cycle 12. It is True if they gained more than a standard error and more
         than 3% of the whole gain, which is beyond its own error limit. If they gained less, it is
         False once that is surely under 15% of the whole, or under the goal's noise with
-        experiments of their full size.
+        experiments of their full size. It is never False while the reference may be past a limit.
         """
         return self._worksheet.pays
 
     def _table(self, decisions: int = RECENT_DECISIONS) -> Table:
-        settings = self._record.settings
+        settings, stops = self._record.settings, any(last.stops for last in self.decisions[-1:])
         rows = [
-            ["reference", located(settings, self.reference)],
+            [
+                "reference",
+                located(settings, self.reference) + (", NOT known to be safe" if stops else ""),
+            ],
             *([name, self._predicted(name)] for name in settings.responses),
             *self._progress(),
             *self._effects(),
             ["experiments", self._counts()],
+            *self._budget(),
             *self._history(decisions),
         ]
         title = (
@@ -136,7 +146,10 @@ class CampaignStatus(Displayable):
             yield ["gain", f"{self._shown(goal, self.gain, '+')} since the start"]
         if recent is not None:
             gained = f"{self._shown(goal, recent, '+')} in the last {RECENT_CYCLES} cycles"
-            yield ["", f"{gained}, so {_VERDICTS[self.pays]}"]
+            yield [
+                "",
+                gained if self._record.has_stopped else f"{gained}, so {_VERDICTS[self.pays]}",
+            ]
 
     def _effects(self) -> Iterator[list[str]]:
         settings = self._record.settings
@@ -156,6 +169,11 @@ class CampaignStatus(Displayable):
         )
         held = f"; held: {listed(self.held)}" * bool(self.held)
         return f"{done} done{counts}; pending: {listed(self.pending) or 'none'}{held}"
+
+    def _budget(self) -> Iterator[list[str]]:
+        if (budget := self._record.settings.budget) is not None:
+            left = f"{max(self._record.runs_left(), 0):.0f} of {budget} runs left"
+            yield ["budget", f"{left}; it has ended" if self.ended else f"{left} after the pending"]
 
     def _history(self, count: int) -> Iterator[list[str]]:
         for cycle in range(max(len(self.decisions) - count, 0), len(self.decisions) + 1):
@@ -190,6 +208,6 @@ def _limit(record: Record, index: int, limit: Limit) -> LimitStatus:
         last = record.decisions[-1]
         return LimitStatus(str(limit), last.slack[index], last.backoff[index])
     reading = record.start.measured.get(limit.response)
-    margin = NOISE_MARGIN * record.settings.responses[limit.response].noise
+    margin = NOISE_MARGIN * record.settings.responses[limit.response].noise_at(reading or 0)
     slack = None if reading is None else -limit.excess(reading) - margin
     return LimitStatus(str(limit), slack, None)

@@ -5,12 +5,14 @@ import importlib.resources
 import io
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import click
 
+from jaxevop import plots
+from jaxevop.algorithms import Algorithm
 from jaxevop.campaigns.campaign import Campaign
 from jaxevop.campaigns.definition.settings import EXPERIMENT
 from jaxevop.campaigns.files import writing
@@ -18,19 +20,45 @@ from jaxevop.campaigns.files.text import write_new
 from jaxevop.campaigns.history.record import Experiment
 from jaxevop.campaigns.status import RECENT_DECISIONS, CampaignStatus
 from jaxevop.campaigns.wording import listed
+from jaxevop.cli.loading import load_algorithm
 from jaxevop.core.csv_text import as_text
 
 _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 _NEW_FILE = click.Path(dir_okay=False, path_type=Path)
-_directory = click.argument(
-    "directory", metavar="DIR", type=click.Path(file_okay=False, readable=False, path_type=Path)
-)
 _encoding = click.option(
     "--encoding", help="The code page of a file that isn't Unicode, such as cp1251."
 )
 _sheet = click.option(
     "-o", "--output", type=_NEW_FILE, help="Write a new .csv, .tsv or .xlsx file."
 )
+_plot = click.option("--plot", type=_NEW_FILE, help="Draw it to this file (.png, .svg, .pdf).")
+_ENDED = "the campaign has ended; 'jaxevop campaign summary' gives its result"
+
+
+def _directory(command: Callable[..., None]) -> Callable[..., None]:
+    """The argument DIR, with the option for an algorithm that its record can't hold."""
+
+    def keep(context: click.Context, _: click.Parameter, value: str | None) -> None:
+        context.meta[__name__] = value
+
+    path = click.Path(file_okay=False, readable=False, path_type=Path)
+    option = click.option(
+        "--algorithm",
+        metavar="FILE.py:NAME",
+        callback=keep,
+        expose_value=False,
+        help="Your own algorithm, or one with a model. Give it with every command.",
+    )
+    return click.argument("directory", metavar="DIR", type=path)(option(command))
+
+
+def _algorithm() -> Algorithm | None:
+    name = click.get_current_context().meta[__name__]
+    return None if name is None else load_algorithm(name)
+
+
+def _opened(directory: Path) -> Campaign:
+    return Campaign(directory, algorithm=_algorithm())
 
 
 def _experiments(flag: str, text: str) -> Any:
@@ -65,7 +93,8 @@ def template(output: Path | None) -> None:
 def new(settings: Path, directory: Path, encoding: str | None) -> None:
     """Start a campaign in DIR from a TOML file."""
     with _warnings_as_lines():
-        given = Campaign.new(settings, directory, encoding=encoding).status()._record.settings
+        started = Campaign.new(settings, directory, encoding=encoding, algorithm=_algorithm())
+        given = started.status()._record.settings
         if tracked := [name for name in given.responses if name not in given.needed]:
             click.echo(f"only tracked, with no goal or limit: {listed(tracked)}")
         click.echo(f"started a campaign in {directory}; ask for its first experiment")
@@ -74,15 +103,18 @@ def new(settings: Path, directory: Path, encoding: str | None) -> None:
 @campaign.command()
 @_directory
 @_sheet
-def ask(directory: Path, output: Path | None) -> None:
+@click.option("--context", multiple=True, metavar="NAME=VALUE", help="A context's present value.")
+def ask(directory: Path, output: Path | None, context: tuple[str, ...]) -> None:
     """Print the pending experiments as CSV, in the order in which to run them."""
-    opened = Campaign(directory)
+    opened = _opened(directory)
+    with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
+        opened.ask(sheet=output, context=dict(map(_named_number, context)) or None)
     now = opened.status()
     if output is None:
         _print(writing.pending(now._record))
-    else:
-        opened.ask(sheet=output)
-    for warning in now.warnings:
+    if now.ended:
+        click.echo(_ENDED, err=True)
+    for warning in dict.fromkeys([*(str(x.message) for x in caught or ()), *now.warnings]):
         click.echo(f"warning: {warning}", err=True)
 
 
@@ -105,7 +137,7 @@ def tell(directory: Path, sheet: Path | None, correct: bool, replicate: bool, **
             "give a SHEET of results, or an experiment's number after --failed, --give-up, "
             "--tripped or --confirm"
         )
-    opened, asks = Campaign(directory), all(x and x.isatty() for x in (sys.stdin, sys.stdout))
+    opened, asks = _opened(directory), all(x and x.isatty() for x in (sys.stdin, sys.stdout))
     with _warnings_as_lines():
         now = opened.tell(sheet or (), correct=correct, replicate=replicate, hold=asks, **marks)
         click.echo("\n".join(now.notes))
@@ -120,7 +152,7 @@ def tell(directory: Path, sheet: Path | None, correct: bool, replicate: bool, **
 def import_runs(directory: Path, sheet: Path) -> None:
     """Add earlier runs of the process from a sheet, to learn from."""
     with _warnings_as_lines():
-        click.echo("\n".join(Campaign(directory).import_runs(sheet).notes))
+        click.echo("\n".join(_opened(directory).import_runs(sheet).notes))
 
 
 @campaign.command("undo-import")
@@ -129,7 +161,7 @@ def import_runs(directory: Path, sheet: Path) -> None:
 def undo_import(directory: Path, number: int | None) -> None:
     """Take back the runs of the last import, or of the one with that NUMBER."""
     with _warnings_as_lines():
-        now = Campaign(directory).undo_import(number)
+        now = _opened(directory).undo_import(number)
         click.echo("\n".join(now.notes))
         _pending(now)
 
@@ -141,7 +173,7 @@ def undo_import(directory: Path, number: int | None) -> None:
 def amend(directory: Path, settings: Path, encoding: str | None) -> None:
     """Change the settings midway, from a TOML file with all of them or only the changes."""
     with _warnings_as_lines():
-        now = Campaign(directory).amend(settings, encoding=encoding)
+        now = _opened(directory).amend(settings, encoding=encoding)
         click.echo("\n".join(now.notes))
         _pending(now)
 
@@ -152,29 +184,65 @@ def amend(directory: Path, settings: Path, encoding: str | None) -> None:
 def export(directory: Path, output: Path | None) -> None:
     """Print the whole history as CSV, with the operators' notes."""
     if output is None:
-        _print(writing.history(Campaign(directory).status()._record))
+        _print(writing.history(_opened(directory).status()._record))
     else:
-        Campaign(directory).export(sheet=output)
+        _opened(directory).export(sheet=output)
 
 
 @campaign.command()
 @_directory
 @click.option("--all", "everything", is_flag=True, help="Give the reason for every cycle.")
-@click.option("--plot", type=_NEW_FILE, help="Draw the campaign to this file (.png, .svg, .pdf).")
+@_plot
 def status(directory: Path, everything: bool, plot: Path | None) -> None:
     """Show the reference, the responses and effects predicted there, the gain and warnings."""
-    now = Campaign(directory).status()
+    now = _opened(directory).status()
     click.echo(now._table(len(now.decisions) if everything else RECENT_DECISIONS).text())
     if plot is not None:
-        import matplotlib.pyplot as plt
+        _save(plots.campaign_history(now), plot)
 
-        from jaxevop.plots.campaign import campaign_history
 
-        figure = campaign_history(now)[0].figure
-        try:
-            figure.savefig(plot, dpi=150)
-        finally:
-            plt.close(figure)
+@campaign.command()
+@_directory
+@click.option("--runs", type=int, multiple=True, default=(20, 50, 100), help="How many more runs.")
+@click.option("--plants", type=int, help="How many plants to draw; by default 256 or fewer.")
+@click.option("--seed", type=int, default=0, help="Decides the plants and their noise.")
+@_plot
+def forecast(directory: Path, plot: Path | None, **options: Any) -> None:
+    """Show what more runs would gain, and how likely a violation is."""
+    click.echo(found := _opened(directory).forecast(**options))
+    if plot is not None:
+        _save(plots.campaign_forecast(found), plot)
+
+
+@campaign.command()
+@_directory
+@click.option("-o", "--output", type=_NEW_FILE, help="Write a new text file, or an .html file.")
+def summary(directory: Path, output: Path | None) -> None:
+    """Sum up the recommendation and its confirmation, to hand on."""
+    table = _opened(directory).summary()._table()
+    if output is None:
+        click.echo(table.text())
+    elif output.suffix.lower() in (".html", ".htm"):
+        write_new(output, f'<!DOCTYPE html><meta charset="utf-8">{table.html()}\n'.encode())
+    else:
+        write_new(output, f"{table.text()}\n".encode())
+
+
+def _named_number(text: str) -> tuple[str, float]:
+    name, _, value = text.rpartition("=")
+    with contextlib.suppress(ValueError):
+        if name:
+            return name.strip(), float(value)
+    raise ValueError(f"give --context as NAME=VALUE, with a plain number, not as {text!r}")
+
+
+def _save(axes: Any, path: Path) -> None:
+    import matplotlib.pyplot as plt
+
+    try:
+        axes[0].figure.savefig(path, dpi=150)
+    finally:
+        plt.close(axes[0].figure)
 
 
 def _print(sheet: writing.Sheet) -> None:
@@ -182,7 +250,10 @@ def _print(sheet: writing.Sheet) -> None:
 
 
 def _pending(now: CampaignStatus) -> None:
-    click.echo(f"pending: {listed(now.pending) or 'none'}")
+    if now._record.awaits_context and not now.pending:
+        click.echo("ask for the next experiments with --context")
+    else:
+        click.echo(_ENDED if now.ended else f"pending: {listed(now.pending) or 'none'}")
 
 
 def _query(opened: Campaign, now: CampaignStatus) -> CampaignStatus | None:

@@ -3,7 +3,7 @@
 matplotlib is imported when the first plot is drawn.
 """
 
-from jaxevop.plots.campaign import campaign_history
+from jaxevop.plots.campaign import campaign_forecast, campaign_history
 from jaxevop.plots.parameters import by_parameter
 from jaxevop.plots.polytope import lipschitz_polytope
 from jaxevop.plots.progress import gap_curve, regret_curve
@@ -22,6 +22,7 @@ from jaxevop.plots.traces import cost_trace, decision_space
 
 __all__ = [
     "by_parameter",
+    "campaign_forecast",
     "campaign_history",
     "convergence",
     "cost_distribution",

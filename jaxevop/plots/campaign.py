@@ -1,4 +1,4 @@
-"""The course of a real campaign."""
+"""The course of a real campaign, and its forecast."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -6,8 +6,10 @@ import numpy as np
 
 from jaxevop.campaigns.campaign import Campaign
 from jaxevop.campaigns.files.headings import heading
+from jaxevop.campaigns.forecast import RANGE, Forecast
 from jaxevop.campaigns.status import CampaignStatus
 from jaxevop.plots.style import BLUE, VERMILION
+from jaxevop.statistics.estimate import binomial
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -36,19 +38,63 @@ def campaign_history(campaign: Campaign | CampaignStatus, *, axes: Any = None) -
         ax.set_ylabel(heading(settings, name), parse_math=False)
         ax.set_xlabel("cycle")
         ax.set_xlim(-0.5, status.cycles + 1.5)
-        ax.locator_params(axis="x", integer=True)
-        ax.spines[["top", "right"]].set_visible(False)
-        ax.legend(
-            loc="lower left",
-            bbox_to_anchor=(0, 1),
-            ncols=4,
-            frameon=False,
-            fontsize="small",
-            borderaxespad=0,
-            columnspacing=1,
-            handletextpad=0.4,
-        )
+        _finish(ax)
     return axes
+
+
+def campaign_forecast(forecast: Campaign | Forecast, *, axes: Any = None) -> np.ndarray:
+    """Draw the gain with its range, and the chance of a violation, against further runs.
+
+    Args:
+        forecast: From ``Campaign.forecast``; or a campaign, for its usual forecast.
+        axes: One for the gain and one for the chance; by default those of a new figure.
+
+    Returns:
+        The two axes, as an array.
+    """
+    found = forecast.forecast() if isinstance(forecast, Campaign) else forecast
+    axes = _new_axes(2) if axes is None else np.ravel(axes)
+    if len(axes) != 2:
+        raise ValueError(f"axes must hold 2, for the gain and the violations, not {len(axes)}")
+    runs, plants = np.arange(found.gains.shape[1]), len(found.gains)
+    gains = np.quantile(found.gains, [0.5, (1 - RANGE) / 2, (1 + RANGE) / 2], axis=0)
+    counts = found.violated.sum(axis=0).tolist()
+    intervals = {hits: binomial(hits, plants, 0.95) for hits in set(counts)}
+    risks = 100 * np.array([(x.value, x.low, x.high) for x in map(intervals.get, counts) if x]).T
+    gain = f"gain in {found.goal}" + (f" ({found.unit})" if found.unit else "")
+    panels = (
+        (gains, BLUE, gain, "median", "90% of the plants"),
+        (
+            risks,
+            VERMILION,
+            "chance of a violation (%)",
+            f"share of {plants} plants",
+            "95% interval",
+        ),
+    )
+    for ax, ((middle, low, high), colour, title, line, band) in zip(axes, panels, strict=True):
+        ax.step(runs, middle, where="post", color=colour, label=line, clip_on=False)
+        ax.fill_between(runs, low, high, step="post", color=colour, alpha=0.2, lw=0, label=band)
+        ax.set(xlabel="more runs", xlim=(0, runs[-1]))
+        ax.set_ylabel(title, parse_math=False)
+        _finish(ax)
+    axes[1].set_ylim(0, max(5, 1.1 * risks.max()))
+    return axes
+
+
+def _finish(ax: "Axes") -> None:
+    ax.locator_params(axis="x", integer=True)
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.legend(
+        loc="lower left",
+        bbox_to_anchor=(0, 1),
+        ncols=4,
+        frameon=False,
+        fontsize="small",
+        borderaxespad=0,
+        columnspacing=1,
+        handletextpad=0.4,
+    )
 
 
 def _new_axes(panels: int) -> np.ndarray:

@@ -236,7 +236,8 @@ def test_bad_settings_are_refused_before_anything_is_written(old, new, message, 
 
 
 @pytest.mark.parametrize(
-    ("prior", "message"), [([1, 2, 3], "has shape"), (je.LipschitzModel(abs), "can't be kept")]
+    ("prior", "message"),
+    [([1, 2, 3], "has shape"), (je.LipschitzModel(abs), "returns 2 constraints")],
 )
 def test_settings_that_would_fail_later_are_refused_at_once(prior, message, tmp_path):
     with pytest.raises(ValueError, match=message):

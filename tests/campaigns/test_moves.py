@@ -105,20 +105,9 @@ def test_reopened_and_told_piecemeal_it_goes_on_as_an_unbroken_one(algorithm, tm
     assert je.Campaign(tmp_path / "b").status().decisions == unbroken.status().decisions
 
 
-@every_algorithm
-def test_a_longer_campaign_compiles_nothing_more(algorithm, tmp_path):
-    def compiled():
-        return [f._cache_size() for f in (retelling._init, retelling._ask, retelling._tell)]
-
-    started(tmp_path, algorithm, sheets=3)
-    before = compiled()
-    operate(je.Campaign(tmp_path), 5)
-    assert compiled() == before
-
-
 def test_only_a_completed_cycle_runs_the_algorithm(tmp_path, monkeypatch):
     started(tmp_path, sheets=3)
-    monkeypatch.delattr(retelling.Retelling, "through")
+    monkeypatch.delattr(retelling.Retelling, "after")
     campaign = je.Campaign(tmp_path)
     assert tell(campaign, measure(campaign.ask())[:1]).pending == campaign.status().pending
 

@@ -6,7 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxevop.campaigns.analysis.scatter import excess_scatter
+from jaxevop.campaigns.analysis.surface import broken_limits
+from jaxevop.campaigns.analysis.worksheet import Worksheet
 from jaxevop.campaigns.decisions.known import KnownLimits
+from jaxevop.campaigns.decisions.reasons import STOPS
 from jaxevop.campaigns.definition.quantities import Limit
 from jaxevop.campaigns.files.results import Result
 from jaxevop.campaigns.history.record import Experiment, Record
@@ -31,13 +34,15 @@ class Alert(NamedTuple):
 
 def alerts(record: Record) -> list[Alert]:
     """Every warning that holds for a record."""
+    beyond = list(_beyond_a_limit(record))
     return [
+        *beyond,
         *_unsafe_start(record),
         *_violations(record),
         *_trips(record),
         *_retreat(record),
         *_doubts(record),
-        *(list(_lost_probes(record)) or _stall(record)),
+        *([] if beyond else list(_lost_probes(record)) or _stall(record)),
         *_scatter(record),
     ]
 
@@ -56,6 +61,43 @@ def _worst(limit: Limit, experiment: Experiment) -> float | None:
     return max(experiment.readings(limit.response), key=limit.excess, default=None)
 
 
+def _beyond_a_limit(record: Record) -> Iterator[Alert]:
+    """Where to run the process, once the place where it stood is no longer safe."""
+    settings, cycle = record.settings, len(record.decisions) - 1
+    if cycle < 0:
+        return
+    last = record.decisions[-1]
+    if last.stops:
+        why = last.reason if last.reason.startswith("stopped") else f"stop: {STOPS[last.outcome]}"
+        remedy = "nothing is asked; if the process has changed, begin a new campaign from there"
+        if last.outcome == "contradicted":
+            remedy = "look for drift, or amend the constants or the noise with larger ones"
+        elif record.pending():
+            remedy = "the pending runs try the settings that are likeliest to be, so watch them"
+        elif settings.contexts:
+            remedy = f"ask again when {listed(settings.contexts)} is nearer to the values seen"
+        yield Alert(
+            ("stop", cycle, remedy),
+            f"{why}; don't run the process at the reference, and go back to settings that you "
+            f"know to be safe; {remedy}",
+        )
+    elif cycle and any(record.was_passed(limit, cycle) for limit in settings.limits):
+        doubtful = Worksheet(record).doubtful_limits
+        before = [limit for limit, _ in broken_limits(record, record.decisions[-2].reference)]
+        if doubtful:
+            yield Alert(
+                ("beyond", cycle),
+                f"the reference may violate {listed(doubtful)}; don't run the process there, and "
+                "go back to settings that you know to be safe",
+            )
+        elif before:
+            yield Alert(
+                ("retreat", cycle),
+                f"retreat: the old reference is predicted to violate {listed(before)}; run the "
+                f"process at {located(settings, last.reference)}",
+            )
+
+
 def _unsafe_start(record: Record) -> Iterator[Alert]:
     settings = record.settings
     starts = [e for e in record.experiments if e.cycle == 0 and e.dropped != "withdrawn"]
@@ -72,7 +114,8 @@ def _unsafe_start(record: Record) -> Iterator[Alert]:
         values = [value for e in starts if (value := _worst(limit, e)) is not None]
         if not values:
             continue
-        excess, noise = limit.excess(values[-1]), settings.responses[limit.response].noise
+        excess = limit.excess(values[-1])
+        noise = settings.responses[limit.response].noise_at(values[-1])
         found = f"{limit.response} = {settings.shown(limit.response, values[-1], 6)}"
         if excess > 0:
             text = f"unsafe start: {found} violates {limit}; {remedy}"
@@ -100,7 +143,9 @@ def _violations(record: Record) -> Iterator[Alert]:
         )
         if all(e.tripped for e in past):
             remedy = "make the process safe"
-        elif limit.excess(value) < NOISE_MARGIN * settings.responses[limit.response].noise:
+        elif limit.excess(value) < NOISE_MARGIN * settings.responses[limit.response].noise_at(
+            value
+        ):
             remedy = (
                 "noise could explain it, but the process is at the limit; check it, and if no "
                 "reading may be past the limit, amend the settings with a tighter one"
@@ -176,10 +221,11 @@ def _lost_probes(record: Record) -> Iterator[Alert]:
 
 
 def _stall(record: Record) -> Iterator[Alert]:
-    if len(record.decisions) < 2:
+    if len(record.decisions) < 2 or record.has_stopped:
         return
     settings, last = record.settings, record.decisions[-1]
-    if last.outcome == "stalled" or not any(e.cycle > last.cycle for e in record.experiments):
+    is_asked = record.awaits_context or any(e.cycle > last.cycle for e in record.experiments)
+    if last.outcome == "stalled" or not is_asked:
         short = [
             limit
             for limit, slack, backoff in zip(settings.limits, last.slack, last.backoff, strict=True)
@@ -191,7 +237,7 @@ def _stall(record: Record) -> Iterator[Alert]:
             "next experiments may violate; amend the settings with a smaller radius, or measure "
             "with less noise and amend that",
         )
-    elif symptom := _idleness(record):
+    elif (symptom := _idleness(record)) and Worksheet(record).keeps_limits:
         yield Alert(
             ("idle",),
             f"stalled: {symptom}; stop and use the reference, or go on with replicates or, by "
@@ -203,6 +249,9 @@ def _idleness(record: Record) -> str | None:
     settings = record.settings
     amended = max((a.cycle for a in record.amendments if a.decides), default=0)
     recent = record.decisions[max(amended - 1, 0) :][-CIRCLING_CYCLES - 1 :]
+    runs = sum(e.cycle > recent[0].cycle for e in record.experiments if e.measured)
+    if settings.contexts or runs <= len(recent):
+        return None  # the best point follows a context, and one run a cycle seldom moves it
     track = np.array([settings.scale(d.reference) for d in recent]) / settings.radius
     steps = np.linalg.norm(np.diff(track, axis=0), axis=1)
     if len(steps) >= IDLE_CYCLES and np.all(steps[-IDLE_CYCLES:] < 1e-3):
@@ -219,7 +268,7 @@ def _scatter(record: Record) -> Iterator[Alert]:
         yield Alert(
             ("scatter", name),
             f"scatter: {name} varies by about {scatter.deviation:.2g} {among}, far above its "
-            f"stated noise of {record.settings.responses[name].noise:g}, so the margins are too "
+            f"stated noise of {scatter.stated:.3g}, so the margins are too "
             f"small; look for a mistyped value{other}, or else amend the settings with "
             f"noise = {scatter.deviation:.2g}",
         )

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from jaxevop.campaigns.analysis.surface import Reading, Surface, readings_of, trusted
+from jaxevop.campaigns.analysis.surface import Reading, Surface, readings_of, stated_noise, trusted
 from jaxevop.campaigns.definition.settings import Settings
 from jaxevop.campaigns.history.record import Experiment, Record
 
@@ -108,7 +108,10 @@ def _far_from_the_fit(
         surface = Surface(settings, name, known, cycle)
         means, errors = surface.at([reading.experiment.point for reading in new])
         latest = [r.value for r in known if r.experiment.cycle >= old[-1].experiment.cycle]
-        room = np.hypot(DEVIATIONS * np.hypot(errors, surface.noise), BEND * np.ptp(latest))
+        # A wrong value mustn't widen its own room, so a relative noise is of what was expected.
+        expected = [r._replace(value=mean) for r, mean in zip(new, means.tolist(), strict=True)]
+        noise = np.maximum(surface.noise, stated_noise(settings, name, expected))
+        room = np.hypot(DEVIATIONS * np.hypot(errors, noise), BEND * np.ptp(latest))
         misses = np.abs([reading.value for reading in new] - means)
         admitted = misses <= room
         if not admitted.any():
@@ -136,7 +139,8 @@ def _far_from_the_start(settings: Settings, name: str, start: Reading, new: list
     offsets = np.array([settings.scale(r.experiment.point) for r in new])
     offsets -= settings.scale(start.experiment.point)
     rises = np.array([reading.value - start.value for reading in new])
-    noise = DEVIATIONS * math.sqrt(2) * settings.responses[name].noise + 1e-9 * abs(start.value)
+    stated = stated_noise(settings, name, [r._replace(value=start.value) for r in (start, *new)])
+    noise = DEVIATIONS * math.sqrt(2) * float(stated.max()) + 1e-9 * abs(start.value)
     unexplained = rises - offsets @ np.linalg.lstsq(offsets, rises, rcond=1e-2)[0]
     # A probe with no other along its axis always fits, so only a slip of a digit shows in it.
     alone = np.sum(offsets * np.linalg.pinv(offsets, rcond=1e-2).T, axis=1) > 0.9

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxevop.campaigns.analysis.surface import readings_of
+from jaxevop.campaigns.analysis.surface import readings_of, stated_noise
 from jaxevop.campaigns.history.record import Record
 
 FAR_ABOVE = 2.0
@@ -22,9 +22,10 @@ _MAX_DESIGN = 200_000
 
 
 class Scatter(NamedTuple):
-    """A response's observed standard deviation, and whether repeats or residuals show it."""
+    """A response's observed and stated standard deviation, and whether repeats show it."""
 
     deviation: float
+    stated: float
     repeats: bool
 
 
@@ -32,10 +33,7 @@ def excess_scatter(record: Record) -> dict[str, Scatter]:
     """The responses whose recent results scatter far more than their stated σ."""
     settings = record.settings
     recent = [e for cycle in record.cycles()[-_RECENT_CYCLES - 1 :] for e in cycle]
-    points = {
-        e.number: settings.scale(e.point if settings.takes_points_as_run else e.asked)
-        for e in recent
-    }
+    points = {e.number: settings.scale(e.point) for e in recent}
     found = {}
     for name in settings.needed:
         # One wrong value has a warning of its own, and is no reason to raise σ.
@@ -46,14 +44,15 @@ def excess_scatter(record: Record) -> dict[str, Scatter]:
         offsets = np.array([points[r.experiment.number] for r in readings])
         offsets = (offsets - settings.scale(record.reference)) / settings.radius
         values = np.array([reading.value for reading in readings])
-        noise = max(settings.responses[name].noise, 1e-9 * np.max(np.abs(values)), 1e-100)
+        stated = float(np.sqrt(np.mean(stated_noise(settings, name, readings) ** 2)))
+        noise = max(stated, 1e-9 * np.max(np.abs(values)), 1e-100)
         for repeats, factor, (square, freedom) in (
             (False, FAR_ABOVE_FIT, _about_a_fit(offsets, values)),
             (True, FAR_ABOVE, _among_repeats(offsets, values)),
         ):
             deviation = float(np.sqrt(square / freedom)) if freedom else 0.0
             if deviation > factor * noise and _beyond_chance(deviation / noise, freedom):
-                found[name] = Scatter(deviation, repeats)
+                found[name] = Scatter(deviation, stated, repeats)
             elif repeats and freedom >= 4 and deviation < factor * noise:
                 # Repeats that agree show that it was the fit which was poor.
                 found.pop(name, None)

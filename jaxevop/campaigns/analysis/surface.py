@@ -11,6 +11,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from jaxevop.campaigns.definition.quantities import Limit
 from jaxevop.campaigns.definition.settings import Point, Settings
 from jaxevop.campaigns.history.record import Experiment, Record
 
@@ -23,12 +24,14 @@ class Prior(NamedTuple):
         trend: Of a steady drift, per cycle.
         slope: Of the rise of a plane over an input's whole range.
         stretch: The factor on the variance of the bends that the readings suggest.
+        tilt: Each height of the bends is as likely, beforehand, as this power of its size.
     """
 
     walks: tuple[float, ...]
     trend: float
     slope: float
     stretch: float
+    tilt: float = 0.0
 
 
 LIKELY = Prior((0.25,), 0.0, 0.0, 1.0)
@@ -41,6 +44,14 @@ The first probes leave a slope uncertain by about 600σ, so 10,000σ is as good 
 others were chosen for their coverage; see docs/evidence/campaigns.md.
 """
 
+DRAWN = Prior((0.25, 1.5), 2.0, 0.0, 2.0, 1.25)
+"""For drawing plants. A slope that the readings can't show may be of any order of size.
+
+The kernel's constant alone would weigh each height by 1 / its size, which a tilt of 1 undoes. The
+rest was chosen for the coverage of forecasts; see docs/evidence/campaigns.md.
+"""
+
+_FEATURES = 48  # waves in a drawn plant; each plant has its own, so no error is shared
 _RECENT = 90  # readings, or two cycles if those are more
 _LENGTHS = (0.125, 0.25, 0.5, 1.0)  # as fractions of the ranges
 _HEIGHTS, _NOISES = (
@@ -62,6 +73,22 @@ def readings_of(
     """A response's readings in runs that didn't trip. ``bounds`` adds those such as <0.05."""
     usable = [e for e in experiments if (bounds or name not in e.beyond) and not e.tripped]
     return [Reading(e, value) for e in usable for value in e.grouped(name)]
+
+
+def stated_noise(settings: Settings, name: str, readings: Sequence[Reading]) -> np.ndarray:
+    """The σ of each reading: the one that its sheet gave, or else that of the settings."""
+    response = settings.responses[name]
+    return np.array([e.noise.get(name) or response.noise_at(value) for e, value in readings])
+
+
+def broken_limits(record: Record, point: Point) -> list[tuple[Limit, float]]:
+    """The limits that the fit expects to be violated at a point, each with its prediction."""
+    cycle, found = len(record.decisions), []
+    for limit in record.settings.limits:
+        if (surface := Surface.of(record, limit.response, cycle)) is not None:
+            (mean,), _ = surface.at([point])
+            found += [(limit, float(mean))] * bool(limit.excess(mean) > 0)
+    return found
 
 
 def trusted(record: Record, name: str, last: int, bounds: bool = False) -> list[Reading]:
@@ -110,16 +137,20 @@ class Surface:
         values = np.array([reading.value for reading in readings])
         self._settings, self._prior, self._level = settings, prior, float(np.mean(values))
         least = 1e-4 * np.ptp(values) + 1e-9 * abs(self._level) + 1e-100
-        self._unit = max(settings.responses[name].noise, float(least))
+        noise = np.maximum(stated_noise(settings, name, readings), least)
+        self._unit = float(np.median(noise))
         self._points = np.array([settings.scale(r.experiment.point) for r in readings])
-        runs = tuple((max(cycle - e.cycle, 0), e.number) for e, _ in readings)
+        runs = tuple(
+            (max(cycle - e.cycle, 0), e.number, x)
+            for (e, _), x in zip(readings, (noise / self._unit).tolist(), strict=True)
+        )
         self._parts, evidence = [], []
         for length, sizes, basis, volume in _bases(self._points.tobytes(), runs, prior):
             data = basis @ ((values - self._level) / self._unit)
             variances = np.outer(_HEIGHTS, sizes) + _NOISES[:, None]
             self._parts.append((length, sizes, basis, data))
             misfit = volume + np.sum(data**2 / variances + np.log(variances), axis=1)
-            evidence.append(_TRUST * (_NOISES == 1) - misfit / 2)
+            evidence.append(_TRUST * (_NOISES == 1) + (prior.tilt * np.log(_HEIGHTS) - misfit) / 2)
         weights = np.exp(np.array(evidence) - np.max(evidence))
         self._weights = weights / weights.sum()
 
@@ -151,6 +182,36 @@ class Surface:
         identity = np.eye(len(firsts))
         return self._sums([*firsts, *seconds], np.vstack([-identity, identity]))
 
+    def draw(self, count: int, rng: np.random.Generator) -> "Draws":
+        """So many responses that fit the readings, for a prior without a plane.
+
+        Each is a sum of random waves from the prior, plus the fit to what it misses of the
+        readings (Wilson and others, "Efficiently sampling functions from Gaussian process
+        posteriors", 2020).
+        """
+        chosen = rng.choice(self._weights.size, count, p=self._weights.ravel())
+        parts, cells = np.unravel_index(chosen, self._weights.shape)
+        heights, noises = self._prior.stretch * _HEIGHTS[cells, None], _NOISES[cells, None]
+        lengths = np.array([length for length, *_ in self._parts])[parts, None, None]
+        # The kernel is a mixture of Gaussian ones, whose precisions have a gamma distribution.
+        sizes = np.sqrt(rng.gamma(2, 1 / 2, (count, 1, _FEATURES))) / lengths
+        waves = sizes * rng.normal(size=(count, self._points.shape[1], _FEATURES))
+        waves[:, :, 0] = 0  # the kernel's constant
+        shares = np.sqrt(np.append(2, np.full(_FEATURES - 1, 2 / (_FEATURES - 1))))
+        amplitudes = self._unit * np.sqrt(heights) * shares * rng.normal(size=(count, _FEATURES))
+        phases = rng.uniform(0, 2 * np.pi, (count, 1, _FEATURES))
+        weights = np.zeros((count, len(self._points)))
+        draws = Draws(
+            0.0, waves, phases, amplitudes, self._points, lengths, weights, noises[:, 0] ** 0.5
+        )
+        own = draws(np.broadcast_to(self._points, (count, *self._points.shape))) / self._unit
+        errors = np.sqrt(noises) * rng.normal(size=own.shape)
+        for part, (_, variances, basis, data) in enumerate(self._parts):
+            i = parts == part
+            missed = (data - own[i] @ basis.T - errors[i]) / (heights[i] * variances + noises[i])
+            weights[i] = self._unit * heights[i] * (missed @ basis)
+        return draws._replace(level=self._level)
+
     def _sums(self, points: Sequence[Point], factors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The means and standard errors of weighted sums over the points, one for each column."""
         scaled = np.array([self._settings.scale(point) for point in points])
@@ -176,21 +237,42 @@ class Surface:
         return self._unit * mean, self._unit * np.sqrt(variance)
 
 
+class Draws(NamedTuple):
+    """Some responses, with a row for each. ``excess`` is its true σ over the stated one."""
+
+    level: float
+    waves: np.ndarray
+    phases: np.ndarray
+    amplitudes: np.ndarray
+    points: np.ndarray
+    lengths: np.ndarray
+    weights: np.ndarray
+    excess: np.ndarray
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        """Each at its own p scaled points: from shape ``(rows, p, n)`` to ``(rows, p)``."""
+        values = np.cos(points @ self.waves + self.phases) @ self.amplitudes[..., None]
+        if self.weights.any():
+            values += _kernel(points, self.points, self.lengths) @ self.weights[..., None]
+        return self.level + values[..., 0]
+
+
 @functools.lru_cache(2)
 def _bases(
-    points: bytes, runs: tuple[tuple[int, int], ...], prior: Prior
+    points: bytes, runs: tuple[tuple[int, int, float], ...], prior: Prior
 ) -> list[tuple[float, np.ndarray, np.ndarray, float]]:
     """For each walk and length scale, the variances and the rows that make readings independent.
 
     With them comes the log determinant of what was divided out. They cost the most, and every
-    response that was read in the same runs has the same. ``runs`` has each one's age and number.
+    response that was read in the same runs has the same. ``runs`` has each one's age, number and
+    relative σ.
     """
-    age, number = np.array(runs).T
+    age, number, noise = np.array(runs).T
     scaled = np.frombuffer(points).reshape(len(age), -1)
     # A cycle's runs are made in the order of their numbers, and the present is its middle.
     together = age[:, None] == age
     time = (np.sum(together & (number < number[:, None]), 1) + 0.5) / together.sum(1) - 0.5 - age
-    steady = np.eye(len(age)) + prior.trend**2 * np.outer(time, time)
+    steady = np.diag(noise**2) + prior.trend**2 * np.outer(time, time)
     steady += _plane(scaled.mean(axis=0), prior.slope, scaled, scaled)
     found = []
     for walk in prior.walks:
@@ -207,8 +289,7 @@ def _plane(middle: np.ndarray, slope: float, first: np.ndarray, second: np.ndarr
     return slope**2 * (0.1**2 + (first - middle) @ (second - middle).T)
 
 
-def _kernel(first: np.ndarray, second: np.ndarray, length: float) -> np.ndarray:
+def _kernel(first: np.ndarray, second: np.ndarray, length: float | np.ndarray) -> np.ndarray:
     """A constant and a rational quadratic, which allows for bends of several sizes."""
-    from scipy.spatial.distance import cdist
-
-    return 1 + (1 + cdist(first, second, "sqeuclidean") / (4 * length**2)) ** -2
+    squares = sum((first[..., i, None] - second[:, i]) ** 2 for i in range(second.shape[1]))
+    return 1 + (1 + np.asarray(squares) / (4 * length**2)) ** -2

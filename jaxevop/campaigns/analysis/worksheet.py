@@ -5,7 +5,7 @@ import math
 from typing import NamedTuple
 
 from jaxevop.campaigns.analysis.surface import WARY, Surface, trusted
-from jaxevop.campaigns.definition.quantities import Input
+from jaxevop.campaigns.definition.quantities import Input, Limit
 from jaxevop.campaigns.history.record import Record
 
 ERROR_LIMIT = 2.0
@@ -92,6 +92,8 @@ class Worksheet:
         standard_error = error / self._goal_limit
         if value > max(standard_error, SMALL_GAIN[0] * self.gain.value):
             return True if self.gain.value > self.gain.error else None  # or it may all be noise
+        if not self.keeps_limits:  # stopping would leave the process there
+            return None
         error = ERROR_LIMIT * standard_error
         if value + error < SMALL_GAIN[1] * self.gain.value:
             return False
@@ -99,8 +101,22 @@ class Worksheet:
         settings, centre = self._settings, self._record.centre(self._cycles)
         lengths = [settings.distance(e.point, centre) for e in self._record.cycles()[self._cycles]]
         is_under_way = max(lengths, default=0) > settings.radius / 2
-        is_slight = value + error < settings.responses[settings.goal].noise
+        is_slight = value + error < self._fits[settings.goal].noise
         return False if is_under_way and is_slight else None
+
+    @property
+    def doubtful_limits(self) -> list[Limit]:
+        """Those that the reference isn't predicted to keep by the whole error limit."""
+        found = ((limit, self.predictions.get(limit.response)) for limit in self._settings.limits)
+        return [limit for limit, y in found if y is None or limit.excess(y.value) + y.error > 0]
+
+    @property
+    def keeps_limits(self) -> bool:
+        """Whether no limit is in doubt at the reference, or was passed in the latest runs."""
+        record, cycles = self._record, (self._cycles, self._cycles + 1)
+        was_passed = any(record.was_passed(x, k) for x in self._settings.limits for k in cycles)
+        stops = any(decision.stops for decision in record.decisions[-1:])
+        return not (was_passed or stops or self.doubtful_limits)
 
     @functools.cached_property
     def _fits(self) -> dict[str, Surface]:
@@ -128,7 +144,9 @@ class Worksheet:
         record = self._record
         if (fit := self._fits.get(self._settings.goal)) is None or not fit.has_moved:
             return None
-        (rise,), (error,) = fit.changes([record.decisions[cycle].reference], [record.reference])
+        present = {name: record.reference[name] for name in self._settings.contexts}
+        then = record.decisions[cycle].reference | present
+        (rise,), (error,) = fit.changes([then], [record.reference])
         return _prediction(self._settings.direction * rise, error, self._goal_limit)
 
 

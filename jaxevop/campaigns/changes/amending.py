@@ -1,17 +1,22 @@
 """Change a campaign's settings midway."""
 
+import dataclasses
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from jaxevop.algorithms import Algorithm
+from jaxevop.campaigns.analysis.surface import broken_limits
 from jaxevop.campaigns.decisions import cycles, retreat
 from jaxevop.campaigns.decisions.known import KnownLimits
-from jaxevop.campaigns.decisions.retelling import Retelling, rehearse
+from jaxevop.campaigns.decisions.retelling import Retelling
+from jaxevop.campaigns.decisions.teller import Teller
 from jaxevop.campaigns.definition.parsing import OWN_KEYS, TABLES, check_start, check_steps, parse
-from jaxevop.campaigns.definition.settings import Point, Settings
+from jaxevop.campaigns.definition.settings import ROUNDING, Point, Settings
 from jaxevop.campaigns.history.record import Amendment, Record, now
 from jaxevop.campaigns.wording import listed, located, numbered
 
-_LABELS = ("unit", "on_doubt")  # changing these changes no decision
+_BUDGET = ("budget", "confirmation_runs")
+_LABELS = ("unit", "on_doubt", *_BUDGET)  # changing these changes nothing that the algorithm does
 _ANEW = "begin a new campaign from this one's start"
 
 Changes = dict[tuple[str, ...], tuple[Any, Any]]
@@ -23,8 +28,10 @@ def amend(
 ) -> tuple[list[str], list[str]]:
     """Change the record in memory, and decide again. Returns notes, and warnings."""
     old, before = record.settings, record.settings.as_mapping()
-    new = parse(content if _is_whole(content, old) else _merged(before, content))
+    new = _amended(old, content)
     changes: Changes = dict(_differences(before, new.as_mapping(), ()))
+    if new.holds_code and new.algorithm is not old.algorithm:  # its functions may be others
+        changes.setdefault(("algorithm",), (old.algorithm_name, "the one passed now"))
     if not changes:
         return ["nothing to amend: these are the settings already"], []
     _check(record, new, changes)
@@ -35,12 +42,15 @@ def amend(
     record.amendments.append(amendment)
     notes = [f"amended: {change}" for change in amendment.changes]
     if not decides:
+        if record.decisions and any(path[0] in _BUDGET for path in changes):
+            check_settled(record)
+            notes += cycles.revise(record, retelling, ROUNDING)
         return notes, []
 
     if not record.decisions:
         check_start(new)
     check_steps(new, record.reference)
-    rehearse(record)
+    Teller(record).rehearse()
     if not record.decisions:
         return notes + _restart(record, old), []
     decided, warnings = decide_again(record, retelling)
@@ -60,8 +70,8 @@ def check_settled(record: Record) -> None:
 def decide_again(record: Record, retelling: Retelling) -> tuple[list[str], list[str]]:
     """Take the last decision again, after the record's last amendment."""
     reference, cycle = record.reference, len(record.decisions) - 1
-    chosen, is_safe = retreat.best_cycle(record, retelling.through(record, cycle))
-    if chosen is None:
+    chosen, is_safe = retreat.best_cycle(record, retelling, cycle)
+    if chosen is None and not KnownLimits.of(record).permits(record.settings.scale(reference)):
         raise ValueError(
             "the campaign has never been inside these ranges and input limits, so it knows no safe "
             "way there; narrow them in stages as it moves, or begin a new campaign from a start "
@@ -79,6 +89,22 @@ def decide_again(record: Record, retelling: Retelling) -> tuple[list[str], list[
     return notes, [warning] if warning else []
 
 
+def _amended(old: Settings, content: Mapping[str, Any]) -> Settings:
+    if not _is_whole(content, old):
+        merged = _merged(old.as_mapping(), content)
+    elif "algorithm" not in content and (old.holds_code or old.is_shielded):
+        merged = old.algorithm_keys | dict(content)  # they may have been passed beside the file
+    else:
+        merged = dict(content)
+    new = parse(merged, old.algorithm)
+    # The ball was said to be safe for the old limits, ranges and fixed values alone.
+    ranges = [[(x.lower, x.upper, x.scale) for x in s.inputs.values()] for s in (old, new)]
+    is_same = (old.limits, old.start, ranges[0]) == (new.limits, new.start, ranges[1])
+    if is_same or "safe_radius" in content:
+        return new
+    return dataclasses.replace(new, safe_radius=None)
+
+
 def _is_whole(content: Mapping[str, Any], old: Settings) -> bool:
     """Whether the content is a whole settings file, which then replaces the old one."""
 
@@ -87,7 +113,8 @@ def _is_whole(content: Mapping[str, Any], old: Settings) -> bool:
         return isinstance(entry, Mapping) and entry.keys() >= set(keys)
 
     return all(
-        gives("inputs", name, "lower", "upper", "start") or gives("inputs", name, "fixed")
+        gives("inputs", name, "lower", "upper", "context" if name in old.contexts else "start")
+        or gives("inputs", name, "fixed")
         for name in old.start
     ) and all(gives("responses", k, *["noise"] * (k in old.needed)) for k in old.responses)
 
@@ -96,7 +123,8 @@ def _merged(old: Mapping[str, Any], part: Mapping[str, Any], depth: int = 0) -> 
     """The old settings with some keys replaced, and without those that are set to None."""
     merged = dict(old)
     if depth == 0 and part.get("algorithm", old["algorithm"]) != old["algorithm"]:
-        merged = {key: value for key, value in old.items() if key in (*OWN_KEYS, "radius")}
+        kept = () if isinstance(part["algorithm"], Algorithm) else ("radius", "shield")
+        merged = {key: value for key, value in old.items() if key in (*OWN_KEYS, *kept)}
     if depth == 2 and "fixed" in old and "lower" in part:
         merged["start"] = merged.pop("fixed")
     for key, value in part.items():
@@ -115,6 +143,8 @@ def _differences(old: Any, new: Any, path: tuple[str, ...]) -> Iterator[tuple[An
 
 def _in_words(changes: Changes) -> list[str]:
     def shown(value: Any) -> str:
+        if isinstance(value, Mapping):
+            return "{" + ", ".join(f"{key} = {shown(x)}" for key, x in value.items()) + "}"
         return "none" if value is None else f"{value:.12g}" if type(value) is float else str(value)
 
     return [
@@ -131,6 +161,8 @@ def _check(record: Record, new: Settings, changes: Changes) -> None:
             f"{listed(sorted(odd))} is new or gone, but only a response can be added, and nothing "
             f"dropped; take a response's limits away to only track it, or else {_ANEW}"
         )
+    if odd := set(old.contexts) ^ set(new.contexts):
+        raise ValueError(f"{listed(sorted(odd))} can't become or cease to be a context; {_ANEW}")
     runs = [e.measured for e in record.experiments if record.outcome(e) in ("done", "withdrawn")]
     runs += [run.measured for run in record.earlier_runs if not run.tripped]
     for name in new.needed:
@@ -177,9 +209,11 @@ def _restart(record: Record, old: Settings) -> list[str]:
 def _warning(record: Record, old: Point, is_safe: bool) -> str | None:
     """What to say if the old reference won't do any more, or the new one isn't shown to."""
     settings = record.settings
+    if record.decisions[-1].stops:
+        return None  # that has a warning of its own
     causes = [
         f"is predicted to violate {limit}, at {settings.shown(limit.response, x, 4)}"
-        for limit, x in retreat.broken_limits(record, old)
+        for limit, x in broken_limits(record, old)
     ]
     if not KnownLimits.of(record).permits(settings.scale(old)):
         causes.append("is outside the new ranges or input limits")

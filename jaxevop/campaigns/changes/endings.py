@@ -40,9 +40,11 @@ class Endings:
     def check_open(self, experiment: Experiment, where: str) -> None:
         """Refuse new results for an experiment that has ended without them."""
         if experiment.dropped == "failed":
+            if (repeat := self._repeat(experiment)) is experiment:
+                raise ValueError(f"{where} was marked failed, so it takes no results")
             raise ValueError(
                 f"{where} was marked failed; give the results of its repeat as experiment "
-                f"{self._repeat(experiment).number}"
+                f"{repeat.number}"
             )
         if experiment.dropped == "given up" and not self._correct:
             raise ValueError(f"{where} was given up; to record its results after all, {CORRECT}")
@@ -102,6 +104,12 @@ class Endings:
         if experiment.cycle == 0 and (is_barred or ending == "given up"):
             remedy = "correct its values" if is_barred else "mark it failed to repeat it"
             raise ValueError(f"{told.place}: the campaign can't do without its start; {remedy}")
+        # Repeats may use up the runs that confirm, but for one.
+        is_spent = self._record.runs_left() < (1 if experiment.confirms else 2)
+        if ending == "failed" and not is_barred and is_spent and experiment.cycle:
+            experiment.dropped = "failed"
+            self._note(f"experiment {experiment.number} failed, and the budget allows no repeat")
+            return
         if is_barred or ending == "given up":
             experiment.dropped = "given up"
             why = "it may no longer be safe to repeat" if is_barred else "its cycle does without it"
@@ -109,6 +117,7 @@ class Endings:
             return
         experiment.dropped = "failed"
         repeat = self._record.add(experiment.cycle, experiment.probe, experiment.asked)
+        repeat.confirms = experiment.confirms
         self._note(f"experiment {experiment.number} failed, and is asked again as {repeat.number}")
 
     def _may_repeat(self, experiment: Experiment) -> bool:

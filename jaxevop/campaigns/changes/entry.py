@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from jaxevop.campaigns.analysis.codes import non_readings
 from jaxevop.campaigns.changes.endings import CORRECT, Endings
+from jaxevop.campaigns.decisions.adapter import adapter
 from jaxevop.campaigns.definition.quantities import sides
 from jaxevop.campaigns.definition.settings import EXPERIMENT, ROUNDING, Settings
 from jaxevop.campaigns.files.results import ENDINGS, Result
@@ -71,8 +72,8 @@ def enter(
             keep = "" if is_absurd else f"; if it was measured, add --confirm {result.number}"
             raise ValueError(
                 f"{result.cell(name)}: {value:.12g} looks like a code for no value or an overflow; "
-                "empty the cell, or write 'failed' to repeat the run, or 'tripped' if it went off "
-                f"the scale past a limit{keep}"
+                "empty the cell, or write 'missing' to do without it, 'failed' to repeat the run, "
+                f"or 'tripped' if it went off the scale past a limit{keep}"
             )
         del result.measured[name]
         result.beyond.pop(name, None)
@@ -105,6 +106,8 @@ def _merged(settings: Settings, results: Sequence[Result]) -> list[_Told]:
         told.measured |= result.measured
         told.beyond |= result.beyond
         told.notes += result.notes
+        told.missing += result.missing
+        told.noise |= {k: max(x, told.noise.get(k, 0)) for k, x in result.noise.items()}
         if result.ending:
             told.ending = max(told.ending, result.ending, key=ENDINGS.index)
     return [merged[number] for number in sorted(merged)]
@@ -121,7 +124,7 @@ class _Entry:
         self.strays: list[str] = []
         self._record, self._settings = record, record.settings
         self._correct, self._replicate = correct, replicate
-        self._cycles, self._asked, self._now = record.cycles(), len(record.experiments), now()
+        self._adapter, self._asked, self._now = adapter(record), len(record.experiments), now()
         self._note = self.entered.notes.append
         self._endings = Endings(record, correct, self.entered.notes)
 
@@ -146,13 +149,13 @@ class _Entry:
         if before != self._data(experiment):
             experiment.told = self._now
             self.entered.changed.append(experiment)
-            if experiment.dropped == "withdrawn" and not self._settings.takes_points_as_run:
+            if experiment.dropped == "withdrawn" and not self._adapter.uses_withdrawn_runs:
                 self._note(f"experiment {told.number} was withdrawn, so it is kept but not used")
         elif notes != experiment.notes:
             self.entered.annotated.append(experiment)
 
     def _data(self, e: Experiment) -> tuple[object, ...]:
-        parts = (e.run, e.measured, e.replicates, e.beyond)
+        parts = (e.run, e.measured, e.replicates, e.beyond, e.missing, e.noise)
         return *map(copy.copy, parts), e.dropped, e.tripped, len(self._endings.touched)
 
     def _add_results(self, experiment: Experiment, told: _Told) -> None:
@@ -168,11 +171,52 @@ class _Entry:
                 self._set(experiment, told, name, value, strict=ending is None)
         for name, values in readings.items():
             self._measure(experiment, told, name, values, ending is not None)
+        self._add_noise(experiment, told)
+        if ending is None:
+            self._do_without(experiment, told)
+        experiment.missing = [
+            name for name in experiment.missing if name not in experiment.measured
+        ]
         if has_copies:
             self._note(f"experiment {told.number} has copies of its rows, which count once")
         if (count := max(map(len, experiment.replicates.values()), default=0)) > before:
             self._note(f"experiment {told.number} has {count:,} replicates, which all count")
         self._endings.apply(experiment, told, ending, was_complete)
+
+    def _add_noise(self, experiment: Experiment, told: _Told) -> None:
+        for name, value in told.noise.items():
+            old = experiment.noise.get(name)
+            if old is not None and self._replicate:
+                value = max(old, value)
+            elif old is not None and _key(old) != _key(value) and not self._correct:
+                raise ValueError(
+                    f"{told.cell(name)}: experiment {told.number} is recorded with a standard "
+                    f"deviation of {old:.15g}, not {value:.15g}; to replace it, {CORRECT}"
+                )
+            experiment.noise[name] = value
+            if old != value:
+                self._note(f"{name} of experiment {told.number} has its own noise, {value:.6g}")
+
+    def _do_without(self, experiment: Experiment, told: _Told) -> None:
+        """Close the readings that are lost, if the others can be used without them."""
+        for name in dict.fromkeys(told.missing):
+            where = f"{name} of experiment {told.number}"
+            if name in told.measured or name in experiment.missing:
+                continue
+            if experiment.cycle == 0 or not self._settings.algorithm.takes_missing_readings:
+                who = self._settings.algorithm_name if experiment.cycle else "the start"
+                self._note(f"{where} stays as it was, since {who} needs it; measure it again")
+                continue
+            if name in experiment.measured:
+                if not self._correct:
+                    raise ValueError(
+                        f"{told.cell(name)}: {where} is recorded; to drop it, {CORRECT}"
+                    )
+                self._log_correction(experiment, name, experiment.readings(name), [])
+                for kept in (experiment.measured, experiment.replicates, experiment.beyond):
+                    kept.pop(name, None)
+            experiment.missing.append(name)
+            self._note(f"{where} is missing; its cycle does without it")
 
     def _check_bound(self, told: _Told, name: str, values: list[float]) -> None:
         """A reading such as >100 says nothing of a maximum of 500."""
@@ -205,7 +249,7 @@ class _Entry:
             value = asked
         if same(value, known):
             return
-        rounding = 0.0 if x is None else x.length(ROUNDING * self._step(experiment), asked)
+        rounding = 0.0 if x is None else x.length(ROUNDING * self._adapter.step(experiment), asked)
         rounding *= 1 + 1e-6
         if x is not None and abs(value - asked) > rounding:
             lower, upper = min(x.lower, asked), max(x.upper, asked)
@@ -214,12 +258,9 @@ class _Entry:
                     f"{where} has {value:.10g}, outside the range {x.lower:g} to {x.upper:g} "
                     f"({asked:.10g} was asked); mend the cell, or mark the experiment failed"
                 )
-            if strict and not self._settings.takes_points_as_run and not experiment.dropped:
-                raise ValueError(
-                    f"{where} was run at {value:.10g}, not at {asked:.10g} ± {rounding:.2g}, and "
-                    f"the algorithm {self._settings.algorithm_name!r} can only use the points "
-                    "that it asked for; mend the cell, or mark the experiment failed and repeat it"
-                )
+            if strict and not experiment.dropped:
+                found = f"{where} was run at {value:.10g}, not at {asked:.10g} ± {rounding:.2g}"
+                self._adapter.check_setting(name, found)
         if experiment.measured:
             if not self._correct:
                 # Another copy of the sheet may still show the setting as asked, or rounded.
@@ -278,16 +319,8 @@ class _Entry:
         experiment.doubts.pop(name, None)  # a new value is doubted anew
         self._note(
             f"corrected {name} of experiment {experiment.number} from {_listed(old)} to "
-            f"{_listed(new)}"
+            f"{_listed(new) or 'missing'}"
         )
-
-    def _step(self, experiment: Experiment) -> float:
-        """How far the probes of an experiment's cycle reach, as a fraction of the ranges."""
-        if experiment.cycle == 0 or self._settings.takes_points_as_run:
-            return self._settings.radius
-        centre = self._record.centre(experiment.cycle)
-        probes = [experiment, *self._cycles[experiment.cycle]]
-        return max(self._settings.distance(e.asked, centre) for e in probes)
 
 
 def _listed(values: list[float]) -> str:

@@ -9,12 +9,12 @@ from jaxevop.campaigns.analysis.codes import is_code, non_readings
 from jaxevop.campaigns.analysis.doubts import DEVIATIONS, GAP
 from jaxevop.campaigns.changes.amending import check_settled, decide_again
 from jaxevop.campaigns.decisions.cycles import withdraw_ruled_out
-from jaxevop.campaigns.decisions.retelling import NEAR, Retelling
+from jaxevop.campaigns.decisions.retelling import Retelling
+from jaxevop.campaigns.decisions.teller import NEAR, Teller
 from jaxevop.campaigns.definition.settings import Point, Settings
 from jaxevop.campaigns.files.results import Result
 from jaxevop.campaigns.history.record import Amendment, EarlierRun, Record, now
 from jaxevop.campaigns.wording import listed
-from jaxevop.core import checks
 
 MAX_RUNS = 20_000
 """Every command reads the whole record, so it holds no more earlier runs than this."""
@@ -58,12 +58,12 @@ def import_runs(record: Record, results: Sequence[Result]) -> tuple[list[str], l
         cells = [f"{x.value:.12g} in {x.result.cell(x.name)}" for x in codes]
         notes.insert(0, f"took {listed(cells)} for no value")
     notes.append(_summary(record, added))
-    if any(run.tripped for run in added):
+    if any(run.tripped or _is_past(settings, run) for run in added):
         pending = record.pending()
         notes += withdraw_ruled_out(record)
         if pending and not record.pending():
             raise ValueError(
-                "the runs that tripped rule out every pending experiment; leave them out if the "
+                "the runs past a limit rule out every pending experiment; leave them out if the "
                 "process has changed since, or else import them once this cycle is told"
             )
     warnings = list(_warnings(settings, unknown, odd, skipped.get(_TRIPPED_HERE, [])))
@@ -88,7 +88,7 @@ def undo_import(
     gone = [run for run in record.earlier_runs if run.batch == batch]
     record.earlier_runs = [run for run in record.earlier_runs if run.batch != batch]
     cycle, text = len(record.decisions), f"took back import {batch}, of {_counted(gone)}"
-    decides = any(run.cycle < cycle or run.tripped for run in gone)
+    decides = any(x.cycle < cycle or x.tripped or _is_past(record.settings, x) for x in gone)
     record.amendments.append(Amendment(cycle, now(), [text], record.settings.as_mapping(), decides))
     if not (decides and record.decisions):
         return [text], []
@@ -105,7 +105,7 @@ def _has_tripped(settings: Settings, result: Result) -> bool:
     return result.ending == "tripped" or settings.is_off_scale(result.beyond)
 
 
-def _is_past(settings: Settings, result: Result) -> bool:
+def _is_past(settings: Settings, result: Result | EarlierRun) -> bool:
     return any(settings.is_past_a_limit(*reading) for reading in result.measured.items())
 
 
@@ -137,11 +137,6 @@ def _check_size(record: Record) -> None:
             f"a campaign keeps at most {MAX_RUNS:,} earlier runs; import the most recent, or "
             "averages over steady periods"
         )
-    if sum(run.tripped for run in record.earlier_runs) > checks.MAX_CONSTRAINTS:
-        raise ValueError(
-            f"a campaign keeps at most {checks.MAX_CONSTRAINTS} earlier runs that tripped; import "
-            "those nearest to the reference"
-        )
 
 
 def _warnings(
@@ -166,7 +161,7 @@ def _odd_readings(settings: Settings, results: Sequence[Result]) -> dict[str, st
     for name in settings.needed if len(results) > 4 else ():
         values = np.array([result.measured[name] for result in results])
         low, high = np.quantile(values, [0.2, 0.8]).tolist()
-        room = DEVIATIONS * settings.responses[name].noise + GAP * (high - low)
+        room = DEVIATIONS * settings.responses[name].noise_at(max(-low, high)) + GAP * (high - low)
         for i in np.flatnonzero((values < low - room) | (values > high + room)).tolist():
             if not settings.is_past_a_limit(name, values[i]):
                 found[results[i].place] = (
@@ -203,7 +198,7 @@ def _summary(record: Record, added: Sequence[EarlierRun]) -> str:
     if not added:
         return "nothing new to import"
     count = f"imported {_counted(added)} as import {added[0].batch}"
-    if not settings.takes_points_as_run:
+    if not Teller(record).learns_from_earlier_runs():
         return f"{count}, only for the record: {settings.algorithm_name!r} can't learn from any"
     offsets = np.array([settings.scale(run.point) for run in added]) - settings.scale(
         record.reference

@@ -1,4 +1,7 @@
-"""Where a campaign may not go, whatever it measures: past an input limit, or near a trip."""
+"""Where a campaign may not go, whatever it measures: past an input limit, or near a trip.
+
+An earlier run with a reading past a limit counts as a trip here.
+"""
 
 import dataclasses
 from collections.abc import Iterator
@@ -11,6 +14,7 @@ from jax import Array
 from jaxevop.campaigns.definition.quantities import ALL_DIGITS, sides
 from jaxevop.campaigns.definition.settings import Point, Settings
 from jaxevop.campaigns.history.record import Record
+from jaxevop.core import checks
 from jaxevop.core.pytree import Numbers
 
 ZONE = 2.0
@@ -24,7 +28,7 @@ class KnownLimits:
     """A campaign's known constraints. Equal ones share a compilation, so they hold tuples.
 
     Attributes:
-        box: The lower corner of the algorithm's box, the upper one, and 1 for each log scale.
+        box: The lower corner of the ranges, the upper one, and 1 for each log scale.
         sums: Each side of an input limit: its weights in the user's units, then a constant.
         zones: Each ball that is ruled out: its scaled centre, then its radius.
     """
@@ -37,27 +41,31 @@ class KnownLimits:
     def of(cls, record: Record) -> Self:
         """Those that hold now."""
         settings = record.settings
-        task = settings.task(settings.start)
-        logs = [float(bool(x.log_range)) for x in settings.inputs.values()]
         trips = [(e.cycle, x) for e in record.experiments if e.tripped for x in (e.asked, e.point)]
-        trips += [(run.cycle, run.point) for run in record.earlier_runs if run.tripped]
-        zones = dict.fromkeys(_zone(record, *trip) for trip in trips)
-        box = tuple(task.lower.tolist()), tuple(task.upper.tolist()), tuple(logs)
-        return cls(box, tuple(_sums(settings)), tuple(zones))
+        zones = dict.fromkeys(_zone(record, *trip) for trip in trips + _earlier_violations(record))
+        rows = [(x.lower, x.upper, float(bool(x.log_range))) for x in settings.inputs.values()]
+        return cls(tuple(zip(*rows, strict=True)), tuple(_sums(settings)), tuple(zones))
 
-    def __call__(self, point: Array) -> Array:
-        """The values, which must be 0 or less, at a point of the algorithm's box."""
-        return self._values(point, jnp)
+    def __call__(self, inputs: Array) -> Array:
+        """The values, which must be 0 or less, at a point in the user's units."""
+        lower, upper = self._ends()
+        logs = np.array(self.box[2]) > 0
+        warped = jnp.where(logs, jnp.log(jnp.where(logs, inputs, 1)), inputs)
+        return self._values(inputs, (warped - lower) / (upper - lower), jnp)
 
     def permits(self, scaled: np.ndarray) -> bool:
         """Whether a scaled point keeps them all, and lies in the box."""
-        lower, upper, _ = np.array(self.box)
-        values = self._values(lower + scaled * (upper - lower), np)
-        return is_in_box(scaled) and bool(np.all(values <= 0))
+        if not is_in_box(scaled):
+            return False
+        lower, upper = self._ends()
+        warped, logs = lower + scaled * (upper - lower), np.array(self.box[2]) > 0
+        return bool(
+            np.all(self._values(np.exp(warped, warped.copy(), where=logs), scaled, np) <= 0)
+        )
 
     def settings_at(self, settings: Settings, scaled: np.ndarray) -> dict[str, float]:
         """A scaled point as it is asked for, with more digits if rounding would cross a limit."""
-        resolution = settings.resolution
+        resolution = settings.last_digit
         while resolution > ALL_DIGITS:
             point = settings.unscale(scaled, resolution)
             if self.permits(settings.scale(point)):
@@ -65,11 +73,14 @@ class KnownLimits:
             resolution /= 10
         return settings.unscale(scaled)
 
-    def _values(self, point: Numbers, xp: Any) -> Numbers:
-        lower, upper, logs = np.array(self.box)
-        sums, zones = (np.reshape(x, (-1, len(lower) + 1)) for x in (self.sums, self.zones))
-        inputs = xp.where(logs > 0, xp.exp(point * logs), point)
-        offsets = ((point - lower) / (upper - lower))[None] - zones[:, :-1]
+    def _ends(self) -> np.ndarray:
+        """The corners, with logarithms on a log scale."""
+        *corners, logs = np.array(self.box)
+        return np.log(corners, np.array(corners), where=logs > 0)
+
+    def _values(self, inputs: Numbers, scaled: Numbers, xp: Any) -> Numbers:
+        sums, zones = (np.reshape(x, (-1, len(scaled) + 1)) for x in (self.sums, self.zones))
+        offsets = scaled[None] - zones[:, :-1]
         depths = zones[:, -1] - xp.sqrt(xp.sum(offsets**2, axis=1) + 1e-30)
         return xp.concatenate([sums[:, :-1] @ inputs + sums[:, -1], depths])
 
@@ -90,12 +101,32 @@ def _sums(settings: Settings) -> Iterator[Numerals]:
             yield (*(sign * weights).tolist(), sign * (constant - value) - tolerance)
 
 
+def _earlier_violations(record: Record) -> list[tuple[int, dict[str, float]]]:
+    """The cycle and the point of each; of too many, those nearest to the reference.
+
+    One at the very settings that the campaign was probing is only warned of.
+    """
+    settings = record.settings
+    runs = [
+        (run.cycle, run.point)
+        for run in record.earlier_runs
+        if run.tripped
+        or (
+            any(settings.is_past_a_limit(*reading) for reading in run.measured.items())
+            and not settings.same_point(run.point, record.centre(run.cycle))
+        )
+    ]
+    if len(runs) > checks.MAX_CONSTRAINTS:
+        runs.sort(key=lambda run: settings.distance(run[1], record.reference))
+    return runs[: checks.MAX_CONSTRAINTS]
+
+
 def _zone(record: Record, latest: int, point: Point) -> Numerals:
     """A ball that begins halfway from the last centre elsewhere to a point that tripped."""
     settings = record.settings
     tripped, size = settings.scale(point), ZONE * settings.radius
     for cycle in range(latest, -1, -1):
-        way = tripped - settings.scale(record.centre(cycle))
+        way = np.where(settings.is_free, tripped - settings.scale(record.centre(cycle)), 0)
         if np.max(np.abs(way)) > settings.resolution:
             length = float(np.linalg.norm(way))
             half = min(length / 2, size)

@@ -1,14 +1,19 @@
-"""Where to go on from, when an amendment or a trip rules out where a campaign stands.
+"""What a campaign does when its algorithm doesn't get away from a limit by itself.
 
-The way back is known, so there is no need to feel along it past a limit: the campaign returns to
-the end of its latest cycle from which the next experiments are safe under the present settings.
+After an amendment or a trip, the way back is known: the campaign returns to the end of its latest
+cycle from which the next experiments are safe under the present settings. After a change of the
+process no cycle is known to be, so it stops.
 """
+
+from collections.abc import Sequence
 
 import numpy as np
 
-from jaxevop.campaigns.analysis.surface import Reading, Surface, readings_of
+from jaxevop.campaigns.analysis.surface import Surface, readings_of, trusted
+from jaxevop.campaigns.decisions.adapter import adapter
 from jaxevop.campaigns.decisions.known import KnownLimits, is_in_box
-from jaxevop.campaigns.decisions.retelling import Position
+from jaxevop.campaigns.decisions.retelling import Retelling
+from jaxevop.campaigns.decisions.teller import Position
 from jaxevop.campaigns.definition.quantities import Limit
 from jaxevop.campaigns.definition.settings import Point
 from jaxevop.campaigns.history.record import Record
@@ -23,14 +28,23 @@ def is_permitted(known: KnownLimits, position: Position) -> bool:
     return known.permits(position.centre) and known.permits(position.reference)
 
 
-def best_cycle(record: Record, positions: list[Position]) -> tuple[int | None, bool]:
+def best_cycle(record: Record, retelling: Retelling, last: int) -> tuple[int | None, bool]:
     """The cycle to go on from, and whether that is shown to be safe.
 
     If none is, it is the one nearest to keeping the limits, or None if none is permitted.
     """
-    settings, known, last = record.settings, KnownLimits.of(record), len(positions) - 1
+    settings, known = record.settings, KnownLimits.of(record)
+    positions = {last: retelling.after(record, last)[1]}
     excesses, safe_but_stalled = {}, []
-    for cycle, position in reversed(list(enumerate(positions))):
+    # After a violation or a stop the process may have changed, so old cycles show nothing.
+    has_changed = any(record.was_passed(x, last) for x in settings.limits)
+    has_changed |= any(decision.stops for decision in record.decisions[last:])
+    for cycle in (
+        [last] if has_changed and is_permitted(known, positions[last]) else range(last, -1, -1)
+    ):
+        if cycle not in positions:
+            positions = dict(enumerate(retelling.positions(record, cycle)))
+        position = positions[cycle]
         # An algorithm whose runs were outside the ranges has only been clipped onto them.
         was_inside = is_in_box(settings.scale(record.centre(cycle)))
         if not (was_inside and is_permitted(known, position) and position.asks()):
@@ -47,32 +61,41 @@ def best_cycle(record: Record, positions: list[Position]) -> tuple[int | None, b
     return next((k for k, excess in excesses.items() if excess <= least + MARGIN), None), False
 
 
-def broken_limits(record: Record, point: Point) -> list[tuple[Limit, float]]:
-    """The limits that the fit expects to be violated at a point, each with its prediction."""
-    cycle, found = len(record.decisions), []
-    for limit in record.settings.limits:
-        if (surface := Surface.of(record, limit.response, cycle)) is not None:
-            (mean,), _ = surface.at([point])
-            found += [(limit, float(mean))] * bool(limit.excess(mean) > 0)
+def shown_violations(record: Record, cycle: int, points: Sequence[Point]) -> list[Limit]:
+    """The limits that were passed in a cycle and the one before, and surely are at some points.
+
+    An algorithm that retreats by itself gets the second cycle to do so.
+    """
+    settings, found = record.settings, []
+    for limit in settings.limits if points else ():
+        if not (record.was_passed(limit, cycle - 1) and record.was_passed(limit, cycle)):
+            continue
+        # A fit to all readings follows a jump only slowly, so these cycles speak if they can.
+        runs = [e for e in record.experiments if e.is_valid and cycle - 1 <= e.cycle <= cycle]
+        readings = readings_of(runs, limit.response)
+        if len(readings) <= 1 + settings.is_free.sum():
+            readings = trusted(record, limit.response, cycle)
+        if readings:
+            means, errors = Surface(settings, limit.response, readings, cycle).at(points)
+            found += [limit] * bool(np.any(limit.sign * (means - limit.value) > errors))
     return found
 
 
 def _is_stalled(position: Position) -> bool:
-    return position.info is not None and int(position.info.status) == Status.STALLED
+    return position.account is not None and int(position.account.status) == Status.STALLED
 
 
 def _is_sure(
     record: Record, cycle: int, position: Position, points: list[dict[str, float]]
 ) -> bool:
-    settings, info = record.settings, position.info
-    if info is None and cycle == 0 and (settings.takes_points_as_run or len(record.decisions) < 2):
+    is_careful = adapter(record).sizes_its_probes
+    if position.account is not None:
+        is_stuck = _is_stalled(position) and not is_careful
+        return not is_stuck and bool(np.all(position.account.upper_bound <= 0))
+    if cycle == 0 and (is_careful or len(record.decisions) < 2):
         # No slope is known, and the first probes are taken on trust as in any campaign.
-        return _worst_excess(record, 0, [settings.unscale(position.centre)], MARGIN) <= 0
-    if info is None:
-        return _worst_excess(record, cycle, points, MARGIN) <= 0
-    # An algorithm that chooses each probe's length is safe even where it can't get on.
-    stuck = _is_stalled(position) and not settings.takes_points_as_run
-    return not stuck and bool(np.all(np.asarray(info.upper_bound) <= 0))
+        points = [record.settings.unscale(position.centre)]
+    return _worst_excess(record, cycle, points, MARGIN) <= 0
 
 
 def _worst_excess(
@@ -84,8 +107,7 @@ def _worst_excess(
     cycles = record.cycles(withdrawn=True)[max(cycle - span, 0) : cycle + 3]
     experiments = [e for experiments in cycles for e in experiments]
     for limit in settings.limits:
-        readings: list[Reading] = readings_of(experiments, limit.response)
-        if not readings:
+        if not (readings := readings_of(experiments, limit.response)):
             return np.inf
         surface = Surface(settings, limit.response, readings, readings[-1].experiment.cycle)
         means, errors = surface.at(points)

@@ -7,13 +7,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxevop.algorithms import ALGORITHMS, Algorithm
+from jaxevop.algorithms import Algorithm
+from jaxevop.algorithms.adapters import adapted
+from jaxevop.campaigns.definition.algorithm import check_keys, chosen
 from jaxevop.campaigns.definition.quantities import FixedInput, Input, InputLimit, Response, sides
-from jaxevop.campaigns.definition.settings import EXPERIMENT, Point, Settings, options
+from jaxevop.campaigns.definition.settings import CONFIRMATION_RUNS, EXPERIMENT, Point, Settings
 from jaxevop.core import checks
 from jaxevop.core.csv_text import visible
-
-DEFAULT_ALGORITHM = "pooled"
 
 _EXAMPLES = {
     "inputs": "feed = { lower = 3, upper = 6, start = 3.5 }",
@@ -21,13 +21,18 @@ _EXAMPLES = {
     "input_limits": "total = { weights = { acid = 1, alcohol = 1 }, max = 10 }",
 }
 TABLES = tuple(_EXAMPLES)
-OWN_KEYS = ("algorithm", "seed", "on_doubt", *TABLES)
+OWN_KEYS = ("seed", "on_doubt", "safe_radius", "budget", "confirmation_runs", *TABLES)
 """The keys that aren't an algorithm's settings."""
 
 
-def parse(content: Mapping[str, Any]) -> Settings:
-    """The settings. Their start may be history, so ``check_start`` is a step of its own."""
-    name, algorithm = _algorithm(content)
+def parse(content: Mapping[str, Any], passed: Algorithm | None = None) -> Settings:
+    """The settings. Their start may be history, so ``check_start`` is a step of its own.
+
+    Args:
+        content: Those of a file, a dict or a record.
+        passed: The algorithm, where a record holds only its description.
+    """
+    algorithm = chosen(content, OWN_KEYS, passed)
     entries = _section(content, "inputs")
     inputs = {k: _input(k, v) for k, v in entries.items() if "fixed" not in v}
     fixed = {k: _fixed_input(k, v) for k, v in entries.items() if "fixed" in v}
@@ -40,8 +45,8 @@ def parse(content: Mapping[str, Any]) -> Settings:
             '"minimize" for one, and give the others a min or a max'
         )
     sums = _section(content, "input_limits") if content.get("input_limits") else {}
+    safe_radius = checks.non_negative("safe_radius", content.get("safe_radius", 0))
     settings = Settings(
-        name,
         algorithm,
         checks.seed(content.get("seed", 0)),
         _word("on_doubt", content.get("on_doubt", "warn"), ("warn", "hold")),
@@ -49,8 +54,12 @@ def parse(content: Mapping[str, Any]) -> Settings:
         fixed,
         responses,
         {k: _input_limit(k, v, entries) for k, v in sums.items()},
+        checks.number("safe_radius", safe_radius) or None,
+        *_budget(content),
     )
     checks.integer("the number of inputs that vary", len(inputs), 1, checks.MAX_INPUTS)
+    if not settings.is_free.any():
+        raise ValueError("every input is a context; add one that the campaign may set")
     checks.integer("the number of limits", len(settings.limits), 0, checks.MAX_CONSTRAINTS)
     checks.integer("the number of input limits", len(sums), 0, checks.MAX_CONSTRAINTS)
     return settings
@@ -87,45 +96,19 @@ def check_steps(settings: Settings, point: Point) -> None:
     with jax.enable_x64(True):
         name = list(settings.inputs)[int(np.argmax(task.dials.lengths(task.start)))]
         try:
-            settings.algorithm.check_steps(task)
+            adapted(settings.algorithm, task.contexts).check_steps(task)
         except ValueError as error:
             raise ValueError(
                 f"inputs.{name} has step = {settings.inputs[name].step:g}: {error}"
             ) from None
 
 
-def _algorithm(content: Mapping[str, Any]) -> tuple[str, Algorithm]:
-    if "algorithm" not in content:
-        # A mistyped "algorithm" is reported as that, not as a fault of the default algorithm.
-        known = {option for kind in ALGORITHMS.values() for option in options(kind)}
-        _check_keys("the settings", content, (*OWN_KEYS, *sorted(known)))
-    name = _word("algorithm", content.get("algorithm", DEFAULT_ALGORITHM), ALGORITHMS)
-    # A campaign measures rounding, nearness and the zones around trips in radii.
-    usable = [key for key, kind in ALGORITHMS.items() if "radius" in options(kind)]
-    if name not in usable:
-        raise ValueError(
-            f"{name} can be studied, but can't run a real campaign; choose from {', '.join(usable)}"
-        )
-    _check_keys("the settings", content, (*OWN_KEYS, *options(ALGORITHMS[name])))
-    if content.get("anneal", False) not in (False, "radius"):
-        raise ValueError(
-            f"anneal = {checks.show(content['anneal'])} is not possible here, since a real "
-            "plant's noise doesn't shrink; write anneal = \"radius\" to shrink the radius alone"
-        )
-    algorithm = ALGORITHMS[name](**{k: v for k, v in content.items() if k not in OWN_KEYS})
-    for option in options(ALGORITHMS[name]):
-        if option in content and np.asarray(content[option]).dtype == object:
-            raise ValueError(
-                f"{option} = {checks.show(content[option])} can't be kept in a campaign's record; "
-                "give numbers or a word, or leave it out"
-            )
-    return name, algorithm
-
-
-def _check_keys(where: str, table: Mapping[str, Any], known: Collection[str]) -> None:
-    for key in table:
-        if key not in known:
-            raise ValueError(f"in {where}: {checks.unknown('key', key, known)}")
+def _budget(content: Mapping[str, Any]) -> tuple[int | None, int]:
+    runs = content.get("confirmation_runs", CONFIRMATION_RUNS)
+    runs = checks.integer("confirmation_runs", runs, 0, 1000)
+    if "budget" not in content:
+        return None, runs
+    return checks.integer("budget", content["budget"], 1 + runs, 10**9), runs
 
 
 def _section(content: Mapping[str, Any], section: str) -> Mapping[str, Any]:
@@ -169,8 +152,14 @@ def _bounds(where: str, entry: Mapping[str, Any]) -> tuple[float | None, float |
 
 def _input(name: str, entry: Mapping[str, Any]) -> Input:
     where = f"inputs.{name}"
-    _check_keys(where, entry, (*Input._fields, "fixed"))
-    lower, upper, start = (_number(where, entry, key) for key in ("lower", "upper", "start"))
+    check_keys(where, entry, (*Input._fields, "fixed"))
+    if (context := entry.get("context", False)) not in (True, False):
+        raise ValueError(f"{where}.context must be true or false, not {checks.show(context)}")
+    if context and "step" in entry:
+        raise ValueError(f"{where} is a context, which is measured and not set; leave out its step")
+    lower, upper = (_number(where, entry, key) for key in ("lower", "upper"))
+    is_open = context and "start" not in entry  # the first ask gives it
+    start = (lower + upper) / 2 if is_open else _number(where, entry, "start")
     if not 0 < upper - lower < np.inf:
         raise ValueError(
             f"{where}: lower = {lower:g} must be below upper = {upper:g}; swap them, or write "
@@ -183,7 +172,8 @@ def _input(name: str, entry: Mapping[str, Any]) -> Input:
     log = _word(f"{where}.scale", entry.get("scale", "linear"), ("linear", "log")) == "log"
     if log and min(lower, start) <= 0:
         raise ValueError(f'{where}: scale = "log" needs lower and start above 0; raise them')
-    return Input(lower, upper, start, step, _unit(where, entry), "log" if log else None)
+    scale = "log" if log else None
+    return Input(lower, upper, start, step, _unit(where, entry), scale, bool(context) or None)
 
 
 def _fixed_input(name: str, entry: Mapping[str, Any]) -> FixedInput:
@@ -198,7 +188,7 @@ def _fixed_input(name: str, entry: Mapping[str, Any]) -> FixedInput:
 
 def _response(name: str, entry: Mapping[str, Any]) -> Response:
     where = f"responses.{name}"
-    _check_keys(where, entry, Response._fields)
+    check_keys(where, entry, Response._fields)
     low, high = _bounds(where, entry)
     goal = None
     if "goal" in entry:
@@ -206,18 +196,24 @@ def _response(name: str, entry: Mapping[str, Any]) -> Response:
     elif low is None and high is None:  # it is only tracked, so nothing depends on its noise
         entry = {"noise": 0.0, **entry}
     noise = checks.non_negative(f"{where}.noise", _number(where, entry, "noise"))
-    return Response(noise, goal, low, high, _unit(where, entry))
+    share = _number(where, {"relative_noise": 0, **entry}, "relative_noise")
+    if not 0 <= share < 1:
+        raise ValueError(
+            f"{where}.relative_noise must be a share of the reading, such as 0.02 for 2%, not "
+            f"{share:g}"
+        )
+    return Response(noise, goal, low, high, _unit(where, entry), share or None)
 
 
 def _input_limit(name: str, entry: Mapping[str, Any], inputs: Collection[str]) -> InputLimit:
     where = f"input_limits.{name}"
-    _check_keys(where, entry, InputLimit._fields)
+    check_keys(where, entry, InputLimit._fields)
     weights, bounds = entry.get("weights"), _bounds(where, entry)
     if not weights or not isinstance(weights, Mapping) or bounds == (None, None):
         raise ValueError(
             f"{where} needs weights and a min or a max, as in {_EXAMPLES['input_limits']}"
         )
-    _check_keys(f"{where}.weights", weights, inputs)
+    check_keys(f"{where}.weights", weights, inputs)
     return InputLimit({key: _number(f"{where}.weights", weights, key) for key in weights}, *bounds)
 
 

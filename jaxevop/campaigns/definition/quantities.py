@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 ALL_DIGITS = 1e-9
 """The part of a range below which a setting's digits are rounding error."""
 
 
 class Input(NamedTuple):
-    """A quantity that the operator sets, and that the campaign varies."""
+    """A quantity that the campaign varies; or a ``context``, which the world sets."""
 
     lower: float
     upper: float
@@ -17,6 +17,7 @@ class Input(NamedTuple):
     step: float | None = None
     unit: str | None = None
     scale: str | None = None
+    context: bool | None = None
 
     @property
     def width(self) -> float:
@@ -90,6 +91,11 @@ class Response(NamedTuple):
     min: float | None = None
     max: float | None = None
     unit: str | None = None
+    relative_noise: float | None = None
+
+    def noise_at(self, reading: Any) -> Any:
+        """The stated standard deviation of a reading of this size."""
+        return self.noise + (self.relative_noise or 0.0) * abs(reading)
 
 
 class Limit(NamedTuple):

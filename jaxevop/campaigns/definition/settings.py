@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 
 from jaxevop.algorithms import Algorithm
+from jaxevop.algorithms.shielded import Shielded
+from jaxevop.campaigns.definition.algorithm import as_keys
 from jaxevop.campaigns.definition.quantities import (
     ALL_DIGITS,
     FixedInput,
@@ -31,6 +33,12 @@ RESOLUTION = 1 / 200
 ROUNDING = 0.1
 """A setting within this fraction of a cycle's step from the one asked was only rounded."""
 
+USUAL_RADIUS = 0.05
+"""It stands in where an algorithm has none, for what counts as near and as rounding."""
+
+CONFIRMATION_RUNS = 3
+"""Three show a scatter of their own, and their mean is good to about one σ, 19 times in 20."""
+
 Point = Mapping[str, float]
 
 
@@ -38,7 +46,6 @@ Point = Mapping[str, float]
 class Settings:
     """The checked content of a settings file. ``inputs`` are those that vary."""
 
-    algorithm_name: str
     algorithm: Algorithm
     seed: int
     on_doubt: str
@@ -46,6 +53,41 @@ class Settings:
     fixed: dict[str, FixedInput]
     responses: dict[str, Response]
     input_limits: dict[str, InputLimit]
+    safe_radius: float | None = None
+    budget: int | None = None
+    confirmation_runs: int = CONFIRMATION_RUNS
+
+    @functools.cached_property
+    def algorithm_keys(self) -> dict[str, Any]:
+        """The keys that stand for the algorithm in a record."""
+        return as_keys(self.algorithm)
+
+    @property
+    def holds_code(self) -> bool:
+        """Whether the algorithm must be passed again when the campaign is opened."""
+        return not isinstance(self.algorithm_keys["algorithm"], str)
+
+    @property
+    def is_shielded(self) -> bool:
+        """Whether the algorithm is a shield around another."""
+        return type(self.algorithm) is Shielded
+
+    @property
+    def algorithm_name(self) -> str:
+        """What messages call the algorithm."""
+        if self.holds_code:
+            return type(self.algorithm).__name__
+        return ("shielded " if self.is_shielded else "") + self.algorithm_keys["algorithm"]
+
+    @functools.cached_property
+    def contexts(self) -> list[str]:
+        """The inputs that the world sets."""
+        return [name for name, x in self.inputs.items() if x.context]
+
+    @functools.cached_property
+    def is_free(self) -> np.ndarray:
+        """Which inputs the campaign sets."""
+        return np.array([not x.context for x in self.inputs.values()])
 
     @functools.cached_property
     def goal(self) -> str:
@@ -60,7 +102,7 @@ class Settings:
     @functools.cached_property
     def fitted(self) -> list[str]:
         """Those, and the ones that are only tracked if their noise is stated."""
-        return [name for name, y in self.responses.items() if name in self.needed or y.noise]
+        return [name for name, y in self.responses.items() if name in self.needed or y.noise_at(1)]
 
     @property
     def direction(self) -> int:
@@ -71,6 +113,11 @@ class Settings:
     def limits(self) -> list[Limit]:
         """The limits, in the order of the algorithm's constraints."""
         return [Limit(name, *side) for name, y in self.responses.items() for side in sides(y)]
+
+    @functools.cached_property
+    def output_names(self) -> list[str]:
+        """The response behind each of the algorithm's outputs."""
+        return [self.goal, *(limit.response for limit in self.limits)]
 
     @functools.cached_property
     def units(self) -> dict[str, str]:
@@ -88,10 +135,10 @@ class Settings:
         """The settings of the fixed inputs."""
         return {name: x.fixed for name, x in self.fixed.items()}
 
-    @property
+    @functools.cached_property
     def radius(self) -> float:
         """The algorithm's nominal step, as a fraction of each input's range."""
-        return self.algorithm.nominal_radius()  # type: ignore[return-value]
+        return float(self.algorithm.nominal_radius() or USUAL_RADIUS)
 
     @functools.cached_property
     def resolution(self) -> float:
@@ -99,16 +146,15 @@ class Settings:
         return RESOLUTION * float(self.algorithm.least_radius(100) or self.radius)
 
     @property
-    def takes_points_as_run(self) -> bool:
-        """Whether the algorithm can use experiments that were run elsewhere than it asked."""
-        return self.algorithm.takes_points_as_run
+    def last_digit(self) -> float:
+        """The same on a sheet. A certified point may be at the very edge of what is safe."""
+        is_exact = self.is_shielded or self.algorithm.nominal_radius() is None
+        return ALL_DIGITS if is_exact else self.resolution
 
     def task(self, start: Point, known: Callable[..., Any] | None = None) -> Task:
-        """What the algorithm is told. It sees the logarithm of an input on a log scale."""
+        """What the algorithm is told."""
         inputs = self.inputs.values()
-        box = [np.log([x.lower, x.upper]) if x.log_range else [x.lower, x.upper] for x in inputs]
-        names = [self.goal, *(limit.response for limit in self.limits)]
-        noise = np.array([self.responses[name].noise for name in names])
+        responses = [self.responses[name] for name in self.output_names]
         dials = None
         if any(x.step for x in inputs):
             rows = [
@@ -117,13 +163,26 @@ class Settings:
             ]
             step, origin, log_range = np.array(rows).T
             dials = Dials(step, origin, log_range * (step > 0) if step @ log_range else None)
-        lower, upper = np.array(box).T
-        return Task(lower, upper, self.scale(start), noise, known, dials)
+        lower, upper, logs = np.array([(x.lower, x.upper, x.log_range) for x in inputs]).T
+        shares = np.array([y.relative_noise or 0.0 for y in responses])
+        return Task(
+            lower,
+            upper,
+            self.scale(start),
+            np.array([y.noise for y in responses]),
+            known,
+            dials,
+            safe_radius=self.safe_radius or 0.0,
+            contexts=tuple(np.flatnonzero(~self.is_free).tolist()),
+            relative_noise=shares if shares.any() else None,
+            noise_origin=self.outputs(dict.fromkeys(self.needed, 0.0)) if shares.any() else None,
+            log_scale=logs > 0 if logs.any() else None,
+        )
 
-    def outputs(self, measured: Mapping[str, float]) -> np.ndarray:
-        """An experiment's responses as a cost to minimise, then constraints to keep below 0."""
-        excesses = [limit.excess(measured[limit.response]) for limit in self.limits]
-        return np.array([-self.direction * measured[self.goal], *excesses])
+    def outputs(self, measured: Mapping[str, Any]) -> np.ndarray:
+        """Responses as a cost to minimise, then constraints to keep below 0; NaN where missing."""
+        excesses = [x.excess(measured.get(x.response, math.nan)) for x in self.limits]
+        return np.array([-self.direction * measured.get(self.goal, math.nan), *excesses])
 
     def is_as_fixed(self, point: Point) -> bool:
         """Whether a point has today's values of the fixed inputs."""
@@ -142,14 +201,18 @@ class Settings:
         """Named inputs as a point of the unit box."""
         return np.array([x.scaled(point[name]) for name, x in self.inputs.items()])
 
+    def scale_context(self, point: Point) -> np.ndarray:
+        """The same for the contexts alone."""
+        return np.array([self.inputs[name].scaled(point[name]) for name in self.contexts])
+
     def unscale(self, point: Numbers, resolution: float = ALL_DIGITS) -> dict[str, float]:
         """A point of the unit box as settings, with the digits that resolve so much of a range."""
         pairs = zip(self.inputs.items(), point.tolist(), strict=True)
         return {name: x.settable(x.unscaled(u), resolution) for (name, x), u in pairs} | self.held
 
     def distance(self, first: Point, second: Point) -> float:
-        """The largest difference between two points, as a fraction of the input's range."""
-        return float(np.max(np.abs(self.scale(first) - self.scale(second))))
+        """The largest difference of a setting, as a fraction of its range. Contexts don't count."""
+        return float(np.max(np.abs(self.scale(first) - self.scale(second))[self.is_free]))
 
     def same_point(self, first: Point, second: Point) -> bool:
         """Whether two points differ by no more than the last digits that are asked for."""
@@ -163,29 +226,25 @@ class Settings:
         return f"{value:.{digits}g} {self.units.get(name, '')}".rstrip()
 
     def as_mapping(self) -> dict[str, Any]:
-        """What ``parse`` takes. Defaults are spelled out, since a later release may change them."""
-        chosen = {name: vars(self.algorithm)[name] for name in options(type(self.algorithm))}
+        """What ``parse`` takes."""
+        ending = {"budget": self.budget, "confirmation_runs": self.confirmation_runs}
         tables: dict[str, Mapping[str, Any]] = {
             "inputs": {**self.inputs, **self.fixed},
             "responses": self.responses,
             "input_limits": self.input_limits,
         }
         return {
-            "algorithm": self.algorithm_name,
-            **{name: np.asarray(value).tolist() for name, value in _given(chosen).items()},
+            **self.algorithm_keys,
             "seed": self.seed,
             "on_doubt": self.on_doubt,
+            **_given({"safe_radius": self.safe_radius}),
+            **(ending if self.budget else {}),
             **{
                 title: {name: _given(entry._asdict()) for name, entry in table.items()}
                 for title, table in tables.items()
                 if table
             },
         }
-
-
-def options(kind: type[Algorithm]) -> list[str]:
-    """The names of an algorithm's settings."""
-    return [field.name for field in dataclasses.fields(kind)]  # type: ignore[arg-type]
 
 
 def _given(values: Mapping[str, Any]) -> dict[str, Any]:

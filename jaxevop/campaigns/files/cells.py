@@ -17,6 +17,9 @@ from jaxevop.core import checks
 MAX_MAGNITUDE = 1e100
 """Squares and products of larger numbers could overflow."""
 
+MISSING = "missing"
+"""The word for a reading that is lost for good. Others, such as n/a, may also mean a trip."""
+
 Mark = Literal[">", "<"] | None
 
 _ENDINGS: dict[str, Ending] = {
@@ -123,7 +126,8 @@ def number(cell: Any, habits: numerals.Habits, usual_mark: str) -> float:
         raise ValueError(
             f"{checks.show(cell)} is not a usable number; write a plain one in the column's unit, "
             "or leave the cell empty while it is pending. For a response, write 'tripped' if the "
-            "run passed a limit, 'failed' to repeat it, or 'given up'"
+            "run passed a limit, 'failed' to repeat it, 'missing' if only this reading is lost, or "
+            "'given up'"
         )
     return float(value)
 

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 from jaxevop.campaigns.definition.settings import EXPERIMENT, Settings
-from jaxevop.campaigns.files.units import is_unit, same_unit
+from jaxevop.campaigns.files.units import fits, is_unit, same_unit
 from jaxevop.core import checks
 from jaxevop.core.csv_text import visible
 
@@ -21,6 +21,8 @@ _NOTES = re.compile(r"(?!.*[(\[%]).*?(notes?|comments?|remarks?)|notas?|bemerkun
 _OUTCOMES = (OUTCOME, "status", "state")
 _UNITS = re.compile(r"units?|uom|einheit|unités?|unidad")
 _WITH_UNIT = re.compile(r"(.*\S)\s*(?:\(([^()]+)\)|\[([^\[\]]+)\])|(.*?[^\s_])[\s_]*(%)")
+_SD = r"(?:s\.?d\.?|std\.?(?:dev\.?)?|st\.?dev\.?|standarddeviation|sigma|σ|noise)"
+_DEVIATION = re.compile(rf"{_SD}(?:of)?(.+)|(.+?)[,:-]?{_SD}")
 _LONGEST = 400
 
 
@@ -33,6 +35,7 @@ class Layout(NamedTuple):
         notes: The positions of the operators' notes.
         outcomes: Those that say how a run ended.
         units: Those that hold units, each with the name in its heading, if there is one.
+        deviations: Those that hold a response's standard deviations, each with its name.
         others: The heading of each other column.
     """
 
@@ -41,7 +44,13 @@ class Layout(NamedTuple):
     notes: list[int]
     outcomes: list[int]
     units: dict[int, str | None]
+    deviations: dict[int, str]
     others: Cells
+
+
+def deviation_heading(name: str) -> str:
+    """That of the column with the standard deviations of a response's readings."""
+    return f"{_parts(name)[0]} sd"
 
 
 def heading(settings: Settings, name: str) -> str:
@@ -62,6 +71,7 @@ class Headings:
         self.names = [EXPERIMENT, *settings.start, *settings.responses]
         self.units = {name: unit for name in self.names if (unit := _parts(name)[1])}
         self.units |= settings.units
+        self._responses = {loosely(_parts(name)[0]): name for name in settings.responses}
         self.meanings = functools.lru_cache(4096, typed=True)(self._meanings)
         self.with_unit = functools.lru_cache(4096)(self._with_unit)
         self._exact: dict[str, list[str]] = {}
@@ -110,7 +120,8 @@ class Headings:
         stems = {loosely(_parts(name)[0]): name for name in names}
         rests = {i: _UNITS.sub("", x).strip("().:") for i, x in spelt.items() if _UNITS.search(x)}
         units = {i: stems.get(x) for i, x in rests.items() if not x or x in stems}
-        kept = {*notes, *outcomes, *units}
+        deviations = {i: y for i, x in others.items() if (y := self._deviation(place, x)) in names}
+        kept = {*notes, *outcomes, *units, *deviations}
         others = {i: cell for i, cell in others.items() if i not in kept}
         strangers = {spelt[i]: i for i in list(others)[:1000]}
         for name in self.names:
@@ -122,7 +133,21 @@ class Headings:
                 )
         names = dict(sorted(names.items(), key=lambda item: item[1]))
         quantities = {i: name for name, i in names.items() if name != EXPERIMENT}
-        return Layout(names, quantities, notes, outcomes, units, others)
+        return Layout(names, quantities, notes, outcomes, units, deviations, others)
+
+    def _deviation(self, place: str, cell: Any) -> str:
+        """The response whose standard deviations a column holds, or nothing."""
+        stem, unit = _parts(str(cell)[:_LONGEST])
+        if unit and re.fullmatch(_SD, loosely(unit)):  # as in "yield (sd)"
+            stem, unit = f"{stem} sd", None
+        match = _DEVIATION.fullmatch(loosely(stem))
+        name = self._responses.get(match[1] or match[2], "") if match else ""
+        if name and unit and not fits(unit, self.units.get(name, "")):
+            raise ValueError(
+                f"{place}: {checks.show(cell)} isn't in the unit that the settings give {name!r}; "
+                "give standard deviations in the response's own unit, or rename the column"
+            )
+        return name
 
     def _with_unit(self, text: str) -> tuple[str, str] | None:
         """The name and the unit in such as 'Pressure (psi)', if both are known."""

@@ -20,6 +20,8 @@ class Result:
         beyond: ``">"`` or ``"<"`` for each of those that is only a bound.
         notes: What the operators wrote.
         ending: How it ended, if not as planned.
+        missing: The responses whose readings were lost.
+        noise: The standard deviation that it gives for a reading, by its response.
     """
 
     place: str
@@ -29,11 +31,13 @@ class Result:
     beyond: dict[str, Literal[">", "<"]] = dataclasses.field(default_factory=dict)
     notes: list[str] = dataclasses.field(default_factory=list)
     ending: Ending = None
+    missing: list[str] = dataclasses.field(default_factory=list)
+    noise: dict[str, float] = dataclasses.field(default_factory=dict)
 
     @property
     def is_idle(self) -> bool:
         """Whether it has no result."""
-        return not self.measured and self.ending is None
+        return not (self.measured or self.missing) and self.ending is None
 
     def cell(self, name: str) -> str:
         """Where a value is. In a transposed sheet the names head the rows."""

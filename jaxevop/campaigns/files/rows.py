@@ -45,7 +45,8 @@ class Row(NamedTuple):
 
     def tags(self) -> list[Any]:
         """The cells that may say which row it is, such as a batch, a date or 'Average'."""
-        used, titles = {*self.layout.notes, *self.layout.quantities}, self.layout.others
+        titles = self.layout.others
+        used = {*self.layout.notes, *self.layout.quantities, *self.layout.deviations}
         return [
             cell
             for i, cell in self.cells.items()
@@ -100,7 +101,8 @@ class Row(NamedTuple):
             if i in names and i in self.cells and re.search(r"[^\W\d]|[%‰$€£¥]", shown):
                 units.check(f"the number format in {self.place}", names[i], shown)
         for i, cell in self._extras().items():
-            if not isinstance(cell, str) or i in self.layout.others or _NO_UNIT.fullmatch(cell):
+            is_other = i in self.layout.others or i in self.layout.deviations
+            if not isinstance(cell, str) or is_other or _NO_UNIT.fullmatch(cell):
                 continue
             if name := self.layout.units.get(i):
                 units.check(self.place, name, cell)

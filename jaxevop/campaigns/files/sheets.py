@@ -1,6 +1,7 @@
 """Find the results in a sheet, or in rows given from Python."""
 
 import collections
+import contextlib
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
@@ -224,6 +225,8 @@ class SheetReader:
                     result.ending = max(result.ending, ending, key=ENDINGS.index)
                 elif (self._earlier or is_optional) and cells.is_missing(cell):
                     self._ignore("found no number in {}", result.cell(name))
+                elif name in responses and cells.word(cell) == cells.MISSING:
+                    result.missing.append(name)
                 elif name not in responses:
                     typed = f"{marks[name]}{cell}" if marks.get(name) else cell  # no bound will do
                     result.settings[name] = value(name, typed)
@@ -236,7 +239,24 @@ class SheetReader:
                 raise ValueError(f"{result.cell(name)}: {error}") from None
             self._ignore("found no number in {}", f"{result.cell(name)} ({checks.show(cell)})")
             return None
+        for i, name in row.layout.deviations.items() if not self._earlier else ():
+            if name in result.measured and i in row.cells and not cells.is_missing(row.cells[i]):
+                result.noise[name] = self._deviation(row, i, value)
         return result
+
+    def _deviation(self, row: Row, i: int, value: Callable[[str, Any], float]) -> float:
+        name, cell = row.layout.deviations[i], row.cells[i]
+        if isinstance(cell, str):
+            cell = cells.undressed(cell.strip().removeprefix("±"), self._headings.units.get(name))[
+                0
+            ]
+        with contextlib.suppress(ValueError):
+            if (found := value(name, cells.plain(cell))) > 0:
+                return found
+        raise ValueError(
+            f"{row.place}: {checks.show(row.cells[i])} can't be the standard deviation of "
+            f"{name!r}; write a number above 0 in its unit, or leave the cell empty"
+        )
 
     def _ignore(self, text: str, place: str) -> None:
         self._ignored.setdefault(text, {})[place] = None

@@ -4,7 +4,8 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from jaxevop.campaigns.definition.settings import EXPERIMENT, Settings
-from jaxevop.campaigns.files.headings import OUTCOME, heading, loosely
+from jaxevop.campaigns.files.cells import MISSING
+from jaxevop.campaigns.files.headings import OUTCOME, deviation_heading, heading, loosely
 from jaxevop.campaigns.files.rows import EARLIER_RUN
 from jaxevop.campaigns.history.record import Experiment, Record
 from jaxevop.campaigns.wording import located
@@ -39,6 +40,8 @@ def history(record: Record) -> Sheet:
     """A row for each run and each replicate. A cycle's last row has its amendments and decision."""
     settings = record.settings
     own = [*settings.start, *settings.responses]
+    given = {name for e in record.experiments for name in e.noise}
+    own += [deviation_heading(name) for name in settings.responses if name in given]
     taken = set(map(loosely, own))
     keys = {x: f"campaign {x}" if x in taken else x for x in (*_BEFORE, *_AFTER)}
     names = [EXPERIMENT, *map(keys.__getitem__, _BEFORE), *own, *map(keys.__getitem__, _AFTER)]
@@ -80,7 +83,8 @@ def _headings(settings: Settings, names: list[str]) -> dict[str, str]:
 
 
 def _means(e: Experiment) -> dict[str, Any]:
-    return {name: _cell(e, name, value) for name, value in e.measured.items()}
+    cells = {name: _cell(e, name, value) for name, value in e.measured.items()}
+    return cells | dict.fromkeys(e.missing, MISSING)
 
 
 def _cell(e: Experiment, name: str, value: float) -> float | str:
@@ -90,10 +94,14 @@ def _cell(e: Experiment, name: str, value: float) -> float | str:
 def _readings(e: Experiment) -> Iterator[dict[str, Any]]:
     columns = {name: e.readings(name) for name in e.measured}
     for i in range(max(map(len, columns.values()), default=1)):
-        yield {name: _cell(e, name, x[i]) for name, x in columns.items() if i < len(x)}
+        row = {name: _cell(e, name, x[i]) for name, x in columns.items() if i < len(x)}
+        noise = {deviation_heading(name): x for name, x in e.noise.items() if name in row}
+        yield row | noise | dict.fromkeys(e.missing, MISSING)
 
 
 def _details(settings: Settings, e: Experiment) -> Iterator[str]:
+    if e.confirms:
+        yield "confirmation run"
     if e.run:
         yield f"asked for {located(settings, {name: e.asked[name] for name in e.run})}"
     for correction in e.corrections:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import datetime
+import math
 import statistics
 from typing import Any, Literal
 
@@ -32,6 +33,9 @@ class Experiment:
         notes: What the operators wrote.
         doubts: What is odd about a reading or a setting, by its name.
         verdict: Whether the cycle waits for an answer to those doubts, or has had one.
+        missing: The responses whose readings were lost, and that its cycle does without.
+        noise: The standard deviation that was given for a reading, by its response.
+        confirms: Whether it is one of the runs at the reference with which a budget ends.
     """
 
     number: int
@@ -49,6 +53,9 @@ class Experiment:
     notes: list[str] = dataclasses.field(default_factory=list)
     doubts: dict[str, str] = dataclasses.field(default_factory=dict)
     verdict: Literal["held", "confirmed"] | None = None
+    missing: list[str] = dataclasses.field(default_factory=list)
+    noise: dict[str, float] = dataclasses.field(default_factory=dict)
+    confirms: bool = False
 
     @property
     def point(self) -> dict[str, float]:
@@ -60,6 +67,14 @@ class Experiment:
         """Whether its readings are of the process. Those of a withdrawn experiment are."""
         return self.dropped in (None, "withdrawn")
 
+    @property
+    def runs(self) -> int:
+        """How many runs of a budget it takes. Each replicate is one, and so is a failure."""
+        is_spared = self.dropped in ("withdrawn", "given up") and not (
+            self.measured or self.tripped
+        )
+        return 0 if is_spared else max(map(len, self.replicates.values()), default=1)
+
     def readings(self, name: str) -> list[float]:
         """Every reading of a response."""
         return self.replicates.get(name, [self.measured[name]] if name in self.measured else [])
@@ -67,8 +82,9 @@ class Experiment:
     def grouped(self, name: str, groups: int = MOST_GROUPS) -> list[float]:
         """The same as the means of at most so many groups."""
         readings = self.readings(name)
-        count = min(groups, len(readings))
-        return [statistics.fmean(readings[i::count]) for i in range(count)]
+        if len(readings) <= groups:
+            return list(readings)
+        return [statistics.fmean(readings[i::groups]) for i in range(groups)]
 
 
 @dataclasses.dataclass
@@ -84,6 +100,7 @@ class Decision:
         reason: The decision in words.
         centre: The inputs that the next probes surround; None in a record of version 1.
         resumes: After a retreat, the earlier cycle from whose end the campaign goes on.
+        context: The contexts' values for the next cycle, once ``ask`` has been given them.
     """
 
     cycle: int
@@ -94,6 +111,12 @@ class Decision:
     reason: str
     centre: dict[str, float] | None = None
     resumes: int | None = None
+    context: dict[str, float] | None = None
+
+    @property
+    def stops(self) -> bool:
+        """Whether nothing is known to be safe, so that its reference is no recommendation."""
+        return self.outcome in ("uncertified", "contradicted")
 
 
 @dataclasses.dataclass
@@ -162,7 +185,27 @@ class Record:
     def is_untried(self) -> bool:
         """Whether the fixed inputs have values at which no run has been completed yet."""
         runs = (e for e in self.experiments if e.is_valid and self.is_complete(e))
-        return not any(self.settings.is_as_fixed(e.asked) for e in runs)
+        return not any(self.settings.is_as_fixed(e.asked) and not e.missing for e in runs)
+
+    @property
+    def has_stopped(self) -> bool:
+        """Whether no cycle need follow: the budget is spent, or nothing is known to be safe."""
+        return any(last.stops or last.outcome == "ended" for last in self.decisions[-1:])
+
+    @property
+    def awaits_context(self) -> bool:
+        """Whether the next experiments can't be chosen until ``ask`` is given the contexts."""
+        waits = (last.context is None and last.outcome != "ended" for last in self.decisions[-1:])
+        return bool(self.settings.contexts) and any(waits)
+
+    def is_amended(self, cycle: int) -> bool:
+        """Whether the settings changed while a cycle was open, or the one after it."""
+        return any(a.decides and cycle <= a.cycle <= cycle + 1 for a in self.amendments)
+
+    def runs_left(self, until: float = math.inf) -> float:
+        """What remains of the budget. What stands in the cycles after ``until`` doesn't count."""
+        spent = sum(e.runs for e in self.experiments if e.cycle <= until or e.dropped)
+        return (self.settings.budget or math.inf) - spent
 
     def centre(self, cycle: int) -> dict[str, float]:
         """The inputs that a cycle's probes surround."""
@@ -192,9 +235,15 @@ class Record:
             return False
         return limit.sign * (reading - bound) > 0
 
+    def was_passed(self, limit: Limit, cycle: int) -> bool:
+        """Whether a reading of a cycle ``violates`` a limit."""
+        runs = (e for e in self.experiments if e.cycle == cycle and e.is_valid)
+        return any(self.violates(limit, cycle, x) for e in runs for x in e.readings(limit.response))
+
     def is_complete(self, experiment: Experiment) -> bool:
         """Whether every response of an experiment was told, but for those only tracked."""
-        return all(name in experiment.measured for name in self.settings.needed)
+        told = {*experiment.measured, *experiment.missing}
+        return told.issuperset(self.settings.needed)
 
     def outcome(self, experiment: Experiment) -> str:
         """What has become of an experiment, in a word or two."""

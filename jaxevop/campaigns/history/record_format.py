@@ -1,8 +1,8 @@
 """A record as JSON, with a line for each experiment and each decision.
 
 Version 2 added fields and lists to version 1 and changed none, so their defaults migrate it.
-Version 3 numbers the imports, and allows responses that are only tracked and fixed inputs that
-have changed.
+Version 3 numbers the imports, and adds more fields with defaults. Its settings may have responses
+that are only tracked, fixed inputs that have changed, contexts, a budget and any algorithm.
 """
 
 import dataclasses
@@ -14,7 +14,9 @@ import typing
 from collections.abc import Mapping
 from typing import Any, Literal
 
-from jaxevop.campaigns.definition.parsing import parse
+from jaxevop.algorithms import Algorithm
+from jaxevop.campaigns.definition.algorithm import NotPassedError
+from jaxevop.campaigns.definition.parsing import TABLES, parse
 from jaxevop.campaigns.history.record import Amendment, Decision, EarlierRun, Experiment, Record
 from jaxevop.core import checks
 from jaxevop.core.task import Status
@@ -49,8 +51,11 @@ def written(record: Record) -> bytes:
     return ("{" + ",\n".join(parts) + "}\n").encode(errors="replace")
 
 
-def read(data: bytes, name: object) -> Record:
-    """The record in a file of any version so far. ``name`` stands for the file in messages."""
+def read(data: bytes, name: object, algorithm: Algorithm | None) -> Record:
+    """The record in a file of any version so far. ``name`` stands for the file in messages.
+
+    The algorithm is needed where the record only describes it.
+    """
     try:
         content = json.loads(data)
         _check("the file", content, dict[str, Any])
@@ -60,7 +65,9 @@ def read(data: bytes, name: object) -> Record:
         if content["version"] == 1:
             content = {key: [] for key in _SINCE_VERSION_2} | content
         if content["version"] <= VERSION:
-            return _record(content)
+            return _record(content, algorithm)
+    except NotPassedError:
+        raise
     except (ValueError, KeyError, TypeError, RecursionError) as error:
         cause = f"{error} is missing" if isinstance(error, KeyError) else error
         raise ValueError(
@@ -73,14 +80,14 @@ def read(data: bytes, name: object) -> Record:
     )
 
 
-def _record(content: dict[str, Any]) -> Record:
+def _record(content: dict[str, Any], algorithm: Algorithm | None) -> Record:
     _check("settings", content["settings"], dict[str, Any])
     lists = {}
     for key, (word, kind) in _LISTS.items():
         _check(key, content[key], list[dict[str, Any]])
         items = enumerate(content[key], int(kind is not Decision))
         lists[key] = [_built(f"{word} {i}", item, kind) for i, item in items]
-    record = Record(parse(content["settings"]), **lists)
+    record = Record(parse(content["settings"], algorithm), **lists)
     if content["version"] < 3:  # the runs that came in during one cycle count as one import
         cycles = sorted({run.cycle for run in record.earlier_runs})
         for run in record.earlier_runs:
@@ -149,6 +156,8 @@ def _check_fit(record: Record) -> None:
             "replicates": means.keys() == e.replicates.keys()
             and all(math.isclose(e.measured.get(k, math.nan), v) for k, v in means.items()),
             "beyond": e.beyond.keys() <= e.measured.keys(),
+            "missing": set(e.missing) <= responses - e.measured.keys(),
+            "noise": e.noise.keys() <= responses and all(x > 0 for x in e.noise.values()),
             "corrections": all(c.keys() == {"name", "old", "time"} for c in e.corrections),
         }
         require(f"experiment {number}", fits)
@@ -161,6 +170,7 @@ def _check_fit(record: Record) -> None:
             "outcome": d.outcome.upper() in Status.__members__,
             "reference": d.reference.keys() == inputs,
             "centre": d.centre is None or d.centre.keys() == inputs,
+            "context": d.context is None or d.context.keys() == set(settings.contexts),
             "slack": len(d.slack) == limits,
             "backoff": len(d.backoff) == limits,
             "resumes": d.resumes is None or 0 <= d.resumes < cycle,
@@ -175,7 +185,8 @@ def _check_fit(record: Record) -> None:
         }
         require(f"earlier run {number}", fits)
     for number, amendment in enumerate(record.amendments, 1):
-        same = parse(amendment.before).responses.keys() <= responses
+        tables = {key: amendment.before[key] for key in TABLES if key in amendment.before}
+        same = parse(tables).responses.keys() <= responses
         require(f"amendment {number}", {"cycle": amendment.cycle in cycles, "before": same})
     starts = [e for e in record.experiments if e.cycle == 0 and e.dropped != "withdrawn"]
     if not starts or (record.decisions and not any(map(record.is_complete, starts))):

@@ -4,10 +4,12 @@ import abc
 import contextlib
 import errno
 import os
+import pickle
 import sys
 from collections.abc import Iterator
 from pathlib import Path
 
+from jaxevop.algorithms import Algorithm
 from jaxevop.campaigns.history import record_format
 from jaxevop.campaigns.history.record import Record
 from jaxevop.core.files import replace_file
@@ -39,17 +41,22 @@ class Memory(Store):
         self.save(record)
 
     def load(self) -> Record:
-        return record_format.read(self._data, "the record")
+        return Record(self._settings, *pickle.loads(self._lists))
 
     def save(self, record: Record) -> None:
-        self._data = record_format.written(record)
+        lists = record.experiments, record.decisions, record.earlier_runs, record.amendments
+        self._settings, self._lists = record.settings, pickle.dumps(lists)
 
 
 class Folder(Store):
-    """A record in a file, which is replaced in one step and so can be read without the lock."""
+    """A record in a file, which is replaced in one step and so can be read without the lock.
 
-    def __init__(self, directory: Path) -> None:
-        self._directory, self._path = directory, directory / FILE_NAME
+    The algorithm is that which the record only describes, if it holds code.
+    """
+
+    def __init__(self, directory: Path, algorithm: Algorithm | None = None) -> None:
+        self._directory, self._path, self._algorithm = directory, directory / FILE_NAME, algorithm
+        self._last: tuple[bytes, Memory] | None = None  # checking a file takes far longer
 
     def create(self, record: Record) -> None:
         """Save the first record, in a folder that holds none."""
@@ -75,12 +82,15 @@ class Folder(Store):
             raise PermissionError(
                 f"you may not read {self._path}; ask its owner to share it and its folder"
             ) from None
-        return record_format.read(data, self._path)
+        if self._last is None or self._last[0] != data:
+            self._last = data, Memory(record_format.read(data, self._path, self._algorithm))
+        return self._last[1].load()
 
     def save(self, record: Record) -> None:
         data = record_format.written(record)
         if not self._path.exists() or data != self._path.read_bytes():
             replace_file(self._path, data)
+        self._algorithm, self._last = record.settings.algorithm, (data, Memory(record))
 
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:
