@@ -10,15 +10,15 @@ from jaxevop.algorithms.domain import Probes, coarsest_step, rounded_up, too_coa
 from jaxevop.algorithms.model_based import ModelBased, ModelBasedState
 from jaxevop.algorithms.parts.local import earlier
 from jaxevop.algorithms.parts.local.axial import AxialProposal, blind_rise
-from jaxevop.algorithms.parts.local.constants import PROBE_MARGIN, REFERENCE_MARGIN
+from jaxevop.algorithms.parts.local.constants import PROBE_MARGIN
 from jaxevop.algorithms.parts.local.model import LocalQuadratic
 from jaxevop.algorithms.parts.local.safe_set import LocalSafeSet
 from jaxevop.algorithms.parts.protocols import Readings
 from jaxevop.algorithms.protocol import cycle_status
 from jaxevop.core import checks
-from jaxevop.core.numerics import exact_ratio, safe_sqrt
+from jaxevop.core.numerics import exact_ratio, safe_norm, safe_sqrt
 from jaxevop.core.pytree import Numbers, choose, static
-from jaxevop.core.task import Task
+from jaxevop.core.task import Status, Task
 
 
 class PooledInfo(NamedTuple):
@@ -72,7 +72,8 @@ class PooledEvop(ModelBased):
     length_scale: Numbers = 0.25
     estimate_noise: bool = static(default=False)
 
-    revision = 2
+    revision = 3
+    learns_contexts = True
 
     def __post_init__(self) -> None:
         self._store(
@@ -86,31 +87,31 @@ class PooledEvop(ModelBased):
 
     def parts(self, task: Task) -> tuple[LocalQuadratic, LocalSafeSet, AxialProposal]:
         """A quadratic for each output, its upper bounds, and probes along the axes."""
-        model = LocalQuadratic(
-            task.start, self._radius, self.length_scale, self.noise_margin, self.estimate_noise
-        )
-        safe_set = LocalSafeSet(PROBE_MARGIN * self.noise_margin)
+        settings = self._radius, self.length_scale, self.noise_margin, self.estimate_noise
+        model = LocalQuadratic(task.start, *settings, task.contexts)
+        safe_set = LocalSafeSet(PROBE_MARGIN * self.noise_margin, task.safe_radius)
         return model, safe_set, AxialProposal(self.probe_margin)
 
     def tell(
         self, task: Task, state: ModelBasedState, probes: Probes, measured: Array
     ) -> tuple[ModelBasedState, PooledInfo]:
-        """Learn, move the centre, and recommend. A NaN or infinity changes nothing."""
+        """Learn, move the centre, and recommend. NaN is a missing reading; infinity fails."""
         readings = Readings.of(task, probes, measured)
-        finite = jnp.all(readings.usable | ~probes.made[:, None])
-        finite &= jnp.all(jnp.isfinite(state.model.filter.value))
+        finite = ~jnp.any(jnp.isinf(readings.values) & probes.made[:, None])
         after, stalled, moved = self._cycle(task, state, readings)
         state = choose(finite, after, state)
 
         (_, model, safe_set, reference), _ = self.situation(task, state)
         kalman, units = model.filter, model.state.units
-        margin = REFERENCE_MARGIN * safe_set.margin
+        margin, status = safe_set.lesser.margin, cycle_status(finite, stalled, moved)
         (bound,) = kalman.bounds_along(model.offsets(reference[None])[0], [1.0], margin)
+        given = safe_norm(reference - task.start) < safe_set.state
+        bound = jnp.where(model.state.started, bound * units, jnp.inf)
         return state, PooledInfo(
-            status=cycle_status(finite, stalled, moved),
-            upper_bound=(bound * units)[1:],
-            backoff=(blind_rise(kalman.slopes) * units)[1:],
-            gradients=kalman.slopes * units[:, None] / model.radius,
+            status=jnp.where(finite & state.proposal.trail.lost, Status.UNCERTIFIED.value, status),
+            upper_bound=jnp.where(given, jnp.minimum(bound, 0), bound)[1:],
+            backoff=(blind_rise(kalman.slopes[:, model.free]) * units)[1:],
+            gradients=kalman.slopes * units[:, None] / model.radii[None],
             noise=safe_sqrt(model.state.noise) * units,
             surprise=safe_sqrt(kalman.surprise),
             centre=model.centre,
@@ -146,16 +147,17 @@ class PooledEvop(ModelBased):
     def state_at(self, task: Task, state: ModelBasedState, centre: Array) -> ModelBasedState:
         """The model is carried over, with the doubt of that distance."""
         now, proposal = self.situation(task, state)
-        model, proposal = now.model.carried_to(centre), proposal.at_rest()
+        model = now.model.carried_to(centre)
+        proposal = proposal.at_rest(now._replace(model=model))
         return state._replace(model=model.state, proposal=proposal.state, reference=centre)
 
     def state_with_earlier_runs(
         self, task: Task, state: ModelBasedState, runs: Probes, measured: Array
     ) -> ModelBasedState:
-        """They teach slopes and curvatures. Each output's level comes from today's runs alone."""
+        """They teach the cost's slopes and curvatures. Safety rests on today's readings alone."""
         now, proposal = self.situation(task, state)
-        model, spread = earlier.with_runs(now.model, runs, measured)
-        return state._replace(model=model.state, proposal=proposal.spanning(spread).state)
+        model = earlier.with_runs(now.model, runs, measured)
+        return state._replace(model=model.state, proposal=proposal.prompted().state)
 
     def state_from(self, before: "PooledEvop", state: ModelBasedState) -> ModelBasedState:
         """The same knowledge, in lengths of this radius."""

@@ -67,6 +67,29 @@ they say nothing of today's level."""
 REFITS = 3
 """The passes in which their noise is raised to match their scatter. Each does most of the rest."""
 
+CONTEXT_RADIUS = 4
+"""A context's unit of length, and so its length scale, over that of the other inputs. Its range is
+what the world happens to do, which is seldom as much as a plant can stand."""
+
+UNSEEN = 2
+"""A context that is this far beyond the values seen, and one usual step more, may do anything."""
+
+PACE_RATE = 0.2
+"""The weight of a context's last step in its usual one, so that about five are averaged."""
+
+# The model: readings that don't fit it.
+
+WILD = 4.5
+"""The standard deviations beyond which a reading is wild. By chance, 1 in 150,000 is."""
+
+SHIFTED = 4.0
+"""The same for the mean of a cycle's readings. It must be less, so that one wild reading is enough
+where the only other may be a slip."""
+
+SHORTEST_LEVER = 0.1
+"""A wild reading that is nearer the centre says too little of slopes and curvatures to put them in
+doubt by all of its residual."""
+
 # The safe set: how far the model is trusted.
 
 PROBE_MARGIN = 1.2
@@ -100,7 +123,7 @@ NEAREST = 0.025
 """How near a reference comes to a limit, and so how long a probe may be that nothing certifies."""
 
 ESCAPE = 0.5
-"""The length of such probes where the centre is surely unsafe: they must find the way out soon."""
+"""The length of such probes where the start is surely unsafe: they must find the way out soon."""
 
 GROWTH = 4.0
 """A probe is at most so many times as long as the last along its axis, which bounds how far the
@@ -126,6 +149,9 @@ KEPT_ROOM = 3
 FORESIGHT = 8.0
 """The cycles of drift for which the centre keeps room, since it needs probes to retreat."""
 
+CONTEXT_ROOM = 2.0
+"""The same in usual steps of the contexts. It may retreat by one radius more once it has seen one."""
+
 DOUBT_DAMPING = 5.0
 LEAST_DAMPING = 0.1
 """Beside the curvature, a move is resisted by these times the cost slope's doubt and its size, so
@@ -149,6 +175,19 @@ MAX_MULTIPLIER = 30.0
 SWEEPS = 5
 """Of the search for a move. Few are enough, since each cycle goes on from the last multipliers."""
 
+# The proposal: going back.
+
+VISITS = 5
+VISIT_SPACING = 2.0
+"""So many centres are remembered, the start included, and this far apart. A move covers a shorter
+way back, and after a longer one than they span little is lost by going to the start."""
+
+UNEVEN_CHANGE = 0.25
+"""The standard deviation of a shift at one of them, as a part of the shift at the centre."""
+
+LIKELY = 2.0
+"""The standard deviations of room that make such a point worth blind probes, when none has more."""
+
 # The proposal: inputs with steps.
 
 CHANGES = 3
@@ -157,6 +196,10 @@ CHANGES = 3
 TRIALS = (-0.5, -0.2, -0.08, -0.03, 0.03, 0.08, 0.2, 0.5)
 """The changes that are tried on each input, beside one step to each side. They rise geometrically,
 since the right size isn't known."""
+
+CENTRE_READINGS = 3
+"""The centre is measured until its cost is known as well as from so many readings. More would tell
+nearer settings apart, and take more from the probes."""
 
 PENALTY = 100.0
 """The weight of room that is lacking, against the cost. Both have slopes of about 1."""

@@ -1,11 +1,12 @@
-"""What ``PooledEvop`` learns from runs of another time: the plant's shape, but not its level.
+"""What ``PooledEvop`` learns from runs of another time: the shape of the cost, and nothing else.
 
 A plant changes over the months, so all of these runs may be off by one unknown amount, and their
-slopes by a part of their size. They can therefore never show that a point is safe today, unless
-today's measurements show that there is room.
+slopes by a part of their size. They say nothing of the constraints: those on record are the ones
+that went well, so a fit to them is flat just where a limit rises between them.
 """
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxevop.algorithms.domain import Probes
@@ -16,28 +17,33 @@ from jaxevop.core.numerics import safe_divide
 from jaxevop.core.pytree import choose
 
 
-def with_runs(model: LocalQuadratic, runs: Probes, measured: Array) -> tuple[LocalQuadratic, Array]:
-    """The model after such runs, and their standard deviation along each axis."""
-    made, ratio = runs.made, model.radius / model.length_scale
+def with_runs(model: LocalQuadratic, runs: Probes, measured: Array) -> LocalQuadratic:
+    """The model after such runs."""
+    made, ratio = runs.made & jnp.isfinite(measured[:, 0]), model.radius / model.length_scale
+    is_cost, free = np.arange(measured.shape[1]) == 0, model.free
     offsets = model.offsets(runs.points, made)
-    state = model.state.in_units_of(jnp.where(made[:, None], measured, 0))
-    measured = jnp.where(made[:, None], measured / state.units[None], 0)
+    measured = jnp.where(made[:, None] & is_cost[None], measured, 0)
+    state = model.state.in_units_of(measured)
+    measured /= state.units[None]
     # The inputs may have been changed only together, so the prior is as wide as a blind start's.
     change = _spread(measured, made) + state.noise
     first = state.filter.with_prior(state.noise, change, constants.NEAREST)
-    prior = choose(state.started, state.filter, first).with_errors(state.noise, ratio)
+    prior = state.filter.where(state.started, first).with_errors(state.noise, ratio, free)
 
     # What a quadratic leaves out follows from the coefficients, so a first fit must find those.
-    trial = _updated(prior, offsets, measured, made).with_errors(state.noise, ratio)
-    history = state.history.updated(trial, model.significance, jnp.array(False))
+    trial = _updated(prior, offsets, measured, made).with_errors(state.noise, ratio, free)
+    history = state.history.updated(trial, model.significance, jnp.array(False), free)
     prior = prior._replace(noise=trial.noise, mixed=trial.mixed, third=trial.third)
     prior = history.primed(prior, state.history, ~state.started)
+    fitted = _updated(prior, offsets, measured, made).with_errors(state.noise, ratio, free)
+    # Without a reading of today's level they can't be placed, and one alone shows no slope.
+    learns = is_cost & state.measured & (jnp.sum(made) > 1)
     state = state._replace(
-        filter=_updated(prior, offsets, measured, made).with_errors(state.noise, ratio),
-        history=history,
-        started=jnp.array(True),
+        filter=fitted.where(learns, state.filter),
+        history=choose(learns, history, state.history),
+        started=state.started | learns,
     )
-    return model.with_state(state), jnp.sqrt(_spread(offsets, made))
+    return model.with_state(state)
 
 
 def _spread(values: Array, made: Array) -> Array:

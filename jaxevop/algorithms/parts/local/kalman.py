@@ -19,6 +19,25 @@ from jaxevop.core.pytree import Numbers
 
 _CACHED = 512  # so many numbers, for 16 campaigns, fill a 32 kB first-level cache
 
+Axes = slice | np.ndarray
+"""An index of some inputs."""
+
+
+class Cycle(NamedTuple):
+    """The readings of p experiments, in a filter's units.
+
+    Attributes:
+        offsets: Where they were made, shape ``(p, n)``.
+        values: The outputs, shape ``(p, k)`` like the rest. All are finite.
+        noise: The variance of each.
+        usable: Which are readings at all.
+    """
+
+    offsets: Array
+    values: Array
+    noise: Array
+    usable: Array
+
 
 class KalmanFilter(NamedTuple):
     """All that past measurements say about the k outputs: the cost, then the constraints.
@@ -27,7 +46,8 @@ class KalmanFilter(NamedTuple):
         mean: Each output's ``(v, r, g, h)``, shape ``(k, 2 + 2n)``.
         triangle: The upper triangle of their ``covariance``, row by row, with a column for each
             output. It takes half the work of the whole.
-        noise: The variance of a measurement, shape ``(k,)`` like the rest.
+        noise: The variance of a usual measurement, shape ``(k,)`` like the rest.
+        resolution: The least variance that any is taken to have.
         mixed: The variance of a mixed second derivative.
         third: The variance of a third derivative.
         surprise: The recent mean of the squared standardised residuals; about 1 or less if the
@@ -38,6 +58,7 @@ class KalmanFilter(NamedTuple):
     mean: Array
     triangle: Array
     noise: Array
+    resolution: Array
     mixed: Array
     third: Array
     surprise: Array
@@ -130,55 +151,67 @@ class KalmanFilter(NamedTuple):
         return self._widen(margin)[:, None] * deviation(vv + x * (2 * vg + x * gg))
 
     def observe(
-        self, offsets: Array, measured: Array, made: Array
-    ) -> tuple["KalmanFilter", Array, Array]:
-        """Take in one cycle's measurements.
+        self, cycle: Cycle, limits: tuple[Numbers, Numbers]
+    ) -> tuple["KalmanFilter", Array, Array, Array]:
+        """Take in those of a cycle's readings whose scores lie between two limits.
 
         Returns:
-            The new model; the squared standardised residuals, shape ``(p, k)``; and the part of
-            each residual's variance that is noise. Both are 0 in rows that were not made.
+            The new model; each score, which is a residual in standard deviations, surprise
+            included, shape ``(p, k)``; the squares of the standardised residuals; and the part of
+            each one's variance that is noise. The last two are 0 for readings that were left out.
         """
 
-        def update(
-            model: KalmanFilter, row: tuple[Array, Array, Array]
-        ) -> tuple[KalmanFilter, tuple[Array, Array]]:
-            offset, values, counts = row
+        def update(model: KalmanFilter, row: Any) -> tuple[KalmanFilter, tuple[Array, Array]]:
+            offset, values, noise, usable, least, most = row
             mean, variance, shared = model._predict(offset)
-            weight = jnp.where(counts, safe_divide(1.0, deviation(variance + model.noise)), 0)
+            weight = jnp.where(usable, safe_divide(1.0, deviation(variance + noise)), 0)
+            score = (values - mean) * weight
+            weight = jnp.where((score < least) | (score > most), 0, weight)
             residual, gain = (values - mean) * weight, shared * weight[:, None]
             model = model._replace(
                 mean=model.mean + gain * residual[:, None],
                 triangle=model.triangle - jnp.multiply(*_by_pairs(gain)),
             )
-            return model, (residual**2, model.noise * weight**2)
+            return model, (score, noise * weight**2)
 
-        def updated(model: KalmanFilter, measured: Array) -> tuple[KalmanFilter, Any]:
-            return jax.lax.scan(update, model, (offsets, measured, made), unroll=len(made) <= 4)
+        def updated(model: KalmanFilter, rows: Any) -> tuple[KalmanFilter, Any]:
+            few = len(cycle.offsets) <= 4
+            return jax.lax.scan(update, model, (cycle.offsets, *rows), unroll=few)
 
-        def one_by_one(model: KalmanFilter, measured: Array) -> tuple[KalmanFilter, Any]:
+        def one_by_one(model: KalmanFilter, rows: Any) -> tuple[KalmanFilter, Any]:
             """The same numbers, while one output's covariance stays in a CPU's cache."""
 
-            def one(output: tuple[KalmanFilter, Array]) -> tuple[KalmanFilter, Any]:
+            def one(output: tuple[KalmanFilter, Any]) -> tuple[KalmanFilter, Any]:
                 model, residuals = updated(_transposed(output[0]), output[1])
                 return _transposed(model), residuals
 
-            alone = jax.tree.map(lambda x: x[:, None], _transposed(model)), measured.T[:, :, None]
-            model, residuals = jax.lax.map(one, alone)
+            alone = jax.tree.map(lambda x: x[:, None], _transposed(model))
+            model, residuals = jax.lax.map(one, (alone, [x.T[:, :, None] for x in rows]))
             model = _transposed(jax.tree.map(lambda x: x[:, 0], model))
             return model, tuple(x[:, :, 0].T for x in residuals)
 
-        model, (squares, shares) = (
-            updated(self, measured)
+        spread = jax.lax.stop_gradient(self._widen(1.0))[None]
+        least, most = (jnp.broadcast_to(x * spread, cycle.values.shape) for x in limits)
+        given = self, (cycle.values, cycle.noise, cycle.usable, least, most)
+        model, (scores, shares) = (
+            updated(*given)
             if self.triangle.size <= _CACHED
-            else jax.lax.platform_dependent(self, measured, cpu=one_by_one, default=updated)
+            else jax.lax.platform_dependent(*given, cpu=one_by_one, default=updated)
         )
-        count, memory = jnp.maximum(jnp.sum(made, dtype=float), 1), constants.MEMORY
-        surprise = memory * self.surprise + (1 - memory) * jnp.sum(squares, axis=0) / count
+        taken = cycle.usable & (scores >= least) & (scores <= most)
+        squares, count = jnp.where(taken, scores, 0) ** 2, jnp.sum(taken, axis=0, dtype=float)
+        each, memory = 1 / jnp.maximum(count, 1), jnp.where(count > 0, constants.MEMORY, 1)
+        surprise = memory * self.surprise + (1 - memory) * jnp.sum(squares, axis=0) * each
         # Ascend the likelihood: only the part of a residual that isn't noise speaks of it.
-        score = jnp.sum(jnp.where(made[:, None], (1 - shares) * (squares - 1), 0), axis=0) / count
+        score = jnp.sum(jnp.where(taken, (1 - shares) * (squares - 1), 0), axis=0) * each
         factor = jnp.exp(jnp.minimum(score, constants.LARGEST_SCORE) / 2)
         roughness = jnp.clip(self.roughness * factor, constants.LEAST_ROUGHNESS, 1)
-        return model._replace(surprise=surprise, roughness=roughness), squares, shares
+        scores *= 1 / spread
+        return model._replace(surprise=surprise, roughness=roughness), scores, squares, shares
+
+    def means(self, offsets: Array) -> Array:
+        """The outputs' means at some offsets, shape ``(p, k)``."""
+        return jnp.sum(self.mean[None] * jax.vmap(_features)(offsets)[:, None], axis=2)
 
     def predict(self, offsets: Array) -> tuple[Array, Array]:
         """The true outputs' means and standard deviations at some offsets, shape ``(p, k)``."""
@@ -198,9 +231,26 @@ class KalmanFilter(NamedTuple):
         triangle = self._shifted_triangle(move, time)
         model = self._replace(mean=_shifted(self.mean, move, time), triangle=triangle)
         ageing = constants.DRIFT_CHANGE**2 * self.noise * jnp.maximum(self.surprise, 1) * time
-        return model._doubted(
-            self._left_out(move), ageing, self.mixed * square / 2, self.third * square
-        )
+        slopes, curvatures = (x[:, None] * square for x in (self.mixed / 2, self.third))
+        return model.doubted(self._left_out(move), ageing, slopes, curvatures)
+
+    def at_value(self, value: Array) -> "KalmanFilter":
+        """The model with another v."""
+        return self._replace(mean=jnp.concatenate([value[:, None], self.mean[:, 1:]], axis=1))
+
+    def without_level(self) -> "KalmanFilter":
+        """The model with no variance of v, and no covariance between its coefficients."""
+        rows, columns = np.triu_indices(self.mean.shape[1])
+        kept = (rows == columns) & (rows > 0)
+        return self._replace(triangle=jnp.where(kept[:, None], self.triangle, 0))
+
+    def where(self, outputs: Array, other: "KalmanFilter") -> "KalmanFilter":
+        """This model of some outputs, and another of the rest."""
+
+        def chosen(own: Array, others: Array) -> Array:
+            return jnp.where(outputs.reshape(-1, *[1] * (own.ndim - 1)), own, others)
+
+        return _transposed(jax.tree.map(chosen, _transposed(self), _transposed(other)))
 
     def scaled(self, ratio: Array) -> "KalmanFilter":
         """The model of each output times a number."""
@@ -208,6 +258,7 @@ class KalmanFilter(NamedTuple):
             mean=self.mean * ratio[:, None],
             triangle=self.triangle * ratio[None] * ratio[None],
             noise=self.noise * ratio * ratio,
+            resolution=self.resolution * ratio * ratio,
             mixed=self.mixed * ratio * ratio,
             third=self.third * ratio * ratio,
         )
@@ -223,26 +274,37 @@ class KalmanFilter(NamedTuple):
             third=self.third * ratio**6,
         )
 
-    def with_prior(self, noise: Array, change: Array, length: Numbers) -> "KalmanFilter":
+    def with_prior(
+        self, noise: Array, change: Array, length: Numbers, measured: Array | bool = True
+    ) -> "KalmanFilter":
         """A blank model made ready to learn, given each output's squared change over a length.
 
-        The slopes may be larger than that shows, and a constraint may curve by its slack.
+        The slopes may be larger than that shows, and a constraint may curve by its slack. A value
+        that wasn't ``measured`` may be off by more than that change.
         """
-        noise = jnp.maximum(noise, constants.RESOLUTION**2 * change)
+        resolution = constants.RESOLUTION**2 * change
+        noise = jnp.maximum(noise, resolution)
         slope, curvature = constants.PRIOR_SLOPE**2 * change / length**2, change + self.slack**2
-        drift = constants.PRIOR_DRIFT**2 * noise
-        return self._replace(noise=noise)._doubted(noise, drift, slope, curvature)
+        value = jnp.where(measured, noise, constants.PRIOR_SLOPE**2 * change)
+        drift, model = constants.PRIOR_DRIFT**2 * noise, self._replace(resolution=resolution)
+        return model._replace(noise=noise).doubted(value, drift, slope[:, None], curvature[:, None])
 
-    def with_errors(self, noise: Array, ratio: Numbers) -> "KalmanFilter":
-        """The model with errors that suit its coefficients; ``ratio`` is radius / length scale."""
+    def likely_curvatures(self, ratio: Numbers) -> Array:
+        """The likely square of each h_i, shape ``(k, n)``; ``ratio`` is radius / length scale."""
         # Noise in h must not count as roughness, which would shorten the probes that measure h.
         curvatures = jnp.maximum(self.curvatures**2 - _parts(self._variances, 1)[3], 0)
         curvatures = self.roughness[:, None] * (curvatures + (ratio * self.slopes) ** 2)
-        curvatures += (constants.HIDDEN_CURVATURE * ratio**2 * self.slack[:, None]) ** 2
-        change = safe_max(self.slopes**2 + curvatures, 1)
+        return curvatures + (constants.HIDDEN_CURVATURE * ratio**2 * self.slack[:, None]) ** 2
+
+    def with_errors(self, noise: Array, ratio: Numbers, free: Axes) -> "KalmanFilter":
+        """The model with errors that suit its coefficients along the axes that are probed."""
+        curvatures = self.likely_curvatures(ratio)[:, free]
+        change = safe_max(self.slopes[:, free] ** 2 + curvatures, 1)
         rounding = constants.ROUNDING_ERROR * jnp.finfo(change.dtype).eps * self.value
+        resolution = constants.RESOLUTION**2 * change + rounding**2
         return self._replace(
-            noise=jnp.maximum(noise, constants.RESOLUTION**2 * change + rounding**2),
+            noise=jnp.maximum(noise, resolution),
+            resolution=resolution,
             mixed=jnp.mean(curvatures, axis=1),
             third=(constants.THIRD_DERIVATIVE * ratio) ** 2 * safe_max(curvatures, 1),
         )
@@ -254,7 +316,18 @@ class KalmanFilter(NamedTuple):
         rows, columns = _by_pairs(factors)
         triangle = self.triangle * rows * columns
         shrunk, none = self._replace(mean=self.mean * factors**2, triangle=triangle), 0 * kept
-        return shrunk._doubted(none, none, none, variance)
+        return shrunk.doubted(none, none, none[:, None], variance[:, None])
+
+    def doubted(self, value: Array, drift: Array, slope: Array, curvature: Array) -> "KalmanFilter":
+        """The model with these added to the variances of v, r, g and h.
+
+        The last two have shape ``(k, n)``, or ``(k, 1)`` for the same along each axis.
+        """
+        repeated = (jnp.broadcast_to(x, self.slopes.shape) for x in (slope, curvature))
+        added = jnp.concatenate([value[:, None], drift[:, None], *repeated], axis=1)
+        rows, columns = np.triu_indices(self.mean.shape[1])
+        widened = self.triangle * (1 + constants.WIDENING) + _rows(added.T, rows)
+        return self._replace(triangle=jnp.where((rows == columns)[:, None], widened, self.triangle))
 
     def _shifted_triangle(self, move: Array, time: Array) -> Array:
         """That of the ``_shifted`` coefficients.
@@ -273,17 +346,6 @@ class KalmanFilter(NamedTuple):
 
         rest = rows_with(columns) + _rows(factors, columns) * rows_with(partners[columns])
         return jnp.concatenate([_shifted(with_value, move, time).T, rest])
-
-    def _doubted(
-        self, value: Array, drift: Array, slope: Array, curvature: Array
-    ) -> "KalmanFilter":
-        """The model with these added to the variances of v, of r, of each g_i and of each h_i."""
-        n = self.slopes.shape[1]
-        repeated = (jnp.tile(x[:, None], (1, n)) for x in (slope, curvature))
-        added = jnp.concatenate([value[:, None], drift[:, None], *repeated], axis=1)
-        rows, columns = np.triu_indices(2 + 2 * n)
-        widened = self.triangle * (1 + constants.WIDENING) + _rows(added.T, rows)
-        return self._replace(triangle=jnp.where((rows == columns)[:, None], widened, self.triangle))
 
     @property
     def _variances(self) -> Array:
@@ -318,9 +380,8 @@ def blank_filter(measured: Array, inputs: int) -> KalmanFilter:
     k, size = len(measured), 2 + 2 * inputs
     mean = jnp.concatenate([measured[:, None], jnp.zeros((k, size - 1))], axis=1)
     zeros, ones = jnp.zeros(k), jnp.ones(k)
-    return KalmanFilter(
-        mean, jnp.zeros((size * (size + 1) // 2, k)), zeros, zeros, zeros, ones, ones
-    )
+    triangle = jnp.zeros((size * (size + 1) // 2, k))
+    return KalmanFilter(mean, triangle, zeros, zeros, zeros, zeros, ones, ones)
 
 
 def deviation(variance: Array) -> Array:

@@ -3,14 +3,29 @@
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxevop.algorithms.parts.local import constants
-from jaxevop.algorithms.parts.local.kalman import KalmanFilter, blank_filter
+from jaxevop.algorithms.parts.local import constants, wild
+from jaxevop.algorithms.parts.local.kalman import Axes, Cycle, KalmanFilter, blank_filter
 from jaxevop.algorithms.parts.local.slopes import SlopeHistory
 from jaxevop.algorithms.parts.protocols import Model, Prediction, Readings
-from jaxevop.core.numerics import power_of_two, safe_divide, safe_norm, safe_sqrt
+from jaxevop.core.numerics import power_of_two, safe_divide, safe_max, safe_norm, safe_sqrt
 from jaxevop.core.pytree import Numbers, choose, static
+
+
+class Seen(NamedTuple):
+    """The contexts' scaled values at which there are readings, each of shape ``(c,)``.
+
+    Attributes:
+        lowest: The least so far.
+        highest: The greatest.
+        pace: The recent mean square of their change from one cycle to the next.
+    """
+
+    lowest: Array
+    highest: Array
+    pace: Array
 
 
 class LocalState(NamedTuple):
@@ -21,8 +36,13 @@ class LocalState(NamedTuple):
         filter: What all measurements so far say about the outputs there.
         history: What is remembered of their past slopes.
         noise: Each output's σ², stated or estimated.
+        stated: The mean of the σ² that were stated with its last readings.
         evidence: How many measurements the estimates of σ² are worth.
-        started: Whether it has had more than the first measurement.
+        measured: Whether each output's value rests on any measurement.
+        started: Whether each has had more than the first.
+        suspects: The wild readings that are to be measured again, as in ``wild.Verdict``.
+        level: How far each output has drifted and shifted since the start, at any one point.
+        seen: The contexts so far.
         units: Each output's unit in all of these, so that variances stay in range.
     """
 
@@ -30,8 +50,13 @@ class LocalState(NamedTuple):
     filter: KalmanFilter
     history: SlopeHistory
     noise: Array
+    stated: Array
     evidence: Array
+    measured: Array
     started: Array
+    suspects: Array
+    level: Array
+    seen: Seen
     units: Array
 
     def in_units_of(self, measured: Array) -> Self:
@@ -43,6 +68,8 @@ class LocalState(NamedTuple):
             filter=self.filter.scaled(ratio),
             history=self.history.scaled(ratio),
             noise=self.noise * ratio * ratio,
+            stated=self.stated * ratio * ratio,
+            level=self.level * ratio,
             units=units,
         )
 
@@ -66,8 +93,8 @@ class LocalState(NamedTuple):
 class LocalQuadratic(Model):
     """Each output's value, drift, slopes and curvatures at a centre, from a Kalman filter.
 
-    Its state doesn't grow, however long the campaign. It takes one σ for each output, that of the
-    first reading, and passes over an experiment that lacks any output.
+    Its state doesn't grow, however long the campaign. It passes over a reading that is missing or
+    wild, and follows a shift of the plant on which a cycle's readings agree.
 
     Attributes:
         start: The scaled start. Near it, curvatures that no probe has measured get a wide prior.
@@ -75,6 +102,7 @@ class LocalQuadratic(Model):
         length_scale: The scaled length over which a slope may change by its own size.
         significance: The standard deviations by which a slope must stand out from its noise.
         estimate_noise: Whether to learn σ from the residuals.
+        contexts: The indices of the inputs that the world sets.
     """
 
     start: Numbers
@@ -82,6 +110,7 @@ class LocalQuadratic(Model):
     length_scale: Numbers
     significance: Numbers
     estimate_noise: bool = static(default=False)
+    contexts: tuple[int, ...] = static(default=())
 
     @property
     def centre(self) -> Array:
@@ -93,69 +122,180 @@ class LocalQuadratic(Model):
         """The coefficients and their covariance, in radii and in ``state.units``."""
         return self.state.filter
 
+    @property
+    def free(self) -> Axes:
+        """The index of the inputs that aren't contexts."""
+        return np.flatnonzero(~self.is_context) if self.contexts else slice(None)
+
+    @property
+    def is_context(self) -> np.ndarray:
+        """Which inputs are."""
+        return np.isin(np.arange(len(self.centre)), self.contexts)
+
+    @property
+    def radii(self) -> Numbers:
+        """The unit of an offset along each axis, shape ``(n,)``. A context's is longer."""
+        return self.radius * np.where(self.is_context, constants.CONTEXT_RADIUS, 1)
+
+    @property
+    def knows_context(self) -> Array:
+        """Whether the contexts are near values at which there are readings."""
+        seen, present = self.state.seen, self.centre[np.array(self.contexts, int)]
+        beyond = jnp.maximum(seen.lowest - present, present - seen.highest)
+        return jnp.all(beyond <= constants.UNSEEN * self.radius + safe_sqrt(seen.pace))
+
     def offsets(self, points: Array, made: Array | None = None) -> Array:
         """Scaled points, shape ``(p, n)``, in radii from the centre; 0 if they weren't made."""
         offsets = points - self.centre[None]
-        return (offsets if made is None else jnp.where(made[:, None], offsets, 0)) / self.radius
+        offsets = offsets if made is None else jnp.where(made[:, None], offsets, 0)
+        return offsets / self.radii[None]
 
     def init(self, first: Readings) -> Self:
         """It knows each output's value. The next readings set the size of the prior."""
-        start, measured, noise = first.points[0], first.values[0], first.noise[0]
+        start, noise, usable = first.points[0], first.noise[0], first.usable[0]
+        measured, contexts = jnp.where(usable, first.values[0], 0), start[np.array(self.contexts, int)]
         units = power_of_two(jnp.maximum(noise, jnp.abs(measured)))
         state = LocalState(
             centre=start,
             filter=blank_filter(measured / units, len(start)),
             history=SlopeHistory.blank(len(measured)),
             noise=(noise / units) ** 2,
+            stated=(noise / units) ** 2,
             evidence=jnp.full_like(measured, constants.GUESS_WEIGHT),
-            started=jnp.zeros((), bool),
+            measured=usable,
+            started=jnp.zeros_like(usable),
+            suspects=jnp.zeros((2 * len(start), len(measured))),
+            level=jnp.zeros_like(measured),
+            seen=Seen(contexts, contexts, jnp.zeros_like(contexts)),
             units=units,
         )
         return self.with_state(state)
 
     def observe(self, readings: Readings) -> Self:
         """Put a cycle's measurements into the filter, and into σ if that is learnt."""
-        made = jnp.all(readings.usable, axis=1)
-        offsets = self.offsets(readings.points, made)
-        measured = jnp.where(made[:, None], readings.values, 0)
-        state = self.state.in_units_of(measured)
-        value = state.filter.value[None]
-        measured = jnp.where(made[:, None], measured * (1 / state.units[None]), value)
+        state, cycle = self._converted(readings)
+        count = jnp.sum(cycle.usable, axis=0, dtype=float)
+        prior = state.filter.where(state.started, _first_prior(state, cycle, count))
+        noise = jnp.maximum(cycle.noise, prior.resolution[None])
+        if self.estimate_noise:
+            parts = safe_divide(cycle.noise, state.stated[None])
+            noise = jnp.where(parts > 0, parts, 1) * prior.noise[None]
+        cycle = cycle._replace(noise=noise)
+        # With no model to judge them by, first readings that disagree are all taken again, once.
+        second_try = ~state.started & jnp.any(state.suspects != 0, axis=0)
+        kalman, scores, squares, shares = prior.observe(
+            cycle, wild.limits(cycle, state.suspects, second_try)
+        )
+        scores = jnp.where(second_try[None], 0, scores)
+        spoilt = ~state.started & jnp.any(jnp.abs(scores) > constants.WILD, axis=0)
+        started = state.started | ((count > 0) & ~spoilt)
 
-        change = jnp.mean((measured - value) ** 2, axis=0) + state.noise
-        length = jnp.maximum(safe_norm(offsets.ravel()) / len(made) ** 0.5, constants.NEAREST)
-        first = state.filter.with_prior(state.noise, change, length)
-        prior = choose(state.started, state.filter, first)
-        kalman, squares, shares = prior.observe(offsets, measured, made)
-        state, cautious = state._replace(filter=kalman), state.noise
+        verdict = wild.judged(kalman, cycle, scores, state.suspects)
+        kalman = verdict.applied(kalman, count)
+        level = state.level + jnp.where(state.started & (verdict.shift != 0), kalman.value - prior.value, 0)
+        before, cautious = state, state.noise
+        state = state._replace(filter=kalman)
         if self.estimate_noise:
             state, cautious = state.with_learnt_noise(squares, shares)
-        kalman = state.filter.with_errors(cautious, self.radius / self.length_scale)
+        kalman = state.filter.with_errors(cautious, self.radius / self.length_scale, self.free)
 
-        history = state.history.updated(kalman, self.significance, state.started)
-        near_start = safe_norm(state.centre - self.start) < self.radius
+        history = state.history.updated(kalman, self.significance, state.started, self.free)
+        near_start = safe_norm((state.centre - self.start)[self.free]) < self.radius
         kalman = history.primed(kalman, state.history, near_start)
-        state = state._replace(filter=kalman, history=history, started=jnp.array(True))
+        state = state._replace(
+            filter=kalman.where(started, before.filter),
+            history=choose(started, history, before.history),
+            measured=started | (state.measured & ~spoilt),
+            started=started,
+            suspects=jnp.where(spoilt[None], 1, verdict.suspects),
+            level=level,
+            seen=self._seen(jnp.any(cycle.usable)),
+        )
         return self.with_state(state)
 
     def predict(self, points: Array) -> Prediction:
         """With the doubt of the terms that it lacks. After one reading, it knows nothing."""
         (mean, doubt), units = self.filter.predict(self.offsets(points)), self.state.units[None]
-        doubt = jnp.where(self.state.started, doubt * units, jnp.inf)
+        doubt = jnp.where(self.state.started[None], doubt * units, jnp.inf)
         return Prediction(points, mean * units, doubt)
 
     def centred(self, point: Array) -> Self:
         """The same as ``moved``, to a scaled point."""
         return self.moved(self.offsets(point[None])[0])
 
-    def moved(self, move: Array) -> Self:
-        """The model a cycle later, about a centre that has moved by so many radii."""
-        centre = jnp.clip(self.centre + move * self.radius, 0, 1)
-        kalman = self.filter.moved(move, self.state.history.can_learn_drift(self.filter))
-        return self.with_state(self.state._replace(centre=centre, filter=kalman))
+    def moved(self, move: Array, passing: Array | bool = True) -> Self:
+        """The model about a centre that has moved by so many radii, a cycle later if ``passing``."""
+        state, centre = self.state, jnp.clip(self.centre + move * self.radii, 0, 1)
+        drifting = passing & state.history.can_learn_drift(self.filter)
+        level = state.level + jnp.where(drifting, self.filter.drift, 0)
+        kalman = self.filter.moved(move, drifting)
+        return self.with_state(state._replace(centre=centre, filter=kalman, level=level))
 
     def carried_to(self, centre: Array) -> Self:
         """The model about another scaled centre, with no time passing."""
-        still = jnp.zeros(len(self.state.noise), bool)
-        kalman = self.filter.moved(self.offsets(centre[None])[0], still)
-        return self.with_state(self.state._replace(centre=centre, filter=kalman))
+        (move,) = self.offsets(centre[None])
+        state = self.moved(move, False).state._replace(centre=centre)
+        if self.contexts:
+            # No probe shows how an output bends with a context, so that has its own errors.
+            ratio, step = self.radius / self.length_scale, jnp.where(self.is_context, move, 0)
+            third = (constants.THIRD_DERIVATIVE * ratio) ** 2 * self.filter.likely_curvatures(ratio)
+            bends = third * step[None] ** 2
+            value = jnp.sum(bends * step[None] ** 4, axis=1) / 36
+            state = state._replace(filter=state.filter.doubted(value, 0 * value, 0 * bends, bends))
+        # The first reading says nothing of another point until there are slopes.
+        return self.with_state(state._replace(measured=state.started | (state.measured & jnp.all(move == 0))))
+
+    def in_context(self, centre: Array) -> Self:
+        """The model about the same settings under the contexts' next values, given as a point."""
+        state, indices = self.carried_to(centre).state, np.array(self.contexts, int)
+        square, pace = (centre - self.centre)[indices] ** 2, state.seen.pace
+        # A jump must not widen the range within which it would count as seen.
+        known = self.with_state(state).knows_context
+        pace = jnp.where(known, pace + constants.PACE_RATE * (square - pace), pace)
+        return self.with_state(state._replace(seen=state.seen._replace(pace=pace)))
+
+    def restarted(self, centre: Array, value: Array, variance: Array) -> Self:
+        """The model about a distant centre, where the constraints' values are known to a variance.
+
+        The slopes and curvatures stay, as rough guesses. The cost's value is as good as unknown.
+        """
+        kalman, distance = self.filter, safe_norm(self.offsets(centre[None])[0])
+        change = jnp.minimum(distance * self.radius / self.length_scale, 1) ** 2
+        steepness = safe_max(kalman.slopes[:, self.free] ** 2, 1)
+        unknown = (steepness + kalman.noise + kalman.mixed * distance**2) * (1 + distance**2)
+        variance = jnp.where(np.arange(len(value)) == 0, unknown, variance)
+        curvatures = (kalman.curvatures**2 + steepness[:, None]) * change
+        kalman = kalman.without_level().at_value(value)
+        kalman = kalman.doubted(variance, 0 * value, (steepness * change)[:, None], curvatures)
+        suspects = jnp.zeros_like(self.state.suspects)
+        return self.with_state(self.state._replace(centre=centre, filter=kalman, suspects=suspects))
+
+    def _converted(self, readings: Readings) -> tuple[LocalState, Cycle]:
+        """The state in units that suit some readings and with their σ, and they in those units."""
+        usable = readings.usable
+        offsets = self.offsets(readings.points, jnp.any(usable, axis=1))
+        values = jnp.where(usable, readings.values, 0)
+        state = self.state.in_units_of(values)
+        values, noise = (x * (1 / state.units[None]) for x in (values, readings.noise))
+        noise, count = jnp.where(usable, noise, 0) ** 2, jnp.sum(usable, axis=0, dtype=float)
+        stated = jnp.where(count > 0, jnp.sum(noise, axis=0) / jnp.maximum(count, 1), state.stated)
+        usual = stated
+        if self.estimate_noise:  # what is learnt is the factor on the stated σ
+            ratio = safe_divide(stated, state.stated)
+            usual = state.noise * jnp.where(ratio > 0, ratio, 1)
+        return state._replace(noise=usual, stated=stated), Cycle(offsets, values, noise, usable)
+
+    def _seen(self, read: Array) -> Seen:
+        seen, present = self.state.seen, self.centre[np.array(self.contexts, int)]
+        lowest, highest = jnp.minimum(seen.lowest, present), jnp.maximum(seen.highest, present)
+        return choose(read, seen._replace(lowest=lowest, highest=highest), seen)
+
+
+def _first_prior(state: LocalState, cycle: Cycle, count: Array) -> KalmanFilter:
+    """The filter of an output's first cycle, whose readings set the size of its prior."""
+    mean = jnp.sum(cycle.values, axis=0) / jnp.maximum(count, 1)
+    value, rows = jnp.where(state.measured, state.filter.value, mean), len(cycle.values)
+    change = jnp.mean(jnp.where(cycle.usable, cycle.values - value[None], 0) ** 2, axis=0)
+    length = jnp.maximum(safe_norm(cycle.offsets.ravel()) / rows**0.5, constants.NEAREST)
+    blank = blank_filter(value, cycle.offsets.shape[1])
+    return blank.with_prior(state.noise, change + state.noise, length, state.measured)

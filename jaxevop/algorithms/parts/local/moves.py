@@ -37,9 +37,10 @@ class Moves:
 
     @property
     def room(self) -> Sides:
-        """The box's corners."""
-        model = self.now.model
-        return -model.centre / model.radius, (1 - model.centre) / model.radius
+        """The box's corners. There is no room along a context."""
+        model, placed = self.now.model, self.now.domain.placed
+        down, up = (placed(jnp.full_like(model.centre, x)) - model.centre for x in (0, 1))
+        return down / model.radius, up / model.radius
 
     def spans(self, wanted: Array) -> Array:
         """The longest probe along each axis, given the longest that is wanted."""
@@ -55,6 +56,10 @@ class Moves:
 
     def blind(self, probes: Sides, lost: Array) -> Sides:
         """Probes that aren't shown to be safe, as they can be set."""
+        return probes
+
+    def with_centre(self, probes: Array) -> Array:
+        """A cycle's scaled offsets, of which one may become a reading of the centre itself."""
         return probes
 
     def best(

@@ -46,7 +46,7 @@ class OnSteps(Moves):
         """Probes, of which those shorter than a step become one where that is safe."""
         down, up = self._safe_steps(jnp.zeros_like(self.now.model.filter.noise))
         longer = jnp.minimum(probes[0], down), jnp.maximum(probes[1], up)
-        return choose(self.now.model.state.started, longer, probes)
+        return choose(jnp.all(self.now.model.state.started[1:]), longer, probes)
 
     def blind(self, probes: Sides, lost: Array) -> Sides:
         """Probes that aren't shown to be safe, as they can be set.
@@ -65,6 +65,20 @@ class OnSteps(Moves):
 
         down, up = map(settable, probes, self._beside(0 * probes[0]))
         return down, up
+
+    def with_centre(self, probes: Array) -> Array:
+        """The dearest probe gives way to the centre, if a step's worth hangs on the cost there.
+
+        Probes to both sides can't tell a low centre from a high one with less curvature.
+        """
+        kalman, steps = self.now.model.filter, jnp.stack(self._beside(0 * self.remainder))
+        rises = steps * (kalman.slopes[:1] + steps * kalman.curvatures[:1] / 2)
+        doubt = kalman.value_deviation[0]
+        close = (steps != 0) & (jnp.abs(rises) < constants.LIKELY * doubt)
+        needed = jnp.any(close) & (constants.CENTRE_READINGS * doubt**2 > kalman.noise[0])
+        needed &= jnp.all(self.now.model.state.started)
+        dearest = jnp.argmax(kalman.means(probes / self.now.model.radius)[:, 0])
+        return jnp.where((needed & (np.arange(len(probes)) == dearest))[:, None], 0, probes)
 
     def best(
         self,
@@ -121,7 +135,8 @@ class OnSteps(Moves):
             bounds = safe_set.step_bounds(model, steps) + slack[:, None]
             moves = jnp.where(np.eye(len(steps), dtype=bool), steps[None] * model.radius, 0)
             permitted = domain.permits(model.centre[None] + moves)
-            return jnp.where(permitted & jnp.all(bounds[1:] <= 0, axis=0), steps, 0)
+            safe = jnp.all(((bounds <= 0) & model.state.started[:, None])[1:], axis=0)
+            return jnp.where(permitted & (safe | (jnp.abs(steps) <= safe_set.depth(model))), steps, 0)
 
         down, up = map(kept, self._beside(0 * model.centre))
         return down, up
@@ -138,7 +153,7 @@ class OnSteps(Moves):
 
     def _apply(self, rounded: Callable[[Array], Array], moves: Array) -> Array:
         centre, radius = jnp.broadcast_to(self.now.model.centre, moves.shape), self.now.model.radius
-        change = jnp.clip(rounded(centre + moves * radius), 0, 1) - centre
+        change = self.now.domain.placed(jnp.clip(rounded(centre + moves * radius), 0, 1)) - centre
         # Rounding error must not count as a move, which might be refused.
         return jnp.where(jnp.abs(change) > 2 * jnp.finfo(change.dtype).eps, change / radius, 0)
 

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,9 +11,9 @@ from jax import Array
 from jaxevop.algorithms.parts.local import constants
 from jaxevop.algorithms.parts.local.kalman import deviation
 from jaxevop.algorithms.parts.local.model import LocalQuadratic
-from jaxevop.algorithms.parts.protocols import SafeSet
-from jaxevop.core.numerics import safe_divide, safe_max
-from jaxevop.core.pytree import Numbers
+from jaxevop.algorithms.parts.protocols import Readings, SafeSet
+from jaxevop.core.numerics import safe_divide, safe_max, safe_norm
+from jaxevop.core.pytree import Numbers, unchecked
 
 
 class LocalSafeSet(SafeSet):
@@ -24,9 +25,32 @@ class LocalSafeSet(SafeSet):
 
     Attributes:
         margin: The standard deviations in a bound.
+        safe_radius: The scaled distance from the model's start within which all is safe. That is
+            believed until the readings show a violation. The state is what is still believed.
     """
 
     margin: Numbers
+    safe_radius: Numbers = 0.0
+
+    @property
+    def lesser(self) -> Self:
+        """The safe set for a claim that is made once, such as a recommendation."""
+        return unchecked(self, margin=constants.REFERENCE_MARGIN * self.margin)
+
+    def init(self, model: LocalQuadratic, first: Readings) -> Self:
+        """The safe radius is believed."""
+        return self.with_state(jnp.asarray(self.safe_radius, float))
+
+    def observe(self, model: LocalQuadratic, readings: Readings) -> Self:
+        """A plant that has changed voids the safe radius."""
+        kalman, level = model.filter, model.state.level
+        risen = level > constants.SHIFTED * deviation(kalman.noise) + kalman.slack
+        changed = model.state.started & (risen | (kalman.bound_here(-constants.LIKELY) > 0))
+        return self.with_state(jnp.where(jnp.any(changed[1:]), 0, self.state))
+
+    def depth(self, model: LocalQuadratic) -> Array:
+        """How far the centre lies within the safe radius, in radii; 0 outside it."""
+        return jnp.maximum(self.state - safe_norm(model.centre - model.start), 0) / model.radius
 
     def upper_bounds(self, model: LocalQuadratic, points: Array) -> Array:
         """The mean plus the margin, and the allowance for a wall."""
@@ -37,7 +61,12 @@ class LocalSafeSet(SafeSet):
 
     def is_unsure(self, model: LocalQuadratic) -> Array:
         """Whether the centre isn't shown to be safe."""
-        return jnp.any(model.filter.bound_here(self.margin)[1:] > 0)
+        unsure = ~model.state.started | (model.filter.bound_here(self.margin) > 0)
+        return (jnp.any(unsure[1:]) | ~model.knows_context) & (self.depth(model) == 0)
+
+    def certifies(self, model: LocalQuadratic) -> Array:
+        """Whether the centre may be recommended."""
+        return ~self.lesser.is_unsure(model)
 
     def surely_violated(self, model: LocalQuadratic) -> Array:
         """Which outputs are above 0 at the centre, beyond reasonable doubt."""
@@ -75,7 +104,10 @@ class LocalSafeSet(SafeSet):
             model.filter.bound_here(margins),
             *(x + wall * t**2 for x, t in zip(ahead, places, strict=True)),
         ]
-        return aim * _least_fraction(bounds, places, -slack, model.state.history.sloped)
+        shown = _least_fraction(bounds, places, -slack, model.state.history.sloped)
+        # Within the safe radius it keeps room for a blind probe.
+        given = safe_divide(self.depth(model) - constants.NEAREST, safe_norm(aim))
+        return aim * jnp.clip(given, jnp.where(jnp.all(model.state.started[1:]), shown, 0), 1)
 
     def _margins(self, model: LocalQuadratic) -> Array:
         return jnp.where(self.surely_violated(model), 0, self.margin)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxevop.algorithms.parts.local import constants
-from jaxevop.algorithms.parts.local.kalman import KalmanFilter, deviation
+from jaxevop.algorithms.parts.local.kalman import Axes, KalmanFilter, deviation
 from jaxevop.core.numerics import safe_divide, safe_max, safe_norm
 from jaxevop.core.pytree import Numbers
 
@@ -35,10 +35,12 @@ class SlopeHistory(NamedTuple):
         """The same of each output times a number."""
         return self._replace(steepest=self.steepest * ratio, steepness=self.steepness * ratio)
 
-    def updated(self, model: KalmanFilter, margin: Numbers, started: Array) -> "SlopeHistory":
-        """The same after a cycle's measurements."""
-        sizes, doubts = jnp.abs(model.slopes), deviation(model.slope_variances)
-        steepness = safe_norm(model.slopes)
+    def updated(
+        self, model: KalmanFilter, margin: Numbers, started: Array, free: Axes
+    ) -> "SlopeHistory":
+        """The same after a cycle's measurements, along the axes that are probed."""
+        sizes, doubts = jnp.abs(model.slopes[:, free]), deviation(model.slope_variances[:, free])
+        steepness = safe_norm(sizes)
         growth = steepness - self.steepness - deviation(jnp.mean(doubts**2, axis=1)) / 2
         new = jnp.where(started, safe_divide(jnp.maximum(growth, 0), steepness), 0)
         sloped = self.sloped | jnp.any(sizes > margin * doubts, axis=1)

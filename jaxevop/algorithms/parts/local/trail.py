@@ -1,0 +1,162 @@
+"""The settings at which a campaign has been, to go back to when its centre is no longer safe."""
+
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxevop.algorithms.parts.local import constants
+from jaxevop.algorithms.parts.local.kalman import deviation
+from jaxevop.algorithms.parts.local.model import LocalQuadratic
+from jaxevop.algorithms.parts.protocols import Situation
+from jaxevop.core.numerics import safe_norm
+from jaxevop.core.pytree import choose
+from jaxevop.core.task import BOUND_TOLERANCE
+
+
+class Visits(NamedTuple):
+    """The start, then a few centres since, from the newest. Outputs are in their own units.
+
+    Attributes:
+        points: Scaled, shape ``(t, n)``.
+        values: The constraints as they were estimated there, shape ``(t, m)``.
+        levels: The model's ``level`` at the time.
+    """
+
+    points: Array
+    values: Array
+    levels: Array
+
+    @classmethod
+    def of(cls, model: LocalQuadratic) -> Self:
+        """The model's centre, in every place."""
+        outputs = ((x * model.state.units)[1:] for x in (model.filter.value, model.state.level))
+        return cls(*(jnp.tile(x[None], (constants.VISITS, 1)) for x in (model.centre, *outputs)))
+
+
+class Trail(NamedTuple):
+    """Where a campaign has been, and how it stands.
+
+    Attributes:
+        visits: Its earlier centres.
+        was_safe: Whether any has been shown to be safe. Until then there is nowhere to go back to.
+        lost: Whether the centre is no longer shown to be safe.
+        halted: Whether it is not even likely to be, so that nothing may be tried.
+    """
+
+    visits: Visits
+    was_safe: Array
+    lost: Array
+    halted: Array
+
+    @classmethod
+    def begun(cls, now: Situation) -> Self:
+        """The trail after the first experiment."""
+        state, no = now.model.state, jnp.array(False)
+        bounds = state.filter.value + now.safe_set.lesser.margin * deviation(state.noise)
+        return cls(Visits.of(now.model), jnp.all((state.measured & (bounds <= 0))[1:]), no, no)
+
+    def extended(self, now: Situation, read: Array) -> Self:
+        """With the centre in it, if that was just ``read``: anew, or in place of the same point."""
+        old, here = self.visits, Visits.of(now.model)
+        distances = _distances(now, old.points)
+        safe = read & now.safe_set.certifies(now.model)
+        is_new = safe & jnp.all(distances > constants.VISIT_SPACING * now.model.radius)
+        later = jax.tree.map(lambda x, y: jnp.concatenate([x[:1], y[:1], x[1:-1]]), old, here)
+        again = read & (distances <= BOUND_TOLERANCE)
+        visits = choose(is_new, later, choose(again[:, None], here, old))
+        return self._replace(visits=visits, was_safe=self.was_safe | safe)
+
+    def judged(self, now: Situation) -> Self:
+        """How it stands at a centre that must stay where it is."""
+        lost = self.was_safe & ~now.safe_set.certifies(now.model)
+        return self._replace(lost=lost, halted=lost & ~_stands(now)[1])
+
+    def retreat(self, now: Situation, moved: LocalQuadratic) -> tuple[Self, LocalQuadratic, Array]:
+        """Go back if the centre leaves no room for a probe, either before its move or after it.
+
+        It goes to the nearest visit that leaves the whole margin, or else to the likeliest one.
+
+        Returns:
+            The trail, the model about the centre that is taken, and whether that is a visit.
+        """
+        after = now._replace(model=moved)
+        cornered = self.was_safe & ~_has_room(now) & ~_has_room(after)
+        no, blank = jnp.array(False), jnp.zeros_like(moved.filter.value)
+        goes, lost, halted, point, value, doubt = jax.lax.cond(
+            cornered,
+            lambda: self._way_back(after),
+            lambda: (no, no, no, moved.centre, blank, blank),
+        )
+        model = choose(goes, moved.restarted(point, value, doubt).state, moved.state)
+        return self._replace(lost=lost, halted=halted), moved.with_state(model), goes
+
+    def _way_back(self, now: Situation) -> tuple[Array, ...]:
+        """Whether to go, ``lost`` and ``halted`` after that, and where to, with the outputs there."""
+        (domain, model, safe_set, _), visits = now, self.visits
+        kalman, units = model.filter, model.state.units[None, 1:]
+        points = domain.nearest(visits.points)
+        # Each has changed as the centre has: with the plant's level, and with the contexts.
+        change = model.state.level[None, 1:] - visits.levels / units
+        since = model.offsets(points) - model.offsets(visits.points)
+        change += jnp.sum(kalman.slopes[None, 1:] * since[:, None], axis=2)
+        values = visits.values / units + change
+        own = kalman.value_deviation**2 * jnp.maximum(kalman.surprise, 1) + kalman.noise
+        doubts = own[None, 1:] + (constants.UNEVEN_CHANGE * change) ** 2
+
+        rooms = _least_room(values, deviation(doubts))
+        is_start = np.arange(constants.VISITS) == 0
+        fit = domain.permits(points) & _worth_trying(now, rooms, is_start)
+        # Scaled distances are too small to matter, but between those that leave the whole margin.
+        merits = jnp.minimum(rooms, safe_set.margin) - _distances(now, points) / 100
+        best = jnp.argmax(jnp.where(fit, merits, -jnp.inf))
+        room, stands = _stands(now)
+        goes = fit[best] & (~stands | (rooms[best] > room))
+        sure = (rooms[best] >= safe_set.lesser.margin) & model.knows_context
+        lost = ~jnp.where(goes, sure, safe_set.certifies(model) & domain.permits(model.centre))
+        value, doubt = jnp.append(kalman.value[0], values[best]), jnp.append(0, doubts[best])
+        return goes, lost, lost & ~goes & ~stands, points[best], value, doubt
+
+
+def _has_room(now: Situation) -> Array:
+    """Whether the centre keeps the whole margin. A context can take it past a known constraint."""
+    room = ~now.safe_set.is_unsure(now.model)
+    return room & now.domain.permits(now.model.centre) if now.domain.task.contexts else room
+
+
+def _stands(now: Situation) -> tuple[Array, Array]:
+    """The centre's room in standard deviations, and whether it is worth trying."""
+    model, kalman = now.model, now.model.filter
+    doubt = kalman.bound_here(1.0) - kalman.value
+    room = _least_room(kalman.value[1:], doubt[1:])
+    is_start = _distances(now, jnp.asarray(model.start)[None])[0] <= BOUND_TOLERANCE
+    return room, now.domain.permits(model.centre) & _worth_trying(now, room, is_start)
+
+
+def _worth_trying(now: Situation, room: Array, is_start: Array | np.ndarray) -> Array:
+    """Whether points with so much room, in standard deviations, may be probed blindly.
+
+    Less is asked of the start, for which the user vouched, and less again while the plant is as it
+    was: near a limit, noise alone would otherwise end the campaign.
+    """
+    model, kalman = now.model, now.model.filter
+    since = -model.offsets(jnp.asarray(model.start)[None])
+    since = jnp.where(model.is_context[None], since, 0)
+    change = model.state.level + jnp.sum(kalman.slopes * since, axis=1)
+    changed = jnp.any((change > constants.SHIFTED * deviation(kalman.noise))[1:])
+    at_start = jnp.where(changed, 0, -now.safe_set.lesser.margin)
+    least = jnp.where(is_start, at_start, jnp.where(changed, constants.LIKELY, 0))
+    return (room > least) & (is_start | model.knows_context)
+
+
+def _least_room(values: Array, deviations: Array) -> Array:
+    least = jnp.finfo(values.dtype).tiny ** 0.25
+    rooms = jax.lax.stop_gradient(-values / jnp.maximum(deviations, least))
+    return jnp.min(rooms, axis=-1, initial=jnp.inf)
+
+
+def _distances(now: Situation, points: Array) -> Array:
+    """From the centre, in the scaled inputs that can be set."""
+    return safe_norm(now.domain.placed(points) - now.model.centre[None])
