@@ -5,7 +5,11 @@ Name sections to run only those. Tables are printed as Markdown.
 
 import copy
 import functools
+import json
+import os
 import pathlib
+import subprocess
+import sys
 import tempfile
 import time
 import warnings
@@ -298,6 +302,49 @@ def forecast():
     target("share of ranges that miss the gain", 1 - np.mean(totals), 0.2)
 
 
+def decisions():
+    """Processor seconds for a tell that decides, with four inputs and two limits, in a new process.
+
+    The first two commands start with an empty cache folder. Python's figure leaves out the import.
+    The variable BESIDE names another checkout to compare with.
+    """
+    header("checkout", "import", "the start", "cycle 1", "cycle 2", "cycle 3 in Python")
+    problem = je.problems.random_problem(FIRST_PROBLEM, inputs=4, constraints=2)
+    for root in filter(None, (os.environ.get("BESIDE"), pathlib.Path(__file__).parents[1])):
+        with tempfile.TemporaryDirectory() as folder:
+            environment = {"PYTHONPATH": str(root), "XDG_CACHE_HOME": f"{folder}/cache"}
+            run = functools.partial(_seconds, folder, environment | {"OPENBLAS_NUM_THREADS": "1"})
+            settings, rng = (
+                json.dumps(settings_of(problem), default=float),
+                np.random.default_rng(SEED),
+            )
+            run("-c", f"import jaxevop; jaxevop.Campaign.new({settings}, '.')")
+            times = [run("-c", "import jaxevop")]
+            for command in [("-m", "jaxevop", "campaign", "tell", ".", "sheet.csv")] * 3 + [
+                ("-c", _TELL)
+            ]:
+                rows = je.Campaign(folder).ask()
+                rows = measured(problem, rows, truth(problem, rows), rng)
+                lines = [",".join(map(str, x)) for x in (rows[0], *(x.values() for x in rows))]
+                pathlib.Path(folder, "sheet.csv").write_text("\n".join(lines))
+                times.append(run(*command))
+        row(root, *(f"{x:.2f}" for x in times))
+
+
+_TELL = """import time, jaxevop
+began = time.process_time()
+jaxevop.Campaign(".").tell("sheet.csv")
+print("seconds", time.process_time() - began)"""
+
+
+def _seconds(folder, environment, *arguments):
+    """Those of a Python process, unless it prints its own."""
+    began, command = sum(os.times()[2:4]), [sys.executable, *arguments]
+    done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, check=True)
+    _, printed, own = done.stdout.partition(b"seconds")
+    return float(own) if printed else sum(os.times()[2:4]) - began
+
+
 def sheets():
     """Seconds for tell to take a CSV sheet of four columns."""
     rng = np.random.default_rng(SEED)
@@ -330,4 +377,7 @@ def _time_to_tell(settings, line, size):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", UserWarning)
-    sections.run(__doc__, [queries, worksheet, drift, steps, amendments, earlier, forecast, sheets])
+    sections.run(
+        __doc__,
+        [queries, worksheet, drift, steps, amendments, earlier, forecast, decisions, sheets],
+    )
