@@ -179,7 +179,7 @@ def test_an_imported_violation_counts_without_its_goal(profit):
     assert (run.tripped, run.measured) == (True, {"waste": 0.1})
 
 
-@pytest.mark.parametrize("cell", [None, "n/a", -9999])
+@pytest.mark.parametrize("cell", [None, "n/a", -9999, "inf", "Bad Input"])
 def test_a_violation_that_cannot_be_imported_is_still_warned_of(cell):
     with pytest.warns(UserWarning, match="violation: the earlier runs in row 1"):
         status = started(None).import_runs({"feed": 3.8, "temperature": cell, "waste": 0.1})

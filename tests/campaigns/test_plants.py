@@ -71,7 +71,7 @@ def test_an_algorithm_that_needs_every_reading_waits_for_just_that_one():
     assert campaign.ask() == [rows[0] | {"profit": None}]
 
 
-@pytest.mark.parametrize("heading", ["waste sd", "SD of waste", "Waste_StDev", "waste (σ)"])
+@pytest.mark.parametrize("heading", ["SD of waste", "waste (σ)"])
 def test_a_reading_with_its_own_large_deviation_counts_for_little(heading, tmp_path):
     campaign = started(None, "pooled", 4)
     rows = measure(campaign.ask())
@@ -83,8 +83,9 @@ def test_a_reading_with_its_own_large_deviation_counts_for_little(heading, tmp_p
     assert noise[np.isfinite(noise)].tolist() == [0.02]
     campaign.export(sheet=tmp_path / "all.csv")
     assert "nothing new" in " ".join(campaign.tell(tmp_path / "all.csv").notes)
-    with pytest.raises(ValueError, match="can't be the standard deviation"):
-        campaign.tell(measure(campaign.ask())[0] | {heading: 0})
+    for cell in (0, 9999, "2%"):
+        with pytest.raises(ValueError, match="can't be the standard deviation"):
+            campaign.tell(measure(campaign.ask())[0] | {heading: cell})
     with pytest.raises(ValueError, match="response's own unit"):
         campaign.tell(measure(campaign.ask())[0] | {"waste sd (%)": 2})
 

@@ -14,7 +14,19 @@ EARLIER_RUN = "earlier run"
 """The outcome of an exported run that the campaign didn't ask for."""
 
 _DITTO = ("rep", "dup", "ditto", "same", "again", '"', "〃")
-_NO_VALUE = ("-", "n/a", "na", "nan", "null", "none")
+_NO_VALUE: tuple[str, ...] = (
+    "-",
+    "n/a",
+    "na",
+    "nan",
+    "null",
+    "none",
+    "inf",
+    "+inf",
+    "infinity",
+    cells.MISSING,
+)
+_NO_VALUE += ("bad", "badinput", "nodata", "error", "err", "i/otimeout")  # from process historians
 _YES = ("yes", "y", "true", "1", "1.0", "x", "✓", "✔", "ja", "oui", "si", "sí", "wahr", "vrai")
 _NO = re.compile(r"(?i)\W*(|n|no|none|not?.trip(ped)?|false|0|0\.0|ok|n/?a|nein|non)\W*")
 _NO_UNIT = re.compile(
@@ -96,7 +108,7 @@ class Row(NamedTuple):
 
     def check_units_of_a_run(self, units: Units) -> None:
         """Those in its number formats, in its columns of units and in its notes."""
-        names = self.layout.quantities
+        names = self.layout.quantities | self.layout.deviations
         for i, shown in self.formats.items():
             if i in names and i in self.cells and re.search(r"[^\W\d]|[%‰$€£¥]", shown):
                 units.check(f"the number format in {self.place}", names[i], shown)
@@ -113,7 +125,7 @@ class Row(NamedTuple):
 
     def check_units_in_words(self, units: Units, headings: Headings) -> None:
         """Those in a row that is no run: a row of units, a title or a remark."""
-        names = self.layout.quantities
+        names = self.layout.quantities | self.layout.deviations
         texts = {i: x for i, x in self.cells.items() if cells.is_text(x)}
         # In a row of units, a word that we don't know as a unit is one all the same.
         is_of_units = texts.keys() >= self.cells.keys() & names.keys() and (

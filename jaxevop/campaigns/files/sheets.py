@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+from jaxevop.campaigns.analysis.codes import is_code
 from jaxevop.campaigns.definition.settings import EXPERIMENT, Settings
 from jaxevop.campaigns.files import cells, numerals, slips, summaries
 from jaxevop.campaigns.files.grids import read_grids
@@ -251,7 +252,7 @@ class SheetReader:
                 0
             ]
         with contextlib.suppress(ValueError):
-            if (found := value(name, cells.plain(cell))) > 0:
+            if (found := value(name, cells.plain(cell))) > 0 and not is_code(found):
                 return found
         raise ValueError(
             f"{row.place}: {checks.show(row.cells[i])} can't be the standard deviation of "
