@@ -312,7 +312,8 @@ def decisions():
     problem = je.problems.random_problem(FIRST_PROBLEM, inputs=4, constraints=2)
     for root in filter(None, (os.environ.get("BESIDE"), pathlib.Path(__file__).parents[1])):
         with tempfile.TemporaryDirectory() as folder:
-            environment = {"PYTHONPATH": str(root), "XDG_CACHE_HOME": f"{folder}/cache"}
+            environment = {k: v for k, v in os.environ.items() if not k.startswith("JAX_")}
+            environment |= {"PYTHONPATH": str(root), "XDG_CACHE_HOME": f"{folder}/cache"}
             run = functools.partial(_seconds, folder, environment | {"OPENBLAS_NUM_THREADS": "1"})
             settings, rng = (
                 json.dumps(settings_of(problem), default=float),
