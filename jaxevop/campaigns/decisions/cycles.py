@@ -58,7 +58,7 @@ def revise(record: Record, retelling: Retelling, tolerance: float) -> list[str]:
         else:
             experiment.dropped = "withdrawn"
             withdrawn += [experiment] * (not experiment.measured)
-    _ask(record, list(wanted.values()))
+    notes += _ask(record, list(wanted.values()))
     if withdrawn:
         notes.append(f"withdrew {numbered(withdrawn)}: don't run them, and ask again")
     if record.pending() or record.held() or record.awaits_context or record.has_stopped:
@@ -88,21 +88,24 @@ def _close(record: Record, retelling: Retelling) -> list[str]:
         decision, asks = _decide(record, len(record.decisions), retelling, context)
         record.decisions.append(decision)
         notes.append(f"cycle {decision.cycle}: {decision.reason}")
-        _ask(record, asks)
-        if any(e.confirms for e in asks):
-            notes.append("the budget is nearly spent, so the last runs confirm the reference")
+        notes += _ask(record, asks)
         if asks or record.awaits_context or record.has_stopped:
             break
     return notes
 
 
-def _ask(record: Record, asks: Asks) -> None:
+def _ask(record: Record, asks: Asks) -> list[str]:
     """Number the experiments in a random order, so that a drift doesn't pass for an effect."""
     cycle = len(record.decisions)
     draw = random.Random(f"{record.settings.seed} {cycle}").random  # the same in every Python
     for e in sorted(asks, key=lambda _: draw()):
         if record.runs_left() > 0:
             record.add(cycle, e.probe, e.asked).confirms = e.confirms
+    if any(e.confirms for e in asks):
+        return ["the budget is nearly spent, so the last runs confirm the reference"]
+    if len(asks) > 1 and all(e.asked == asks[0].asked for e in asks):
+        return ["the next runs all repeat one setting, until the readings show room for a change"]
+    return []
 
 
 def _serves(record: Record, old: Experiment, new: Experiment | None, tolerance: float) -> bool:

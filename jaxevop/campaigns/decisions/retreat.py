@@ -52,7 +52,7 @@ def best_cycle(record: Record, retelling: Retelling, last: int) -> tuple[int | N
         points = [settings.unscale(point) for point in position.asks().values()]
         excesses[cycle] = _worst_excess(record, cycle, points, 0.0)
         if excesses[cycle] <= 0 and _is_sure(record, cycle, position, points):
-            if cycle == last or not _is_stalled(position):
+            if not _is_stalled(position):
                 return cycle, True
             safe_but_stalled.append(cycle)
     if safe_but_stalled:
