@@ -24,17 +24,9 @@ ROOMS = [
 
 # Modules in which some docstrings name their arguments only in passing. Don't add to it.
 STILL_TERSE = (
-    "jaxevop.algorithms.domain",
-    "jaxevop.algorithms.hooks",
-    "jaxevop.algorithms.model_based",
-    "jaxevop.algorithms.parts",
-    "jaxevop.algorithms.protocol",
-    "jaxevop.algorithms.wrapper",
+    "jaxevop.algorithms.parts.local",
     "jaxevop.campaigns",
-    "jaxevop.core.task",
     "jaxevop.gest",
-    "jaxevop.problems.noise",
-    "jaxevop.problems.problem",
 )
 
 

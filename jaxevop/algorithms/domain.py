@@ -29,7 +29,12 @@ class Probes(NamedTuple):
 
     @staticmethod
     def permitted(task: Task, points: Array) -> "Probes":
-        """Probes at the scaled points that lie in the box and satisfy every known constraint."""
+        """Probes at the scaled points that lie in the box and satisfy every known constraint.
+
+        Args:
+            task: The process.
+            points: Scaled, shape ``(p, n)``.
+        """
         return Domain(task).probes(points)
 
 
@@ -53,11 +58,20 @@ class Domain(NamedTuple):
 
     @classmethod
     def around(cls, task: Task, point: Array) -> "Domain":
-        """The domain while the contexts have the values that they have in a scaled point."""
+        """The domain while the contexts have the values that they have in a scaled point.
+
+        Args:
+            task: The process.
+            point: Shape ``(n,)``.
+        """
         return cls(task, task.context_of(point) if task.contexts else None)
 
     def placed(self, points: Array) -> Array:
-        """The points with the contexts at their present values."""
+        """The points with the contexts at their present values.
+
+        Args:
+            points: Scaled, shape ``(..., n)``.
+        """
         return points if self.context is None else self.task.in_context(points, self.context)
 
     @property
@@ -71,7 +85,11 @@ class Domain(NamedTuple):
         return self.task.known_constraints is not None
 
     def probes(self, points: Array) -> Probes:
-        """Probes at the points, made where the box and the known constraints permit them."""
+        """Probes at the points, made where the box and the known constraints permit them.
+
+        Args:
+            points: Scaled, shape ``(..., n)``.
+        """
         probes = inside_box(points)
         if not self.has_known_constraints:
             return probes
@@ -79,29 +97,48 @@ class Domain(NamedTuple):
         return Probes(probes.points, probes.made & allowed)
 
     def permits(self, points: Array) -> Array:
-        """Which points lie in the box and satisfy every known constraint, shape ``(...)``."""
+        """Which points lie in the box and satisfy every known constraint, shape ``(...)``.
+
+        Args:
+            points: Scaled, shape ``(..., n)``.
+        """
         return self.probes(points).made
 
     def is_given_safe(self, points: Array) -> Array:
-        """Which permitted points are safe on the user's word: the start, and the ball about it."""
+        """Which permitted points are safe on the user's word: the start, and the ball about it.
+
+        Args:
+            points: Scaled, shape ``(..., n)``.
+        """
         offsets = points - jnp.broadcast_to(self.task.start, points.shape)
         return self.permits(points) & (
             safe_norm(offsets) <= self.task.safe_radius + BOUND_TOLERANCE
         )
 
     def nearest(self, points: Array) -> Array:
-        """The nearest points in the box that the inputs can be set to. Judge safety there."""
+        """The nearest points in the box that the inputs can be set to. Judge safety there.
+
+        Args:
+            points: Scaled, shape ``(..., n)``.
+        """
         inside = jnp.clip(points, 0, 1)
         return self.placed(inside if self.task.dials is None else self.task.dials.nearest(inside))
 
     def toward(self, setting: Array, points: Array) -> Array:
-        """The same, but along no axis farther than the points are from one that can be set."""
+        """The points nearest to these that can be set, and that lie no farther along any axis.
+
+        Args:
+            setting: The point from which that is counted, which can be set; shape ``(n,)``.
+            points: Scaled, shape ``(..., n)``.
+        """
         return points if self.task.dials is None else self.task.dials.toward(setting, points)
 
     def permitted_fraction(self, origin: Array, moves: Array) -> Numbers:
         """The most of 1, ¾, ½, ¼ and ⅛ of each move that the known constraints permit, or 0.
 
-        ``origin`` has shape ``(n,)``, and ``moves``, which must end in the box, ``(p, n)``.
+        Args:
+            origin: Where the moves begin, shape ``(n,)``.
+            moves: Scaled offsets that end in the box, shape ``(p, n)``.
         """
         if not self.has_known_constraints:
             return 1.0
@@ -110,7 +147,11 @@ class Domain(NamedTuple):
         return jnp.max(jnp.where(self.permits(points), fractions[None], 0), axis=1)
 
     def known_values(self, points: Array) -> Array:
-        """The k known constraints, shape ``(..., k)``; k is 0 if there are none."""
+        """The k known constraints, shape ``(..., k)``; k is 0 if there are none.
+
+        Args:
+            points: Scaled, shape ``(..., n)``.
+        """
         if not self.has_known_constraints:
             return jnp.zeros((*points.shape[:-1], 0))
 
@@ -120,7 +161,11 @@ class Domain(NamedTuple):
         return jnp.vectorize(at, signature="(n)->(k)")(self.task.unscale(points))
 
     def known_gradients(self, point: Array) -> Array:
-        """Their gradients in scaled inputs, shape ``(k, n)``, with 0 where there is no slope."""
+        """Their gradients in scaled inputs, shape ``(k, n)``, with 0 where there is no slope.
+
+        Args:
+            point: Scaled, shape ``(n,)``.
+        """
         if not self.has_known_constraints:
             return jnp.zeros((0, len(point)))
         gradients = jax.jacfwd(self.known_values)(point)

@@ -36,7 +36,11 @@ class ModelBased(Algorithm):
 
     @abc.abstractmethod
     def parts(self, task: Task) -> tuple[Model, SafeSet, Proposal]:
-        """The model, the safe set and the proposal, made from the settings and without states."""
+        """The model, the safe set and the proposal, made from the settings and without states.
+
+        Args:
+            task: The process.
+        """
 
     def init(self, task: Task, measured: Array, key: Array | None = None) -> ModelBasedState:
         """Each part's state after the first experiment. Only a random proposal needs the key."""
@@ -91,7 +95,12 @@ class ModelBased(Algorithm):
             )
 
     def situation(self, task: Task, state: ModelBasedState) -> tuple[Situation, Any]:
-        """The parts with their states: what the proposal chooses from, and the proposal."""
+        """The parts with their states: what the proposal chooses from, and the proposal.
+
+        Args:
+            task: The process.
+            state: From ``init`` or the last ``tell``.
+        """
         model, safe_set, proposal = self.parts(task)
         known = model.with_state(state.model), safe_set.with_state(state.safe_set)
         # The reference holds the contexts' present values.

@@ -36,27 +36,61 @@ class Algorithm(StudyHooks, CampaignHooks, GradientHooks, abc.ABC):
 
     @abc.abstractmethod
     def init(self, task: Task, measured: Array, key: Array) -> Any:
-        """The state after the first experiment, which was made at ``task.start``."""
+        """The state after the first experiment, which was made at ``task.start``.
+
+        Args:
+            task: The process.
+            measured: Its readings, shape ``(1 + m,)``: the cost, then the constraints.
+            key: A JAX key that is the campaign's own, for an algorithm that draws.
+
+        Returns:
+            Any pytree of arrays, whose shapes then stay as they are.
+        """
 
     @abc.abstractmethod
     def ask(self, task: Task, state: Any) -> Probes:
-        """The next cycle's experiments."""
+        """The next cycle's experiments.
+
+        Args:
+            task: The process.
+            state: From ``init`` or the last ``tell``.
+
+        Returns:
+            The same number p of rows in every cycle, of which any may be left out.
+        """
 
     @abc.abstractmethod
     def tell(self, task: Task, state: Any, probes: Probes, measured: Array) -> tuple[Any, Any]:
-        """The next state and a report, from the measurements at ``probes``, shape ``(p, 1 + m)``.
+        """Learn from one cycle's experiments, and decide.
 
-        Rows that were not made hold anything. The report is a named tuple with at least
-        ``status`` (a ``Status`` code), ``upper_bound`` (on each measured constraint at the new
-        reference) and ``backoff`` (the slack that the algorithm wants below each limit).
+        Args:
+            task: The process.
+            state: That from which they were asked.
+            probes: The experiments. Fewer may have been made than were asked for.
+            measured: Their readings, shape ``(p, 1 + m)``. Rows that weren't made hold anything.
+                ``task.noise_of(measured)`` gives each one's σ.
+
+        Returns:
+            The next state, and a report: a named tuple with at least the fields of
+            ``parts.Report``.
         """
 
     @abc.abstractmethod
     def reference(self, task: Task, state: Any) -> Array:
-        """The scaled point that the algorithm would recommend now."""
+        """The scaled point that the algorithm would recommend now, shape ``(n,)``.
+
+        Args:
+            task: The process.
+            state: From ``init`` or the last ``tell``.
+        """
 
     def centre(self, task: Task, state: Any) -> Array:
-        """The scaled point that the next probes surround. By default it is the reference."""
+        """The scaled point that the next probes surround. By default it is the reference.
+
+        Args:
+            task: The process.
+            state: From ``init`` or the last ``tell``.
+        """
         return self.reference(task, state)
 
     def state_in_context(self, task: Task, state: Any, values: Array) -> Any:
@@ -73,11 +107,19 @@ class Algorithm(StudyHooks, CampaignHooks, GradientHooks, abc.ABC):
         raise NotImplementedError(f"{type(self).__name__} needs a state_in_context")
 
     def with_inner_algorithm(self, change: Callable[["Algorithm"], "Algorithm"]) -> Self:
-        """A copy that runs ``change(inner)``, if this algorithm runs another one inside it."""
+        """A copy that runs ``change(inner)``, if this algorithm runs another one inside it.
+
+        Args:
+            change: Gives the algorithm to run in place of the one inside.
+        """
         return self
 
     def check_steps(self, task: Task) -> None:
-        """Raise ``ValueError`` unless every probe and reference will lie on ``task.dials``."""
+        """Raise ``ValueError`` unless every probe and reference will lie on ``task.dials``.
+
+        Args:
+            task: A process whose inputs have steps.
+        """
         raise ValueError(
             f"{type(self).__name__} doesn't keep to steps; use PooledEvop, or leave the steps out"
         )

@@ -37,11 +37,21 @@ class Wrapper(Algorithm):
             )
 
     def inner(self, state: Any) -> Algorithm:
-        """The algorithm inside, as it is in this state of the wrapper."""
+        """The algorithm inside, as it is just now.
+
+        Args:
+            state: The wrapper's state.
+        """
         return self.algorithm
 
     def with_inner_state(self, task: Task, state: Any, inner: Any) -> Any:
-        """The wrapper's state after that of the algorithm inside has changed between cycles."""
+        """The wrapper's state after that of the algorithm inside has changed between cycles.
+
+        Args:
+            task: The process.
+            state: The wrapper's state before.
+            inner: The new state of the algorithm inside.
+        """
         return state._replace(inner=inner)
 
     @property

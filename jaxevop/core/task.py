@@ -84,11 +84,20 @@ class Task(Pytree):
         return tuple(i for i in range(np.shape(self.start)[-1]) if i not in self.contexts)
 
     def context_of(self, points: Array) -> Array:
-        """The c contexts' values in points of shape ``(..., n)``; shape ``(..., c)``."""
+        """The c contexts' values in some points, shape ``(..., c)``.
+
+        Args:
+            points: Shape ``(..., n)``.
+        """
         return jnp.asarray(points)[..., np.array(self.contexts, int)]
 
     def in_context(self, points: Array, values: Array) -> Array:
-        """Points of shape ``(..., n)``, with the contexts set to values of shape ``(c,)``."""
+        """The points, with the contexts set to these values.
+
+        Args:
+            points: Shape ``(..., n)``.
+            values: In the same units, shape ``(c,)``.
+        """
         for place, index in enumerate(self.contexts):
             is_it = np.broadcast_to(np.arange(points.shape[-1]) == index, points.shape)
             points = jnp.where(is_it, values[place], points)
@@ -100,10 +109,13 @@ class Task(Pytree):
         return self.relative_noise is None and self.reading_noise is None
 
     def noise_of(self, measured: Array) -> Array:
-        """The σ of each reading in an array of shape ``(..., 1 + m)``, in that shape.
+        """The σ of each reading, in the readings' shape.
 
         It is ``noise + relative_noise · |measured - noise_origin|``, unless the reading has its
         own. A missing reading gets a finite σ too, so that no NaN spreads.
+
+        Args:
+            measured: The readings, shape ``(..., 1 + m)``.
         """
 
         def spread(values: Numbers) -> Array:
@@ -128,7 +140,11 @@ class Task(Pytree):
         return unchecked(self, reading_noise=jnp.asarray(noise, float))
 
     def unscale(self, point: Array) -> Array:
-        """Scaled points of shape ``(..., n)`` in the user's units."""
+        """Scaled points in the user's units.
+
+        Args:
+            point: Shape ``(..., n)``.
+        """
         lower = self.lower.reshape((1,) * (point.ndim - 1) + (-1,))
         upper = self.upper.reshape(lower.shape)
         # This form gives each bound exactly, where lower + point * width can overshoot.

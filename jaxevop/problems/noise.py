@@ -57,6 +57,7 @@ class NoiseModel(Pytree, abc.ABC):
         scale: The true σ over the stated one: one number, or one for each output.
         bias: The errors' mean in stated σ: one number, or one for each output.
         correlation: Between the outputs of one experiment: one number for all pairs, or a matrix.
+            It mixes the errors linearly, which keeps their variance but no shape save the Gaussian.
         autocorrelation: Between one experiment's error and the next one's, as in a stationary
             first-order autoregression: one number, or one for each output.
         missing: The probability that a reading is lost, and comes as NaN: one number, or one for
@@ -107,10 +108,20 @@ class NoiseModel(Pytree, abc.ABC):
 
     @abc.abstractmethod
     def white(self, normals: Array, key: Array) -> Array:
-        """Independent errors of mean 0 and variance 1, from standard normals or a fresh key."""
+        """Independent errors of mean 0 and variance 1, in the shape of the normals.
+
+        Args:
+            normals: Standard normals, shape ``(p, 1 + m)``. Rare events are found sooner where the
+                errors are made from these alone.
+            key: A fresh JAX key, for any other draws.
+        """
 
     def check(self, outputs: int) -> None:
-        """Refuse options that don't fit a plant with this many outputs."""
+        """Refuse options that don't fit a plant with so many outputs.
+
+        Args:
+            outputs: Their number, 1 + m.
+        """
         for name in _BY_OUTPUT:
             if (given := vars(self)[name]) is not None:
                 for_each_output(f"the noise model's {name}", given, outputs)
@@ -129,7 +140,12 @@ class NoiseModel(Pytree, abc.ABC):
                 )
 
     def init(self, outputs: int, key: Array) -> Any:
-        """What the model remembers at the start of a campaign: a draw of the error before it."""
+        """What the model remembers at the start of a campaign: a draw of the error before it.
+
+        Args:
+            outputs: The number of outputs, 1 + m.
+            key: A fresh JAX key.
+        """
         if self.autocorrelation is None:
             return ()
         normals = random.normals(random.key_words(key), 1, (1, outputs))
@@ -214,7 +230,11 @@ class Uniform(NoiseModel):
 
 
 class StudentT(NoiseModel):
-    """Heavy-tailed noise with ``dof`` degrees of freedom, scaled so that σ is its deviation."""
+    """Heavy-tailed noise with ``dof`` degrees of freedom, scaled so that σ is its deviation.
+
+    Attributes:
+        dof: Above 2. The fewer, the heavier the tails.
+    """
 
     dof: Numbers
 
@@ -232,8 +252,9 @@ class StudentT(NoiseModel):
 class Sampled(NoiseModel):
     """Your own noise: ``sampler(key, shape)`` gives errors in multiples of the stated σ.
 
-    ``shape`` is ``(experiments, 1 + m)``. The sampler is written with ``jax.random``. An error
-    that is NaN or infinite is a missing reading.
+    Attributes:
+        sampler: Written with ``jax.random``. ``shape`` is ``(experiments, 1 + m)``. An error that
+            is NaN or infinite is a missing reading.
     """
 
     sampler: Callable[[Array, tuple[int, ...]], Array] = function()

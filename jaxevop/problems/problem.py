@@ -33,18 +33,23 @@ _NO_OPTIMUM = {"optimum": None, "optimal_cost": None, "optimal_cost_at": None}
 class Problem(Displayable, Pytree):
     """Minimise a plant's cost over a box, keeping every constraint at or below 0.
 
+    It may have up to 200 inputs and 200 constraints. Like algorithms and results, it can be pickled
+    if its functions can. Start worker processes with ``spawn``: JAX's threads don't survive a fork.
+
     Attributes:
         plant: ``plant(u) -> (cost, constraints)`` in the user's units, written with
             ``jax.numpy``; ``plant(u, params)`` if ``params`` is given. Without constraints it may
             return the cost alone. It may be any callable object. Like the other functions, it is
-            taken as it is now: after changing what it reads, build the problem again.
+            taken as it is now: after changing what it reads, build the problem again. A solver
+            inside it must end everywhere in the box, since a study may tabulate points that no
+            campaign visits. If it raises an error there, the study goes on without the table.
         lower: Each input's lower bound.
         upper: Each input's upper bound.
         start: The first reference. It and its first probes should be safe.
         cost_noise: The σ of a measured cost; 0 for none.
         constraint_noise: The σ of each measured constraint, or one number for them all.
         params: Any pytree of numbers for the plant, which may hold functions and models too.
-            Changing the numbers doesn't compile anew.
+            Changing the numbers doesn't compile anew. A sweep names a model's as ``model.weight``.
         known_constraints: ``f(u) -> values``: further limits that can be computed exactly.
         noise_model: The true noise, where it isn't white Gaussian of the stated σ.
         drift: ``drift(params, cycle) -> params``, for a plant that changes during a campaign.
@@ -138,11 +143,24 @@ class Problem(Displayable, Pytree):
     ) -> Self:
         """A problem around any Python function, such as a SciPy model or an outside program.
 
-        ``simulator(u) -> (cost, constraints)`` gets a float64 NumPy array and must be
-        deterministic. It is called now at the start, and later once for each point that a campaign
-        reaches. If it raises or returns NaN, the campaigns that meet that point fail, and the
-        study names the point. The other arguments are those of ``Problem``. With ``params``, which
-        must be a dict of numbers, it is called as ``simulator(u, params)``.
+        The simulator is called now at the start, and later once for each point that a campaign
+        reaches: never outside the box, and never from two threads at once. The problem and its
+        copies remember the answers, so call this again after you change the simulator. If it raises
+        or returns NaN, the campaigns that meet that point fail, and the study names the point.
+
+        Args:
+            simulator: ``simulator(u) -> (cost, constraints)``, which gets a float64 NumPy array and
+                must be deterministic. With ``params``, which must then be a dict of numbers, it is
+                called as ``simulator(u, params)``.
+            lower: Each input's lower bound.
+            upper: Each input's upper bound.
+            start: The first reference, which should be safe.
+            cost_noise: The σ of a measured cost.
+            constraint_noise: The σ of each measured constraint.
+            **options: The other arguments of ``Problem``.
+
+        Returns:
+            A problem without derivatives. ``problem.plant.calls`` counts the simulator's calls.
         """
         box = cls(jnp.sum, lower, upper, start, cost_noise)
         plant = PythonPlant(simulator, box.start, options.get("params"))
@@ -187,9 +205,14 @@ class Problem(Displayable, Pytree):
         return Task(lower, upper, start, noise, known, dials, safe_radius, contexts, *uneven)
 
     def evaluate(self, point: Numbers, cycle: Numbers = 0) -> tuple[Array, Array]:
-        """The true cost and constraints at a point, or at points of shape ``(..., n)``.
+        """The true cost and constraints, without noise.
 
-        ``cycle`` matters only if the plant drifts.
+        Args:
+            point: In the user's units, contexts included; shape ``(n,)``, or ``(..., n)`` for many.
+            cycle: It matters only if the plant drifts.
+
+        Returns:
+            The cost, shape ``(...)``, and the constraints, shape ``(..., m)``.
         """
         point = jnp.atleast_1d(jnp.asarray(point, float))
         if point.shape[-1] != self.n_inputs:
@@ -202,7 +225,11 @@ class Problem(Displayable, Pytree):
         return values[..., 0], values[..., 1:]
 
     def replace(self, **changes: Any) -> Self:
-        """A checked copy with some fields changed. Changing the plant forgets its optimum."""
+        """A checked copy with some fields changed. Changing the plant forgets its optimum.
+
+        Args:
+            **changes: New values of any fields. The functions are taken anew, as they are now.
+        """
         kept = {name for name, value in changes.items() if isinstance(value, Snapshot)}
         # Another course of the same contexts leaves the optimum at each of their values.
         contexts = changes.get("contexts", self.contexts)
@@ -234,7 +261,8 @@ class Problem(Displayable, Pytree):
         Args:
             params: Arrays with a row for each plant, or ``draw(key) -> params``. A dict needs only
                 the entries that vary.
-            start: An array with a row for each plant, or ``draw(key) -> start``.
+            start: An array with a row for each plant, or ``draw(key) -> start``. One that is drawn
+                outside the box makes its campaign fail.
             optimal_cost: Each listed plant's optimal cost, which gives the gap: an array, or a
                 Python function of one plant's params, which is called now for each.
             plants: Draw this many plants now, as a list. By default each campaign draws its own.
@@ -289,19 +317,34 @@ class Problem(Displayable, Pytree):
         return None if found is None else found[0]
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a surrogate to a JSON file, which ``Problem.load`` reads without the simulator."""
+        """Write a surrogate to a JSON file, which ``Problem.load`` reads without the simulator.
+
+        Args:
+            path: Where to write it.
+        """
         file.write(self, path)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], **options: Any) -> Self:
-        """Read a saved surrogate. Give again those of its arguments that were code."""
+        """Read a surrogate that ``save`` wrote.
+
+        Args:
+            path: The JSON file.
+            **options: Arguments of ``Problem``. Give again those that were code, such as
+                ``noise_model`` or ``contexts``.
+        """
         arguments, uncertain = file.read(path, options)
         if uncertain:
             warnings.warn(f"{path} holds one plant; call uncertain(...) on it again", stacklevel=2)
         return cls(**arguments)
 
     def draw(self, key: Array, index: Numbers | None = None) -> Self:
-        """One plant of an uncertain problem. ``index`` picks from a list, or else ``key`` does."""
+        """One plant of an uncertain problem, as a problem of its own.
+
+        Args:
+            key: A JAX key, from which the samplers draw.
+            index: Picks from a list of plants; by default the key does.
+        """
         if self.uncertainty is None:
             return self
         fields = self.uncertainty.draw(self.params, (self.lower, self.upper), key, index)

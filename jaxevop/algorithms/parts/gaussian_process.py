@@ -202,15 +202,23 @@ class GaussianProcess(Model):
         return self._prediction(points, self.state.mean, self.state.variance)
 
     def tracking(self, points: Array) -> Self:
-        """The model that tracks these points, shape ``(tracks, n)``, from now on."""
+        """The model that tracks other points from now on.
+
+        Args:
+            points: Scaled, shape ``(tracks, n)``.
+        """
         mean, variance = self._posterior(points)
         return self.with_state(self.state._replace(tracked=points, mean=mean, variance=variance))
 
     def constraints_after(self, point: Array, deviations: Numbers) -> tuple[Array, Array]:
         """The constraints' means and deviations at the tracked points, after an imagined reading.
 
-        That is made at a point of shape ``(n,)``, and lies so many of the posterior's standard
-        deviations above its mean. The results have shape ``(P, m)``.
+        Args:
+            point: Where that is made, shape ``(n,)``.
+            deviations: How many of the posterior's standard deviations it lies above the mean.
+
+        Returns:
+            Two arrays of shape ``(P, m)``.
         """
         state, inverse = self.state, self.state.inverse_lengths
         inverse = inverse if len(inverse) == 1 else inverse[1:]

@@ -62,11 +62,20 @@ class GridProposal(Proposal):
 
     @abc.abstractmethod
     def next_point(self, now: Situation, survey: Survey) -> Array:
-        """The number of the point to try."""
+        """The number of the point to try.
+
+        Args:
+            now: The domain, the model, the safe set and the last recommendation.
+            survey: What is known on the grid.
+        """
 
     @abc.abstractmethod
     def best_point(self, survey: Survey) -> Array:
-        """The number of the point to recommend."""
+        """The number of the point to recommend.
+
+        Args:
+            survey: What is known on the grid.
+        """
 
     def probes(self, now: Situation) -> Probes:
         """The next point."""
@@ -123,7 +132,12 @@ class SafeOptProposal(GridProposal):
     standardised: bool = static(default=True)
 
     def next_point(self, now: Situation, survey: Survey) -> Array:
-        """The widest interval, in amplitudes, of any output."""
+        """The widest interval, in amplitudes, of any output.
+
+        Args:
+            now: The domain, the model, the safe set and the last recommendation.
+            survey: What is known on the grid.
+        """
         if self.ucb:
             return survey.least(survey.mean[:, 0] - survey.doubt[:, 0])
         relative, minimisers = survey.doubt / now.model.state.amplitude[None], survey.minimisers
@@ -139,7 +153,11 @@ class SafeOptProposal(GridProposal):
         return jnp.where(found & (widths[expander] > widths[best]), expander, best)
 
     def best_point(self, survey: Survey) -> Array:
-        """The least upper bound."""
+        """The least upper bound.
+
+        Args:
+            survey: What is known on the grid.
+        """
         return survey.least(survey.mean[:, 0] + survey.doubt[:, 0])
 
     def _first_expander(self, now: Situation, survey: Survey, order: Array) -> tuple[Array, Array]:
@@ -179,13 +197,22 @@ class LosboProposal(GridProposal):
     lipschitz: Lipschitz
 
     def next_point(self, now: Situation, survey: Survey) -> Array:
-        """The widest interval, in amplitudes, of any output."""
+        """The widest interval, in amplitudes, of any output.
+
+        Args:
+            now: The domain, the model, the safe set and the last recommendation.
+            survey: What is known on the grid.
+        """
         expanders = survey.safe & jnp.any(survey.outside) & _can_reach(self.lipschitz, now, survey)
         widths = jnp.max(survey.doubt / now.model.state.amplitude[None], axis=1)
         return jnp.argmax(jnp.where(survey.minimisers | expanders, widths, -1))
 
     def best_point(self, survey: Survey) -> Array:
-        """The least mean."""
+        """The least mean.
+
+        Args:
+            survey: What is known on the grid.
+        """
         return survey.least(survey.mean[:, 0])
 
 

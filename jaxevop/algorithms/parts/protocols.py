@@ -32,7 +32,13 @@ class Readings(NamedTuple):
 
     @classmethod
     def of(cls, task: Task, probes: Probes, measured: Array) -> Self:
-        """What ``tell`` is given, with the σ of ``task.noise_of``."""
+        """What ``tell`` is given, with the σ of ``task.noise_of``.
+
+        Args:
+            task: The process.
+            probes: The p experiments.
+            measured: Their readings, shape ``(p, k)``, with NaN where one is missing.
+        """
         measured = jnp.asarray(measured, float)
         noise = task.noise_of(measured)
         usable = jnp.asarray(probes.made)[:, None] & jnp.isfinite(measured)
@@ -40,7 +46,12 @@ class Readings(NamedTuple):
 
     @classmethod
     def first(cls, task: Task, measured: Array) -> Self:
-        """What ``init`` is given."""
+        """What ``init`` is given.
+
+        Args:
+            task: The process.
+            measured: The readings at the start, shape ``(k,)``.
+        """
         start = Probes(jnp.asarray(task.start)[None], jnp.ones(1, bool))
         return cls.of(task, start, jnp.asarray(measured)[None])
 
@@ -71,7 +82,11 @@ class Part(Pytree, abc.ABC):
     state: Any = None
 
     def with_state(self, state: Any) -> Self:
-        """A copy with another state."""
+        """A copy with another state.
+
+        Args:
+            state: Of the same structure and shapes in every cycle.
+        """
         return unchecked(self, state=state)
 
 
@@ -80,18 +95,34 @@ class Model(Part):
 
     @abc.abstractmethod
     def init(self, first: Readings) -> Self:
-        """The model that knows the first experiment alone."""
+        """The model that knows the first experiment alone.
+
+        Args:
+            first: The first experiment's readings. Some may be missing.
+        """
 
     @abc.abstractmethod
     def observe(self, readings: Readings) -> Self:
-        """The model that also knows these. It must pass over those that aren't usable."""
+        """The model that also knows these. It must pass over those that aren't usable.
+
+        Args:
+            readings: One cycle's readings.
+        """
 
     @abc.abstractmethod
     def predict(self, points: Array) -> Prediction:
-        """The outputs at points of shape ``(p, n)``."""
+        """What it expects of the true outputs at some points.
+
+        Args:
+            points: Scaled, shape ``(p, n)``.
+        """
 
     def centred(self, point: Array) -> Self:
-        """The same knowledge a cycle later, kept about another point. Only local models care."""
+        """The same knowledge a cycle later, kept about another point. Only local models care.
+
+        Args:
+            point: Scaled, shape ``(n,)``.
+        """
         return self
 
 
@@ -99,19 +130,38 @@ class SafeSet(Part):
     """Says which points may be tried: those where it bounds every constraint by 0."""
 
     def init(self, model: Any, first: Readings) -> Self:
-        """The safe set after the first experiment, which the model has taken in."""
+        """The safe set after the first experiment, which the model has taken in.
+
+        Args:
+            model: The algorithm's ``Model``.
+            first: The first experiment's readings. Some may be missing.
+        """
         return self
 
     def observe(self, model: Any, readings: Readings) -> Self:
-        """The safe set after more. One that rests on the model alone needn't learn anything."""
+        """The safe set after more. One that rests on the model alone needn't learn anything.
+
+        Args:
+            model: The model, which has taken them in.
+            readings: One cycle's readings.
+        """
         return self
 
     @abc.abstractmethod
     def upper_bounds(self, model: Any, points: Array) -> Array:
-        """A bound on each measured constraint at points of shape ``(p, n)``; shape ``(p, m)``."""
+        """A bound on each measured constraint at some points, shape ``(p, m)``.
+
+        Args:
+            model: The algorithm's ``Model``.
+            points: Scaled, shape ``(p, n)``.
+        """
 
     def tracked_bounds(self, model: Any) -> Array:
-        """The same at the points that a ``GaussianProcess`` tracks, which may be quicker."""
+        """The bounds at the points that a model tracks, which may be quicker.
+
+        Args:
+            model: A ``GaussianProcess``.
+        """
         return self.upper_bounds(model, model.tracked.points)
 
 
@@ -131,12 +181,20 @@ class Situation(NamedTuple):
     reference: Array
 
     def is_safe(self, points: Array) -> Array:
-        """Which points of shape ``(p, n)`` lie in the domain and in the safe set."""
+        """Which points lie in the domain and in the safe set, shape ``(p,)``.
+
+        Args:
+            points: Scaled, shape ``(p, n)``.
+        """
         bounds = self.safe_set.upper_bounds(self.model, points)
         return self.domain.permits(points) & jnp.all(bounds <= 0, axis=1)
 
     def is_given_safe(self, points: Array) -> Array:
-        """Which lie in the domain and are safe on the user's word: the start, and its ball."""
+        """Which lie in the domain and are safe on the user's word: the start, and its ball.
+
+        Args:
+            points: Scaled, shape ``(p, n)``.
+        """
         return self.domain.is_given_safe(points)
 
 
@@ -169,23 +227,45 @@ class Proposal(Part):
     keeps_to_steps: ClassVar[bool] = False
 
     def init(self, now: Situation, key: Array) -> Self:
-        """The proposal after the first experiment. The key is the campaign's own."""
+        """The proposal after the first experiment.
+
+        Args:
+            now: The domain, the model, the safe set and the last recommendation.
+            key: A JAX key that is the campaign's own.
+        """
         return self
 
     @abc.abstractmethod
     def probes(self, now: Situation) -> Probes:
-        """The next experiments. Any that the domain doesn't permit are left out afterwards."""
+        """The next experiments. Any that the domain doesn't permit are left out afterwards.
+
+        Args:
+            now: The domain, the model, the safe set and the last recommendation.
+        """
 
     @abc.abstractmethod
     def recommend(self, now: Situation) -> Array:
-        """The best point that it holds to be safe, shape ``(n,)``."""
+        """The best point that it holds to be safe, shape ``(n,)``.
+
+        Args:
+            now: The domain, the model, the safe set and the last recommendation.
+        """
 
     def in_context(self, now: Situation) -> tuple[Self, Model, Array]:
-        """Itself, the model and the recommendation, once the contexts have their new values."""
+        """Itself, the model and the recommendation, once the contexts have their new values.
+
+        Args:
+            now: With the new values in ``domain.context`` and in the reference.
+        """
         return self, now.model, self.recommend(now)
 
     def decide(self, now: Situation, readings: Readings) -> Decision:
-        """End a cycle whose readings the model has taken in. Override it to keep a state."""
+        """End a cycle whose readings the model has taken in. Override it to keep a state.
+
+        Args:
+            now: The domain, the model, the safe set and the last recommendation.
+            readings: One cycle's readings.
+        """
         reference = self.recommend(now)
         stalled = ~jnp.any(readings.usable) | ~now.is_safe(reference[None])[0]
         moved = jnp.any(reference != now.reference)

@@ -82,13 +82,22 @@ class Lipschitz(Pytree):
         return cls(jnp.broadcast_to(given, (m, n)) * widths, 1 if given.shape == (m, n) else 2)
 
     def rise(self, offsets: Array) -> Array:
-        """The most that each constraint changes over offsets ``(..., n)``; shape ``(..., m)``."""
+        """The most that each constraint changes over some offsets, shape ``(..., m)``.
+
+        Args:
+            offsets: Scaled, shape ``(..., n)``.
+        """
         constants = jnp.expand_dims(self.constants, range(offsets.ndim - 1))
         terms = jnp.abs(offsets[..., None, :] * constants)
         return jnp.sum(terms, axis=-1) if self.power == 1 else magnitude(terms)
 
     def least_rise(self, grid: Grid, targets: Array) -> Array:
-        """The same from each point of a grid to the nearest of some others, shape ``(G, m)``."""
+        """The rise from each point of a grid to the nearest of some others, shape ``(G, m)``.
+
+        Args:
+            grid: Of G points.
+            targets: Which of them are those others, shape ``(G,)``.
+        """
         units = jnp.max(self.constants, axis=1, keepdims=True)  # lest squares overflow
         sums = grid.least_sums(targets, safe_divide(self.constants, units), self.power)
         rises = (sums if self.power == 1 else safe_sqrt(sums)) * units.T
