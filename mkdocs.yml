@@ -48,6 +48,7 @@ nav:
       - comparing.md
       - shield.md
       - your-plant.md
+      - real-plants.md
       - surrogates.md
       - campaigns.md
       - campaign-settings.md
@@ -74,6 +75,7 @@ nav:
       - evidence/rivals.md
       - evidence/intervals.md
       - evidence/campaigns.md
+      - evidence/plants.md
       - evidence/shield.md
       - evidence/suite.md
       - evidence/rare-events.md

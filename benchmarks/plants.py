@@ -8,6 +8,8 @@ import numpy as np
 
 import jaxevop as je
 from benchmarks import sections
+from benchmarks.shield import RECKLESS, steepest
+from jaxevop.simulation.settings import assign
 from jaxevop.studies.suite import gap_left
 
 PERIODS = np.array([23.0, 41.0, 67.0])
@@ -87,14 +89,77 @@ def context_problems(course=wander):
     return {problem.name: problem for problem in problems}
 
 
-def ignoring():
-    """The risk of `Evop`, which never sees the context; in brackets, the share of the gap left."""
-    sections.header("Problem", "Wandering", "After a jump")
-    for pair in zip(context_problems().values(), context_problems(jump).values(), strict=True):
-        found = (je.study(problem, je.Evop(), 2000, 100) for problem in pair)
-        sections.row(pair[0].name, *(f"{x.risk.value:.2g} ({gap_left(x):.2f})" for x in found))
+ALGORITHMS = {
+    "Evop": (lambda problem: je.Evop(), 10_000),
+    "PooledEvop": (lambda problem: je.PooledEvop(), 4000),
+    "Shielded": (lambda problem: je.Shielded(RECKLESS, steepest(problem)), 4000),
+    "SafeOpt": (lambda problem: je.SafeOpt(), 64),
+    "Losbo": (lambda problem: je.Losbo(steepest(problem)), 64),
+    "SafeLineBO": (lambda problem: je.SafeLineBO(), 64),
+    "LogBarrier": (lambda problem: je.LogBarrier(), 4000),
+}
+"""Each with the number of its campaigns. The Gaussian processes are much slower."""
+
+
+def cell(result):
+    """The risk; in brackets, the share of the gap that is left; and how often it abstained."""
+    text = f"{result.risk.value:.2g} ({gap_left(result):.2f})"
+    if result.failed_campaigns:
+        text += f", {result.failed_campaigns} failed"
+    if cycles := result.uncertified.cycles:
+        text += f", {100 * cycles / result.campaigns / result.settings['cycles']:.2g}%"
+    return text
+
+
+def contexts(arguments):
+    """Risk (gap left), and the share of 100 cycles in which nothing was known to be safe."""
+    names = arguments.algorithms or ["Evop", "PooledEvop", "Shielded", "SafeOpt"]
+    sections.header("Problem", "Context", *(f"`{name}`" for name in names))
+    for course in (wander, jump):
+        for problem in context_problems(course).values():
+            cells = []
+            for name in names:
+                build, campaigns = ALGORITHMS[name]
+                too_slow = name in ("SafeOpt", "Losbo") and problem.n_inputs > 3
+                cells.append(
+                    "" if too_slow else cell(je.study(problem, build(problem), campaigns, 100))
+                )
+            sections.row(problem.name, course.__name__, *cells)
+
+
+FAULTS = {
+    "None": {},
+    "1% missing": {"noise_model.missing": 0.01},
+    "20% missing": {"noise_model.missing": 0.2},
+    "1% off by 20σ": {"noise_model.outliers": 0.01},
+    "1% missing, 1% off": {"noise_model.missing": 0.01, "noise_model.outliers": 0.01},
+    "2% of the reading, stated": {"noise_model.relative": 0.02, "relative_noise": 0.02},
+    "2% of the reading, not stated": {"noise_model.relative": 0.02},
+    "10% carried over": {"carry_over": 0.1},
+    "30% carried over": {"carry_over": 0.3},
+    "60% carried over": {"carry_over": 0.6},
+}
+
+
+def readings(arguments):
+    """Risk (gap left) after 120 experiments with each fault, on `feed` with a steady context."""
+    problem = je.Problem(
+        lambda u: _feed(jnp.append(u, 0.5)),
+        *([0, 0], [1, 1], [0.1, 0.15], 0.005, 0.01),
+        optimal_cost=0.245,
+        noise_origin=[0, -1.1],  # the instrument reads the sum of the inputs
+    )
+    names = arguments.algorithms or ALGORITHMS
+    known = {f"`{name}`": (ALGORITHMS[name][0](problem), ALGORITHMS[name][1]) for name in names}
+    # With every option on, at 0 if need be, each algorithm is compiled once.
+    off = {name: 0.0 for fault in FAULTS.values() for name in fault}
+    sections.header("Fault", *known)
+    for name, fault in FAULTS.items():
+        faulty, _ = assign(problem, je.Evop(), off | fault)
+        sections.row(name, *(cell(je.study(faulty, *x, experiments=120)) for x in known.values()))
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    sections.run(__doc__, [ignoring])
+    only = {"nargs": "+", "choices": ALGORITHMS, "help": "run only these"}
+    sections.run(__doc__, [contexts, readings], options={"--algorithms": only})
