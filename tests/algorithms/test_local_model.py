@@ -6,11 +6,13 @@ import pytest
 from scipy import optimize
 
 import jaxevop as je
-from jaxevop.algorithms.parts.local.kalman import blank_filter
+from jaxevop.algorithms.parts.local.kalman import Cycle, blank_filter
 from jaxevop.algorithms.parts.local.moves import constrained_move
 from jaxevop.algorithms.parts.local.safe_set import safe_fraction
 
 pytestmark = pytest.mark.usefixtures("float64")
+
+UNEVEN = np.linspace(0.5, 2, 18).reshape(9, 2)  # each reading's variance, over its output's
 
 
 def features(x):
@@ -20,23 +22,25 @@ def features(x):
 @jax.jit
 def fitted(first, noise, offsets, measured, made):
     prior = blank_filter(first, offsets.shape[1]).with_prior(noise, noise, 0.5)
-    return prior, prior.observe(offsets, measured, made)[0]
+    cycle = Cycle(offsets, measured, noise * UNEVEN, made)
+    return prior, prior.observe(cycle, (-np.inf, np.inf))[0]
 
 
 def example():
     rng = np.random.default_rng(0)
     offsets, measured = rng.uniform(-1, 1, (9, 3)), rng.normal(size=(9, 2))
-    data = np.array([0.3, -0.2]), np.array([0.25, 0.04]), offsets, measured, np.arange(9) != 4
+    made = np.arange(9)[:, None] != [4, 7]
+    data = np.array([0.3, -0.2]), np.array([0.25, 0.04]), offsets, measured, made
     return data, *jax.device_get(fitted(*data))
 
 
-def test_the_filter_is_bayesian_least_squares_on_the_rows_made():
+def test_the_filter_is_weighted_bayesian_least_squares_on_the_readings_made():
     (_, noise, offsets, measured, made), prior, model = example()
-    design = features(offsets[made])
-    for k in range(2):
-        precision = np.linalg.inv(prior.covariance[k])
-        covariance = np.linalg.inv(precision + design.T @ design / noise[k])
-        mean = covariance @ (precision @ prior.mean[k] + design.T @ measured[made, k] / noise[k])
+    for k, rows in enumerate(made.T):
+        design, precision = features(offsets[rows]), np.linalg.inv(prior.covariance[k])
+        weighted = design.T / (noise[k] * UNEVEN[rows, k])
+        covariance = np.linalg.inv(precision + weighted @ design)
+        mean = covariance @ (precision @ prior.mean[k] + weighted @ measured[rows, k])
         np.testing.assert_allclose(model.covariance[k], covariance, atol=1e-10)
         np.testing.assert_allclose(model.mean[k], mean, atol=1e-10)
 

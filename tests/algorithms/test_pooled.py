@@ -159,11 +159,17 @@ def test_it_learns_a_drift_and_retreats_before_it():
     assert trace.violated.mean() < 0.05
 
 
-def test_a_checkpoint_of_the_first_revision_is_refused_but_opens(tmp_path):
-    shutil.copy(DATA / "checkpoint-pooled-v1.json", tmp_path / "result.json")
-    with pytest.raises(ValueError, match="revision 1 of PooledEvop, and revision 2 decides"):
-        je.study(je.problems.cstr(), je.PooledEvop(), 400, 3, checkpoint=tmp_path)
-    assert je.load(tmp_path).campaigns == 200
+@pytest.mark.parametrize(("revision", "cycles", "count"), [(1, 3, 200), (2, 40, 40)])
+def test_a_checkpoint_of_an_earlier_revision_is_refused_but_opens(
+    tmp_path, revision, cycles, count
+):
+    own = {"worst": lambda trace: trace.constraints.max()} if revision == 2 else None
+    shutil.copy(DATA / f"checkpoint-pooled-v{revision}.json", tmp_path / "result.json")
+    with pytest.raises(ValueError, match=f"revision {revision} of PooledEvop, and revision 3 dec"):
+        je.study(
+            je.problems.cstr(), je.PooledEvop(), 400, cycles, statistics=own, checkpoint=tmp_path
+        )
+    assert je.load(tmp_path).campaigns == count
 
 
 @pytest.mark.slow
@@ -291,9 +297,9 @@ def test_points_count_as_they_were_run():
 
 
 @BOTH
-def test_nan_counts_only_in_rows_that_were_made(algorithm):
+def test_infinity_counts_only_in_rows_that_were_made(algorithm):
     points = 0.5 + np.array([[0, 0], [0, 0], [0.05, 0], [0, 0.05]])
-    measured = np.array([[0], [0], [0.1], [np.nan]])
+    measured = np.array([[0], [0], [0.1], [np.inf]])
     before, after, info = first_cycle(algorithm, points, np.ones(4, bool), measured)
     assert info.status == je.Status.FAILED
     jax.tree.map(np.testing.assert_array_equal, before, after)

@@ -90,14 +90,15 @@ def test_a_code_counts_if_it_is_near_other_readings_or_confirmed_but_an_overflow
     assert (run.tripped, run.measured) == (True, {})
 
 
-def test_an_overflow_in_an_older_record_is_named_and_can_be_corrected(tmp_path):
+def test_an_overflow_in_an_older_record_is_passed_over_and_can_be_corrected(tmp_path):
     campaign, path = started(tmp_path, "pooled", 3), tmp_path / "record.json"
     right = campaign.status().experiments[5].measured["profit"]
     path.write_text(path.read_text().replace(repr(right), "9.9e37"))
-    with pytest.raises(ValueError, match=r"such as profit = 9\.9e\+37 in experiment 6"):
-        operate(campaign, 4)
+    clean = operate(started(None, "pooled", 3), 4).status()
+    spoilt = operate(campaign, 4).status()
+    assert spoilt.reference == pytest.approx(clean.reference, rel=0.02)
     tell(campaign, {"experiment": 6, "profit": right}, correct=True)
-    assert operate(campaign, 2).status().cycles > 3
+    assert operate(campaign, 2).status().cycles > spoilt.cycles
 
 
 def test_a_confirmed_value_is_decided_on_and_not_asked_about_again():

@@ -112,7 +112,9 @@ def test_a_python_simulator_that_reads_a_file(tmp_path):
 
 
 @pytest.mark.skipif(jax.__version__ != "0.10.2", reason="the sample holds that version's digest")
-def test_a_long_checkpoint_of_version_0_2_knows_its_statistic(tmp_path):
+def test_a_long_checkpoint_of_version_0_2_knows_its_statistic(tmp_path, monkeypatch):
+    monkeypatch.setattr(je.PooledEvop, "revision", 2)  # on these readings it still decides so
+
     def resume(statistic):
         (tmp_path / "result.json").write_bytes((DATA / "checkpoint-pooled-v2.json").read_bytes())
         make_long(tmp_path)

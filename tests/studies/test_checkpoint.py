@@ -132,8 +132,11 @@ def test_format_1_keeps_opening_and_resuming(tmp_path):
     assert sweep[1].plants.campaigns.tolist() == [500, 500]
 
 
-def test_a_checkpoint_of_pooled_evop_from_before_the_kernel_resumes_unless_it_has_changed(tmp_path):
+def test_a_checkpoint_of_pooled_evop_from_before_the_kernel_resumes_unless_it_has_changed(
+    tmp_path, monkeypatch
+):
     """Its campaigns all round differently in the kernel, and it learns from what it has rounded."""
+    monkeypatch.setattr(je.PooledEvop, "revision", 2)  # on these readings it still decides so
 
     def resume(algorithm):
         (tmp_path / "result.json").write_bytes((DATA / "checkpoint-pooled-v2.json").read_bytes())

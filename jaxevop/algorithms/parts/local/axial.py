@@ -131,10 +131,11 @@ class AxialProposal(Proposal):
         proposal = self.with_state(self.state._replace(spans=spans, trail=trail))
         proposal, model, moved, blocked = proposal._settled(now, ~waits, read, passing=read)
         reference, multipliers = proposal._recommended(now._replace(model=model))
-        proposal = proposal.with_state(proposal.state._replace(reference_multipliers=multipliers))
+        trail = proposal.state.trail._replace(placed=jnp.array(False))
+        state = proposal.state._replace(reference_multipliers=multipliers, trail=trail)
         stalled = (blocked & ~growing & ~waits) | ~read
         stalled |= safe_set.is_unsure(now.model) & safe_set.is_unsure(model)
-        return Decision(proposal, model, reference, moved, stalled)
+        return Decision(self.with_state(state), model, reference, moved, stalled)
 
     def in_context(self, now: Situation) -> tuple[Self, LocalQuadratic, Array]:
         """The centre gives way as far as the contexts' new values call for."""
@@ -171,7 +172,7 @@ class AxialProposal(Proposal):
     def _settled(
         self, now: Situation, downhill: Array | bool, may_move: Array, passing: Array | bool
     ) -> tuple[Self, LocalQuadratic, Array, Array]:
-        """Itself and the model after the centre's move or retreat, whether it left, and was blocked."""
+        """Itself and the model after a move or a retreat, whether it left, and was blocked."""
         state, move, blocked = self._moved(now, downhill)
         move = jnp.where(may_move, move, 0)
         trail, model, back = state.trail.retreat(now, now.model.moved(move, passing))
@@ -269,7 +270,7 @@ def blind_rise(slopes: Array) -> Array:
 
 
 def _waits(model: LocalQuadratic) -> Array:
-    """Whether a constraint has yet to be measured, or a high reading of one to be measured again."""
+    """Whether a constraint has yet to be measured, or a high reading of one to be repeated."""
     return jnp.any(model.state.suspects[:, 1:] > 0) | ~jnp.all(model.state.started[1:])
 
 

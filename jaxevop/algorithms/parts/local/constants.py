@@ -82,6 +82,9 @@ PACE_RATE = 0.2
 WILD = 4.5
 """The standard deviations beyond which a reading is wild. By chance, 1 in 150,000 is."""
 
+ABSURD = 2.0**20
+"""A reading is cut to so many times its output's size, where float32 still holds their squares."""
+
 SHIFTED = 4.0
 """The same for the mean of a cycle's readings. It must be less, so that one wild reading is enough
 where the only other may be a slip."""
@@ -150,7 +153,7 @@ FORESIGHT = 8.0
 """The cycles of drift for which the centre keeps room, since it needs probes to retreat."""
 
 CONTEXT_ROOM = 2.0
-"""The same in usual steps of the contexts. It may retreat by one radius more once it has seen one."""
+"""The same in usual steps of the contexts. It may give way by a radius more after each."""
 
 DOUBT_DAMPING = 5.0
 LEAST_DAMPING = 0.1
@@ -196,10 +199,6 @@ CHANGES = 3
 TRIALS = (-0.5, -0.2, -0.08, -0.03, 0.03, 0.08, 0.2, 0.5)
 """The changes that are tried on each input, beside one step to each side. They rise geometrically,
 since the right size isn't known."""
-
-CENTRE_READINGS = 3
-"""The centre is measured until its cost is known as well as from so many readings. More would tell
-nearer settings apart, and take more from the probes."""
 
 PENALTY = 100.0
 """The weight of room that is lacking, against the cost. Both have slopes of about 1."""

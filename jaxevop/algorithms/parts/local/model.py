@@ -153,7 +153,10 @@ class LocalQuadratic(Model):
     def init(self, first: Readings) -> Self:
         """It knows each output's value. The next readings set the size of the prior."""
         start, noise, usable = first.points[0], first.noise[0], first.usable[0]
-        measured, contexts = jnp.where(usable, first.values[0], 0), start[np.array(self.contexts, int)]
+        measured, contexts = (
+            jnp.where(usable, first.values[0], 0),
+            start[np.array(self.contexts, int)],
+        )
         units = power_of_two(jnp.maximum(noise, jnp.abs(measured)))
         state = LocalState(
             centre=start,
@@ -192,7 +195,9 @@ class LocalQuadratic(Model):
 
         verdict = wild.judged(kalman, cycle, scores, state.suspects)
         kalman = verdict.applied(kalman, count)
-        level = state.level + jnp.where(state.started & (verdict.shift != 0), kalman.value - prior.value, 0)
+        level = state.level + jnp.where(
+            state.started & (verdict.shift != 0), kalman.value - prior.value, 0
+        )
         before, cautious = state, state.noise
         state = state._replace(filter=kalman)
         if self.estimate_noise:
@@ -224,7 +229,7 @@ class LocalQuadratic(Model):
         return self.moved(self.offsets(point[None])[0])
 
     def moved(self, move: Array, passing: Array | bool = True) -> Self:
-        """The model about a centre that has moved by so many radii, a cycle later if ``passing``."""
+        """The model after a move of so many radii, and a cycle later if time is ``passing``."""
         state, centre = self.state, jnp.clip(self.centre + move * self.radii, 0, 1)
         drifting = passing & state.history.can_learn_drift(self.filter)
         level = state.level + jnp.where(drifting, self.filter.drift, 0)
@@ -243,7 +248,9 @@ class LocalQuadratic(Model):
             value = jnp.sum(bends * step[None] ** 4, axis=1) / 36
             state = state._replace(filter=state.filter.doubted(value, 0 * value, 0 * bends, bends))
         # The first reading says nothing of another point until there are slopes.
-        return self.with_state(state._replace(measured=state.started | (state.measured & jnp.all(move == 0))))
+        return self.with_state(
+            state._replace(measured=state.started | (state.measured & jnp.all(move == 0)))
+        )
 
     def in_context(self, centre: Array) -> Self:
         """The model about the same settings under the contexts' next values, given as a point."""
@@ -274,7 +281,11 @@ class LocalQuadratic(Model):
         """The state in units that suit some readings and with their σ, and they in those units."""
         usable = readings.usable
         offsets = self.offsets(readings.points, jnp.any(usable, axis=1))
-        values = jnp.where(usable, readings.values, 0)
+        values, kalman = jnp.where(usable, readings.values, 0), self.filter
+        # In the units of an absurd reading, all that is known would round to nothing.
+        most = constants.ABSURD * (jnp.abs(kalman.value) + safe_sqrt(kalman.noise))
+        most = jnp.where(self.state.started & (most > 0), most * self.state.units, jnp.inf)[None]
+        values = jnp.where(jnp.abs(values) > most, jnp.where(values > 0, most, -most), values)
         state = self.state.in_units_of(values)
         values, noise = (x * (1 / state.units[None]) for x in (values, readings.noise))
         noise, count = jnp.where(usable, noise, 0) ** 2, jnp.sum(usable, axis=0, dtype=float)

@@ -75,7 +75,7 @@ class OnSteps(Moves):
         rises = steps * (kalman.slopes[:1] + steps * kalman.curvatures[:1] / 2)
         doubt = kalman.value_deviation[0]
         close = (steps != 0) & (jnp.abs(rises) < constants.LIKELY * doubt)
-        needed = jnp.any(close) & (constants.CENTRE_READINGS * doubt**2 > kalman.noise[0])
+        needed = jnp.any(close) & (doubt**2 > kalman.noise[0])
         needed &= jnp.all(self.now.model.state.started)
         dearest = jnp.argmax(kalman.means(probes / self.now.model.radius)[:, 0])
         return jnp.where((needed & (np.arange(len(probes)) == dearest))[:, None], 0, probes)
@@ -136,7 +136,9 @@ class OnSteps(Moves):
             moves = jnp.where(np.eye(len(steps), dtype=bool), steps[None] * model.radius, 0)
             permitted = domain.permits(model.centre[None] + moves)
             safe = jnp.all(((bounds <= 0) & model.state.started[:, None])[1:], axis=0)
-            return jnp.where(permitted & (safe | (jnp.abs(steps) <= safe_set.depth(model))), steps, 0)
+            return jnp.where(
+                permitted & (safe | (jnp.abs(steps) <= safe_set.depth(model))), steps, 0
+            )
 
         down, up = map(kept, self._beside(0 * model.centre))
         return down, up

@@ -12,7 +12,7 @@ from jaxevop.algorithms.parts.local.kalman import deviation
 from jaxevop.algorithms.parts.local.model import LocalQuadratic
 from jaxevop.algorithms.parts.protocols import Situation
 from jaxevop.core.numerics import safe_norm
-from jaxevop.core.pytree import choose
+from jaxevop.core.pytree import choose, unchecked
 from jaxevop.core.task import BOUND_TOLERANCE
 
 
@@ -44,19 +44,21 @@ class Trail(NamedTuple):
         was_safe: Whether any has been shown to be safe. Until then there is nowhere to go back to.
         lost: Whether the centre is no longer shown to be safe.
         halted: Whether it is not even likely to be, so that nothing may be tried.
+        placed: Whether it was put there from outside since the last readings.
     """
 
     visits: Visits
     was_safe: Array
     lost: Array
     halted: Array
+    placed: Array
 
     @classmethod
     def begun(cls, now: Situation) -> Self:
         """The trail after the first experiment."""
         state, no = now.model.state, jnp.array(False)
         bounds = state.filter.value + now.safe_set.lesser.margin * deviation(state.noise)
-        return cls(Visits.of(now.model), jnp.all((state.measured & (bounds <= 0))[1:]), no, no)
+        return cls(Visits.of(now.model), jnp.all((state.measured & (bounds <= 0))[1:]), no, no, no)
 
     def extended(self, now: Situation, read: Array) -> Self:
         """With the centre in it, if that was just ``read``: anew, or in place of the same point."""
@@ -70,12 +72,12 @@ class Trail(NamedTuple):
         return self._replace(visits=visits, was_safe=self.was_safe | safe)
 
     def judged(self, now: Situation) -> Self:
-        """How it stands at a centre that must stay where it is."""
+        """How it stands at a centre that was put there from outside."""
         lost = self.was_safe & ~now.safe_set.certifies(now.model)
-        return self._replace(lost=lost, halted=lost & ~_stands(now)[1])
+        return self._replace(lost=lost, halted=lost & ~_stands(now)[1], placed=jnp.array(True))
 
     def retreat(self, now: Situation, moved: LocalQuadratic) -> tuple[Self, LocalQuadratic, Array]:
-        """Go back if the centre leaves no room for a probe, either before its move or after it.
+        """Go back if the centre isn't shown to be safe, either before its move or after it.
 
         It goes to the nearest visit that leaves the whole margin, or else to the likeliest one.
 
@@ -83,7 +85,7 @@ class Trail(NamedTuple):
             The trail, the model about the centre that is taken, and whether that is a visit.
         """
         after = now._replace(model=moved)
-        cornered = self.was_safe & ~_has_room(now) & ~_has_room(after)
+        cornered = self.was_safe & ~_has_room(now, self.placed) & ~_has_room(after, self.placed)
         no, blank = jnp.array(False), jnp.zeros_like(moved.filter.value)
         goes, lost, halted, point, value, doubt = jax.lax.cond(
             cornered,
@@ -94,7 +96,7 @@ class Trail(NamedTuple):
         return self._replace(lost=lost, halted=halted), moved.with_state(model), goes
 
     def _way_back(self, now: Situation) -> tuple[Array, ...]:
-        """Whether to go, ``lost`` and ``halted`` after that, and where to, with the outputs there."""
+        """Whether to go, ``lost`` and ``halted`` after that, where to, and the outputs there."""
         (domain, model, safe_set, _), visits = now, self.visits
         kalman, units = model.filter, model.state.units[None, 1:]
         points = domain.nearest(visits.points)
@@ -120,10 +122,16 @@ class Trail(NamedTuple):
         return goes, lost, lost & ~goes & ~stands, points[best], value, doubt
 
 
-def _has_room(now: Situation) -> Array:
-    """Whether the centre keeps the whole margin. A context can take it past a known constraint."""
-    room = ~now.safe_set.is_unsure(now.model)
-    return room & now.domain.permits(now.model.centre) if now.domain.task.contexts else room
+def _has_room(now: Situation, placed: Array) -> Array:
+    """Whether the centre may stay. A context can take it past a known constraint.
+
+    One that was ``placed`` needs the whole margin: it may have been chosen under other limits, and
+    with less, no probe would be safe but a repeat of itself.
+    """
+    domain, model, safe_set, _ = now
+    margin = jnp.where(placed, safe_set.margin, safe_set.lesser.margin)
+    room = ~unchecked(safe_set, margin=margin).is_unsure(model)
+    return room & domain.permits(model.centre) if domain.task.contexts else room
 
 
 def _stands(now: Situation) -> tuple[Array, Array]:

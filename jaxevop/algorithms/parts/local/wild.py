@@ -47,7 +47,7 @@ class Verdict(NamedTuple):
 def limits(cycle: Cycle, suspects: Array, second_try: Array) -> tuple[Array, Array]:
     """The least and the greatest score at which each reading is taken in, shape ``(p, k)``.
 
-    A high one is believed when it comes again, and so is any in the ``second_try`` of a first cycle.
+    A high one is believed when it comes again, and any in the ``second_try`` of a first cycle.
     """
 
     def again() -> Array:
