@@ -97,7 +97,7 @@ def forecast_of(
     rng = np.random.default_rng(seed)
     plants = _Plants(settings, fits, count, rng)
     with jax.enable_x64(True):
-        copies = jax.tree.map(lambda x: x[None].repeat(count, 0), (knowledge.state, position))
+        copies = jax.tree.map(lambda x: x[None][np.zeros(count, int)], (knowledge.state, position))
     state, position = copies
     now = np.tile(settings.scale(last.reference), (count, 1, 1))
     present = plants.outputs(now)[0][:, 0, 0]

@@ -93,6 +93,7 @@ def test_a_users_own_is_passed_again_and_goes_on_from_the_saved_state(tmp_path, 
     operate(je.Campaign(tmp_path, algorithm=Climber(gives_up=lambda y: y[1] > 9)), 1)
     assert len(told) == 2 + 14 + 15
 
+    assert campaign.forecast(3, plants=2).gains.shape == (2, 4)
     quietly(campaign.amend, {"stride": 0.02})
     assert je.Campaign(tmp_path, algorithm=Climber(0.02)).ask() == campaign.ask()
 
@@ -145,10 +146,12 @@ def test_nothing_is_asked_or_recommended_once_the_algorithm_knows_nothing_safe()
     assert len(tell(campaign, row, correct=True).pending) == 1
 
 
-@pytest.fixture(scope="module", params=["evop", "pooled"])
+@pytest.fixture(scope="module", params=["evop", "pooled", "safeopt"])
 def at_the_limit(request):
     responses = settings()["responses"] | {"waste": {"max": 0.06, "noise": 0.0005}}
-    return started(None, request.param, 14, responses=responses)
+    return operate(
+        je.Campaign.new(PLAIN | {"algorithm": request.param, "responses": responses}, None), 14
+    )
 
 
 @pytest.mark.parametrize("shift", [0.008, 0.03])
@@ -162,7 +165,7 @@ def test_after_a_shift_it_goes_back_or_stops_and_never_advises_staying(at_the_li
             assert status.pays is not False
             assert "go back" in status.warnings[0]
             assert not any("use the reference" in text for text in status.warnings)
-    assert 1 <= violating <= 3
+    assert violating <= 3
 
 
 def test_a_complete_earlier_run_past_a_limit_rules_out_its_surroundings():

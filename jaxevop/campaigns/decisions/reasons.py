@@ -66,7 +66,7 @@ def explain(record: Record, decision: Decision, account: Account | None) -> str:
 
 def still_violating(limits: list[Limit]) -> str:
     """The reason for asking nothing of an algorithm that goes on past some limits."""
-    return f"stopped: two cycles in a row passed {listed(limits)}, and so would the next"
+    return f"stopped: recent cycles passed {listed(limits)}, and the next would risk it again"
 
 
 def _why_untold(record: Record, cycle: int) -> str:

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxevop.campaigns.analysis.surface import Surface, readings_of, trusted
+from jaxevop.campaigns.analysis.surface import WARY, Surface, readings_of, trusted
 from jaxevop.campaigns.decisions.adapter import adapter
 from jaxevop.campaigns.decisions.known import KnownLimits, is_in_box
 from jaxevop.campaigns.decisions.retelling import Retelling
@@ -62,22 +62,25 @@ def best_cycle(record: Record, retelling: Retelling, last: int) -> tuple[int | N
 
 
 def shown_violations(record: Record, cycle: int, points: Sequence[Point]) -> list[Limit]:
-    """The limits that were passed in a cycle and the one before, and surely are at some points.
+    """The limits that the latest cycles have passed, and that some points would pass again.
 
-    An algorithm that retreats by itself gets the second cycle to do so.
+    An algorithm that retreats by itself gets a second cycle to do so. After that the points must
+    not be shown to violate, and after a third in four cycles they must be shown not to.
     """
     settings, found = record.settings, []
     for limit in settings.limits if points else ():
-        if not (record.was_passed(limit, cycle - 1) and record.was_passed(limit, cycle)):
+        passed = [k for k in range(cycle - 3, cycle + 1) if record.was_passed(limit, k)]
+        if len(passed) < 2 or cycle not in passed:
             continue
-        # A fit to all readings follows a jump only slowly, so these cycles speak if they can.
-        runs = [e for e in record.experiments if e.is_valid and cycle - 1 <= e.cycle <= cycle]
+        # A fit to all readings follows a jump only slowly, so the latest speak alone if they can.
+        runs = [e for e in record.experiments if e.is_valid and passed[-2] <= e.cycle <= cycle]
         readings = readings_of(runs, limit.response)
-        if len(readings) <= 1 + settings.is_free.sum():
+        if settings.contexts or len(readings) <= 1 + len(settings.inputs):
             readings = trusted(record, limit.response, cycle)
         if readings:
-            means, errors = Surface(settings, limit.response, readings, cycle).at(points)
-            found += [limit] * bool(np.any(limit.sign * (means - limit.value) > errors))
+            means, errors = Surface(settings, limit.response, readings, cycle, WARY).at(points)
+            doubt = -errors if len(passed) == 2 else MARGIN * errors
+            found += [limit] * bool(np.any(limit.sign * (means - limit.value) + doubt > 0))
     return found
 
 
