@@ -7,8 +7,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxevop.campaigns.analysis.surface import readings_of, stated_noise
+from jaxevop.campaigns.analysis.surface import broken_limits, readings_of, stated_noise
 from jaxevop.campaigns.analysis.worksheet import ERROR_LIMIT, Prediction, Worksheet
+from jaxevop.campaigns.decisions.known import KnownLimits
 from jaxevop.campaigns.definition.settings import ROUNDING
 from jaxevop.campaigns.history.record import Experiment, Record
 from jaxevop.campaigns.wording import listed, located, numbered, with_error
@@ -98,7 +99,12 @@ def summary_of(record: Record, warnings: list[str]) -> CampaignSummary:
         confirmed = False
     elif means and len(read) == len(settings.limits):
         confirmed = all(limit.excess(y.value) + y.error <= 0 for limit, y in read) or None
-    is_safe = confirmed is not False and not any(d.stops for d in record.decisions[-1:])
+    is_safe = (
+        confirmed is not False
+        and not any(last.stops for last in record.decisions[-1:])
+        and not broken_limits(record, record.reference)
+        and KnownLimits.of(record).permits(settings.scale(record.reference))
+    )
     violations = [
         e.number
         for e in record.experiments

@@ -67,6 +67,12 @@ def test_a_budget_ends_with_runs_at_the_reference_and_can_be_raised(algorithm, t
     assert campaign.summary().runs == 27
 
 
+def test_confirmation_runs_that_were_called_off_confirm_nothing():
+    campaign = started(None, sheets=3, budget=12)
+    campaign.amend({"budget": 16})
+    assert (operate(campaign, 2).summary().runs, campaign.summary().confirmed) == (16, True)
+
+
 def test_failures_and_their_repeats_stay_within_a_budget():
     campaign = started(None, budget=9)
     for _ in range(12):

@@ -120,8 +120,8 @@ def _serves(record: Record, old: Experiment, new: Experiment | None, tolerance: 
         if not (on_steps and is_current and is_permitted):
             return False
     distance = settings.distance(old.asked, new.asked)
-    if old.confirms:
-        return distance <= settings.resolution
+    if old.confirms or (settings.is_exact and not old.measured):
+        return distance <= settings.last_digit
     return adapter(record).serves(old, distance, tolerance)
 
 
@@ -200,7 +200,7 @@ def _within_budget(record: Record, decision: Decision, asked: int) -> int | None
         return None
     if decision.stops:
         return 0
-    if any(e.confirms for e in record.experiments if e.cycle == cycle):
+    if any(e.confirms and e.dropped != "withdrawn" for e in record.experiments if e.cycle == cycle):
         before = record.decisions[cycle - 1]
         if not record.is_amended(cycle):  # what is handed on must be what these runs tried
             decision.reference, decision.slack = before.reference, before.slack

@@ -146,10 +146,14 @@ class Settings:
         return RESOLUTION * float(self.algorithm.least_radius(100) or self.radius)
 
     @property
+    def is_exact(self) -> bool:
+        """Whether a point may be at the very edge of what is certified, and so mustn't move."""
+        return self.is_shielded or self.algorithm.nominal_radius() is None
+
+    @property
     def last_digit(self) -> float:
-        """The same on a sheet. A certified point may be at the very edge of what is safe."""
-        is_exact = self.is_shielded or self.algorithm.nominal_radius() is None
-        return ALL_DIGITS if is_exact else self.resolution
+        """The fraction of a range that the settings on a sheet resolve."""
+        return ALL_DIGITS if self.is_exact else self.resolution
 
     def task(self, start: Point, known: Callable[..., Any] | None = None) -> Task:
         """What the algorithm is told."""
