@@ -4,6 +4,7 @@ from jaxevop import parts, plots, problems, theory
 from jaxevop.algorithms import (
     Algorithm,
     Evop,
+    GpEvop,
     LipschitzModel,
     LogBarrier,
     Losbo,
@@ -44,6 +45,7 @@ __all__ = [
     "Estimate",
     "Evop",
     "Expectation",
+    "GpEvop",
     "LipschitzModel",
     "LogBarrier",
     "Losbo",

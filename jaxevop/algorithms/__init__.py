@@ -2,6 +2,7 @@
 
 from jaxevop.algorithms.domain import Probes
 from jaxevop.algorithms.evop import Evop
+from jaxevop.algorithms.gp_evop import GpEvop
 from jaxevop.algorithms.log_barrier import LogBarrier
 from jaxevop.algorithms.pooled import PooledEvop
 from jaxevop.algorithms.priors import LipschitzModel
@@ -11,6 +12,7 @@ from jaxevop.algorithms.safe_bo import Losbo, SafeLineBO, SafeOpt
 ALGORITHMS: dict[str, type[Algorithm]] = {
     "evop": Evop,
     "pooled": PooledEvop,
+    "gp-evop": GpEvop,
     "log-barrier": LogBarrier,
     "safeopt": SafeOpt,
     "losbo": Losbo,
@@ -21,6 +23,7 @@ ALGORITHMS: dict[str, type[Algorithm]] = {
 __all__ = [
     "Algorithm",
     "Evop",
+    "GpEvop",
     "LipschitzModel",
     "LogBarrier",
     "Losbo",

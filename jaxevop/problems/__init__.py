@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from jaxevop.problems.builtin.case_studies import cstr, polystyrene, williams_otto
 from jaxevop.problems.builtin.literature import (
+    benoit,
     camel,
     g04,
     g09,
@@ -15,6 +16,7 @@ from jaxevop.problems.builtin.literature import (
 )
 from jaxevop.problems.builtin.quadratics import quadratic
 from jaxevop.problems.builtin.random_problems import random_problem
+from jaxevop.problems.builtin.rough_models import rough_model
 from jaxevop.problems.problem import Problem
 
 SUITE: dict[str, Callable[[], Problem]] = {
@@ -33,12 +35,14 @@ SUITE: dict[str, Callable[[], Problem]] = {
 """The problems on which ``jaxevop suite`` compares algorithms."""
 
 BUILT_IN: dict[str, Callable[[], Problem]] = SUITE | {
+    "benoit": benoit,
     "quadratic": quadratic,
     "random": random_problem,
 }
 """The problems by the names that the command line uses."""
 
 __all__ = [
+    "benoit",
     "camel",
     "cstr",
     "g04",
@@ -49,6 +53,7 @@ __all__ = [
     "quadratic",
     "random_problem",
     "reducer",
+    "rough_model",
     "welded_beam",
     "williams_otto",
     "williams_otto2",

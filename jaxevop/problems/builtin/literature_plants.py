@@ -57,6 +57,37 @@ def williams_otto2(u: Array) -> Outputs:
     return loss, jnp.stack([a - 0.12, 1.5 * third / flow - 0.08])
 
 
+def two_reactions(u: Array) -> Outputs:
+    """A model of ``williams_otto2`` with only A + 2B → P + 2E and A + B + P → 3G."""
+    feed_a, feed_b, z = 1.8275, u[0], 383.15 / (u[1] + 273.15) - 1
+    flow, holdup = feed_a + feed_b, 2105.2
+    k1, k2 = holdup * jnp.exp(-3 - 17 * z), holdup * jnp.exp(-4 - 29 * z)
+
+    def settle(fractions: Array, _: None) -> tuple[Array, None]:
+        """Each balance is solved for its own fraction. Halving the change makes that converge."""
+        a, b, p = fractions
+        a = feed_a / (flow + k1 * b**2 + k2 * b * p)
+        linear = flow + k2 * a * p
+        b = 2 * feed_b / (linear + jnp.sqrt(linear**2 + 8 * k1 * a * feed_b))
+        return (fractions + jnp.stack([a, b, k1 * a * b**2 / (flow + k2 * a * b)])) / 2, None
+
+    a, b, p = jax.lax.scan(settle, jnp.array([0.1, 0.4, 0.1]), length=60)[0]
+    loss = 79.23 * feed_a + 118.34 * feed_b - 1043.38 * flow * p - 2 * 20.92 * k1 * a * b**2
+    return loss, jnp.stack([a - 0.12, 3 * k2 * a * b * p / flow - 0.08])
+
+
+def benoit(u: Array) -> Outputs:
+    """A bowl behind a parabola."""
+    a, b = u
+    return a**2 + b**2 + a * b, 1 - a + b**2 + 2 * b
+
+
+def benoit_model(u: Array) -> Outputs:
+    """The same without a term of each."""
+    a, b = u
+    return a**2 + b**2, 1 - a + b**2
+
+
 def gramacy(u: Array) -> Outputs:
     """A plane, behind a wavy limit and inside a circle."""
     x, y = u
