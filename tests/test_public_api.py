@@ -25,8 +25,6 @@ ROOMS = [
 # Modules in which some docstrings name their arguments only in passing. Don't add to it.
 STILL_TERSE = (
     "jaxevop.algorithms.parts.local",
-    "jaxevop.campaigns",
-    "jaxevop.gest",
 )
 
 
