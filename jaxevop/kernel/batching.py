@@ -36,10 +36,13 @@ def refusal(reason: object) -> ValueError:
     return ValueError(f"path is 'kernel', but {reason}; leave path out to use the plain one")
 
 
-def vmap(function: Callable[[Any], Any], rows: Any, path: Path = "auto") -> Any:
+def vmap(
+    function: Callable[[Any], Any], rows: Any, path: Path = "auto", brief: bool = False
+) -> Any:
     """``jax.vmap(function)(rows)``, in the kernel where that can be done.
 
-    Derivatives are those of ``jax.vmap``, in whatever the function closes over.
+    Derivatives are those of ``jax.vmap``, in whatever the function closes over. ``brief`` is as for
+    ``Kernel``.
     """
     leaves = jax.tree.leaves(rows)
 
@@ -65,6 +68,7 @@ def vmap(function: Callable[[Any], Any], rows: Any, path: Path = "auto") -> Any:
         "jaxpr": jaxpr,
         "shared": len(constants),
         "path": path,
+        "brief": brief,
         "settings": ambient.current(),
     }
 
@@ -115,7 +119,9 @@ def _lower(context: Any, *operands: Any, **params: Any) -> Any:
         try:
             buffer_callback = _callback_for(context.module_context)
             varying = [i >= params["shared"] for i in range(len(operands))]
-            kernel = Kernel(params["jaxpr"], varying, insist=params["path"] == "kernel")
+            kernel = Kernel(
+                params["jaxpr"], varying, insist=params["path"] == "kernel", brief=params["brief"]
+            )
         except UnsupportedError as reason:
             if params["path"] == "kernel":
                 raise refusal(reason) from None

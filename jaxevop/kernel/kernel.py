@@ -37,6 +37,7 @@ class Kernel:
         length: The argument whose length is that ``scan``'s, if nothing else depends on how long
             it is. It may then have any length when the kernel runs.
         insist: False also refuses what ``jax.vmap`` does sooner.
+        brief: Whether it will run only for seconds. It then compiles in about a third of the time.
 
     Attributes:
         scratch_bytes: The memory that one thread works in.
@@ -53,7 +54,9 @@ class Kernel:
         summed: int = 0,
         length: int | None = None,
         insist: bool = True,
+        brief: bool = False,
     ) -> None:
+        self._brief = brief
         try:
             self._compile(closed, varying, summed, length, insist)
         except UnsupportedError:
@@ -67,6 +70,7 @@ class Kernel:
         self, closed: Any, varying: Sequence[bool], summed: int, length: int | None, insist: bool
     ) -> None:
         processor = machine.this_processor()
+        processor = processor._replace(effort=0) if self._brief else processor
         program = interpreter.read(closed, varying)
         if any(x.dtype != x.aval.dtype for x in program.inputs + program.outputs):
             raise UnsupportedError("the kernel takes and gives no random keys")
@@ -79,7 +83,7 @@ class Kernel:
         self._own, self._summed = program.outputs[:own], program.outputs[own:]
         _check_sums(program, self._summed, None if length is None else program.inputs[length])
 
-        code = Builder(self._lanes, costs.unrolled_sizes(program))
+        code = Builder(self._lanes, set() if self._brief else costs.unrolled_sizes(program))
         self._build(code, program)
         self.scratch_bytes = memory.lay_out(code.root, code.lanes)
         if self.scratch_bytes > _MOST_BYTES:

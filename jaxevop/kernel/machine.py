@@ -23,6 +23,7 @@ class Processor(NamedTuple):
         features: Its instruction sets, such as ``+avx2,-avx512f``.
         lanes: How many float32 numbers a vector holds.
         roomy: Whether it has registers enough for two vectors of campaigns at once.
+        effort: LLVM's level of optimisation. Higher ones than 1 make these kernels no faster.
     """
 
     triple: str
@@ -30,6 +31,7 @@ class Processor(NamedTuple):
     features: str
     lanes: int
     roomy: bool = False
+    effort: int = 1
 
     @property
     def architecture(self) -> str:
@@ -98,6 +100,6 @@ class MachineCode:
 
 
 def _target(processor: Processor) -> Any:
-    """Higher levels of optimisation take longer, and make these kernels no faster."""
     target = _llvm().Target.from_triple(processor.triple)
-    return target.create_target_machine(processor.name, processor.features, opt=1, jit=True)
+    name, features = processor.name, processor.features
+    return target.create_target_machine(name, features, opt=processor.effort, jit=True)
