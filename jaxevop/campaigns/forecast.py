@@ -33,6 +33,7 @@ CAVEAT = (
 
 _PLANTS = (32, 256)  # the ends of a 90% range need a few dozen, and 256 resolve a risk of 1%
 _WORK = 2e8  # numbers of state, over all plants and cycles, that take a second or two
+_LEAST_WORK = 30_000  # as which any plant's cycle counts, since a small state may be slow too
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -91,7 +92,7 @@ def forecast_of(
     position = teller.position(knowledge)
     if count is None:
         size = sum(x.size for x in jax.tree.leaves(knowledge.state))
-        work = max(size * max(runs) / len(position.probes.made), 1)
+        work = max(size, _LEAST_WORK) * max(runs) / len(position.probes.made)
         count = 16 * round(np.clip(_WORK / work, *_PLANTS) / 16)
 
     rng = np.random.default_rng(seed)
@@ -182,4 +183,4 @@ def _cycle(algorithm: Algorithm, task: Task, context: Array, rows: Any) -> Any:
             state = algorithm.state_in_context(task, state, context)
         return state, ask(algorithm, task, state), account.status
 
-    return kernel.vmap(one, rows)
+    return kernel.vmap(one, rows, brief=True)
