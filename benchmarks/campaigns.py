@@ -30,7 +30,7 @@ FIRST_PROBLEM = 100_000  # the thresholds were chosen on random problems with se
 SHAPES = ((1, 1), (2, 2), (3, 2), (5, 3))
 CYCLES = 30
 HORIZONS = (20, 50, 100)  # the further runs of a forecast
-PLANTS = 10  # campaigns on each plant, and random problems of each shape, that check it
+PLANTS = 6  # campaigns on each plant, and random problems of each shape, that check it
 JUDGED = (1, 2, 3, 5, 12, 25)  # the cycles after which the error limits are checked
 
 

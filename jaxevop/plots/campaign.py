@@ -61,7 +61,7 @@ def campaign_forecast(forecast: Campaign | Forecast, *, axes: Any = None) -> np.
     counts = found.violated.sum(axis=0).tolist()
     intervals = {hits: binomial(hits, plants, 0.95) for hits in set(counts)}
     risks = 100 * np.array([(x.value, x.low, x.high) for x in map(intervals.get, counts) if x]).T
-    gain = f"gain in {found.goal}" + (f" ({found.unit})" if found.unit else "")
+    gain = f"improvement of {found.goal}" + (f" ({found.unit})" if found.unit else "")
     panels = (
         (gains, BLUE, gain, "median", "90% of the plants"),
         (

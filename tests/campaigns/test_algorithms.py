@@ -98,6 +98,22 @@ def test_a_users_own_is_passed_again_and_goes_on_from_the_saved_state(tmp_path, 
     assert je.Campaign(tmp_path, algorithm=Climber(0.02)).ask() == campaign.ask()
 
 
+@pytest.mark.slow
+def test_a_model_is_passed_again_and_can_be_exchanged(tmp_path):
+    def model(u):
+        profit, waste = truth(*u)
+        return -profit, [waste - 0.08]
+
+    operate(je.Campaign.new(PLAIN | {"algorithm": "gp-evop", "model": model}, tmp_path), 6)
+    with pytest.raises(ValueError, match=r"model = a function, but .* has none"):
+        je.Campaign(tmp_path, algorithm=je.GpEvop())
+    campaign = operate(je.Campaign(tmp_path, algorithm=je.GpEvop(model)), 6)
+    assert truth(**campaign.status().reference)[0] > truth(3.5, 72)[0] + 2
+    assert wastes(campaign).max() <= 0.08
+    quietly(campaign.amend, {"algorithm": je.GpEvop()})
+    assert je.Campaign(tmp_path).ask() == campaign.ask() != []
+
+
 def test_the_command_line_takes_an_algorithm_from_a_file(tmp_path, capsys):
     (tmp_path / "mine.py").write_text(
         "import jaxevop as je\nclass Mine(je.Evop): ...\nalgorithm = Mine()"
