@@ -92,6 +92,7 @@ def context_problems(course=wander):
 ALGORITHMS = {
     "Evop": (lambda problem: je.Evop(), 10_000),
     "PooledEvop": (lambda problem: je.PooledEvop(), 4000),
+    "GpEvop": (lambda problem: je.GpEvop(), 64),
     "Shielded": (lambda problem: je.Shielded(RECKLESS, steepest(problem)), 4000),
     "SafeOpt": (lambda problem: je.SafeOpt(), 64),
     "Losbo": (lambda problem: je.Losbo(steepest(problem)), 64),
@@ -113,14 +114,14 @@ def cell(result):
 
 def contexts(arguments):
     """Risk (gap left), and the share of 100 cycles in which nothing was known to be safe."""
-    names = arguments.algorithms or ["Evop", "PooledEvop", "Shielded", "SafeOpt"]
+    names = arguments.algorithms or ["Evop", "PooledEvop", "GpEvop", "Shielded", "SafeOpt"]
     sections.header("Problem", "Context", *(f"`{name}`" for name in names))
     for course in (wander, jump):
         for problem in context_problems(course).values():
             cells = []
             for name in names:
                 build, campaigns = ALGORITHMS[name]
-                too_slow = name in ("SafeOpt", "Losbo") and problem.n_inputs > 3
+                too_slow = name in ("GpEvop", "SafeOpt", "Losbo") and problem.n_inputs > 3
                 cells.append(
                     "" if too_slow else cell(je.study(problem, build(problem), campaigns, 100))
                 )

@@ -68,7 +68,7 @@ class ModelBased(Algorithm):
         (bound,) = now.safe_set.upper_bounds(now.model, now.reference[None])
         status = cycle_status(jnp.array(True), stalled, moved)
         if task.contexts:
-            safe = now.is_safe(now.reference[None]) | now.is_given_safe(now.reference[None])
+            safe = now.is_safe(now.reference[None]) | now.domain.is_given_safe(now.reference)
             status = jnp.where(safe[0], status, Status.UNCERTIFIED.value)
         return state, Report(status, bound, jnp.zeros_like(bound))
 

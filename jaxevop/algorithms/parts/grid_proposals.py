@@ -83,7 +83,7 @@ class GridProposal(Proposal):
         number = self.next_point(now, survey)
         points, made = _point(now, survey, number)[None], jnp.ones(1, bool)
         if now.domain.context is not None:
-            made = survey.safe[number] | now.is_safe(points) | now.is_given_safe(points)
+            made = survey.safe[number] | now.is_safe(points) | now.domain.is_given_safe(points)
         return Probes(points, made)
 
     def in_context(self, now: Situation) -> tuple[Self, Model, Array]:

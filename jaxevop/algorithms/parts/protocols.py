@@ -189,14 +189,6 @@ class Situation(NamedTuple):
         bounds = self.safe_set.upper_bounds(self.model, points)
         return self.domain.permits(points) & jnp.all(bounds <= 0, axis=1)
 
-    def is_given_safe(self, points: Array) -> Array:
-        """Which lie in the domain and are safe on the user's word: the start, and its ball.
-
-        Args:
-            points: Scaled, shape ``(p, n)``.
-        """
-        return self.domain.is_given_safe(points)
-
 
 class Decision(NamedTuple):
     """How a proposal ends a cycle.
