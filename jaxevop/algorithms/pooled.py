@@ -4,6 +4,7 @@ from dataclasses import KW_ONLY
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxevop.algorithms.domain import Probes, coarsest_step, rounded_up, too_coarse
@@ -34,6 +35,8 @@ class PooledInfo(NamedTuple):
             expects. Far above 1, σ is understated or the plant is rough.
         centre: The centre of the next probes.
         drift: Each output's estimated change in a cycle.
+        kinks: Which constraints, not marked as ``kinked``, have just read far above the smooth fit
+            for the second time in one place.
     """
 
     status: Array
@@ -44,6 +47,7 @@ class PooledInfo(NamedTuple):
     surprise: Array
     centre: Array
     drift: Array
+    kinks: Array = None  # type: ignore[assignment]
 
 
 class PooledEvop(ModelBased):
@@ -89,7 +93,7 @@ class PooledEvop(ModelBased):
         """A quadratic for each output, its upper bounds, and probes along the axes."""
         settings = self._radius, self.length_scale, self.noise_margin, self.estimate_noise
         model = LocalQuadratic(task.start, *settings, task.contexts)
-        safe_set = LocalSafeSet(PROBE_MARGIN * self.noise_margin, task.safe_radius)
+        safe_set = LocalSafeSet(PROBE_MARGIN * self.noise_margin, task.safe_radius, task.kinked)
         return model, safe_set, AxialProposal(self.probe_margin)
 
     def tell(
@@ -105,7 +109,7 @@ class PooledEvop(ModelBased):
         kalman, units = model.filter, model.state.units
         margin, status = safe_set.lesser.margin, cycle_status(finite, stalled, moved)
         (bound,) = kalman.bounds_along(model.offsets(reference[None])[0], [1.0], margin)
-        given = safe_norm(reference - task.start) < safe_set.state
+        given = safe_norm(reference - task.start) < safe_set.state.safe_radius
         bound = jnp.where(model.state.started, bound * units, jnp.inf)
         return state, PooledInfo(
             status=jnp.where(finite & state.proposal.trail.lost, Status.UNCERTIFIED.value, status),
@@ -116,6 +120,7 @@ class PooledEvop(ModelBased):
             surprise=safe_sqrt(kalman.surprise),
             centre=model.centre,
             drift=kalman.drift * units,
+            kinks=model.state.bent[1:] & ~np.isin(np.arange(len(units) - 1), task.kinked),
         )
 
     def centre(self, task: Task, state: ModelBasedState) -> Array:
@@ -168,6 +173,10 @@ class PooledEvop(ModelBased):
     def reported_gradients(self, report: PooledInfo) -> Array:
         """The model's slopes."""
         return report.gradients
+
+    def reported_kinks(self, report: PooledInfo) -> Array:
+        """Those that a repeated high reading shows."""
+        return report.kinks
 
     @property
     def _radius(self) -> Array:

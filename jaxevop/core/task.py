@@ -47,6 +47,7 @@ class Task(Pytree):
             shape, with NaN where the stated one holds. ``with_reading_noise`` sets it.
         log_scale: Which inputs are scaled by their logarithm, shape ``(n,)``; None if none is.
             Only a real campaign has such inputs. ``unscale`` and ``widths`` allow for them.
+        kinked: The indices of the measured constraints whose slopes may jump, in rising order.
     """
 
     lower: Numbers
@@ -61,6 +62,7 @@ class Task(Pytree):
     noise_origin: Numbers | None = None
     reading_noise: Numbers | None = None
     log_scale: Numbers | None = None
+    kinked: tuple[int, ...] = static(default=())
 
     @property
     def widths(self) -> Numbers:

@@ -76,6 +76,9 @@ class Problem(Displayable, Pytree):
         carry_over: The share of the previous experiment's outputs that remains in a reading, as
             when the plant hasn't settled: one number below 1, or one for each output. Costs and
             violations are still those of the settled plant.
+        kinked: The indices, from 0, of the measured constraints that are the largest of several
+            smooth things, as a peak temperature or an overshoot is. Their slopes may jump, so an
+            algorithm that fits a smooth model must near them more slowly.
 
     >>> problem = Problem(lambda u: (u[0] ** 2, [u[0] - 1]), [-2], [2], [0.5], 0.1, [0.01])
     >>> problem.n_inputs, problem.n_constraints, problem.evaluate([0.5])[1].tolist()
@@ -104,6 +107,7 @@ class Problem(Displayable, Pytree):
     relative_noise: Numbers | None = None
     noise_origin: Numbers | None = None
     carry_over: Numbers | None = None
+    kinked: tuple[int, ...] | None = static(default=None)
 
     def __post_init__(self) -> None:
         self._check_box()
@@ -202,7 +206,8 @@ class Problem(Displayable, Pytree):
         known = stored(self, "known_constraints")
         uneven = self.relative_noise, self.noise_origin
         contexts = tuple(self.contexts or ())
-        return Task(lower, upper, start, noise, known, dials, safe_radius, contexts, *uneven)
+        given = known, dials, safe_radius, contexts, *uneven
+        return Task(lower, upper, start, noise, *given, kinked=self.kinked or ())
 
     def evaluate(self, point: Numbers, cycle: Numbers = 0) -> tuple[Array, Array]:
         """The true cost and constraints, without noise.
@@ -380,6 +385,8 @@ class Problem(Displayable, Pytree):
             rows.append(("true noise", repr(self.noise_model)))
         if self.contexts:
             rows.append(("contexts", ", ".join(f"u[{index}]" for index in self.contexts)))
+        if self.kinked:
+            rows.append(("kinked", ", ".join(f"g[{index}]" for index in self.kinked)))
         if self.uncertainty is not None:
             plants = f"{self.n_plants:,} plants" if self.n_plants else "drawn for each campaign"
             rows.append(("uncertain", f"{', '.join(self.uncertainty.varied)}; {plants}"))
@@ -448,6 +455,19 @@ class Problem(Displayable, Pytree):
             checks.require("relative_noise", self.relative_noise, is_share, A_SHARE)
         if self.carry_over is not None:
             checks.require("carry_over", self.carry_over, is_share, A_SHARE)
+        if self.kinked is not None:
+            self._store(kinked=_checked_kinks(self.kinked, constraints))
+
+
+def _checked_kinks(given: Any, constraints: int) -> tuple[int, ...] | None:
+    indices = np.ravel(given)
+    is_whole = indices.size == 0 or indices.dtype.kind in "iu"
+    if not is_whole or not np.isin(indices, np.arange(constraints)).all():
+        raise ValueError(
+            f"kinked must list indices of the {constraints} measured constraints, counted from 0, "
+            f"not {checks.show(given)}"
+        )
+    return tuple(sorted(set(indices.tolist()))) or None
 
 
 _Problem = TypeVar("_Problem", bound=Problem)

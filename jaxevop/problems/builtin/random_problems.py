@@ -48,7 +48,8 @@ def random_problem(
         constraints: The number of constraints; by default the seed chooses from 1 to 6.
         pieces: Each constraint is the largest of so many smooth ones, as a peak temperature or an
             overshoot is. With more than 1 it has kinks, where one piece overtakes another that may
-            be a quarter as steep. The cost stays smooth.
+            be a quarter as steep. The cost stays smooth. Those constraints are marked as
+            ``kinked``; ``replace(kinked=None)`` keeps that from the algorithm.
 
     Returns:
         A problem with its ``optimum`` and ``optimal_cost``.
@@ -101,6 +102,7 @@ def random_problem(
         optimum=params["centre"],
         optimal_cost=params["level"],
         name="random",
+        kinked=tuple(range(m)) if pieces > 1 else None,
     )
 
 

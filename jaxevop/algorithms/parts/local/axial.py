@@ -196,13 +196,15 @@ class AxialProposal(Proposal):
             contexts = np.array(now.model.contexts)
             paces = safe_sqrt(now.model.state.seen.pace) / now.model.radii[contexts]
             ahead += constants.CONTEXT_ROOM * safe_norm(kalman.slopes[:, contexts] * paces[None])
+        slack = (backoffs[: len(ahead)] + ahead) / constants.KEPT_ROOM
+        if now.safe_set.kinked:
+            ahead += constants.KINK_ROOM * now.safe_set.slope_jumps(now.model)
         backoffs += jnp.pad(ahead, (0, len(slopes) - len(ahead)))
         aim = self._aim(now, slopes, doubt, bounds, backoffs, state.centre_multipliers, downhill)
         span = safe_max(state.spans, 0)
         part = span / jnp.maximum(constants.GROWTH * safe_norm(aim.move), span)
         aim = aim._replace(move=aim.move * jnp.where(state.prompted & (span < 1), part, 1))
 
-        slack = backoffs[: len(kalman.drift)] / constants.KEPT_ROOM
         safe = moves.safe_part(aim.move, slack)
         least = jnp.minimum(NEAREST / 2, safe_norm(aim.move) / constants.BLOCKED_MOVE)
         blocked = safe_norm(safe) < least

@@ -110,6 +110,10 @@ WALL_MEMORY = 0.9
 """A constraint that keeps getting steeper may outrun any parabola. This is the curvature, in
 slacks, allowed for a slope that is all new; and the part of that kept each cycle."""
 
+KINK = 3.0
+"""How much a gradient may change at a kink, in lengths of the present one. It covers a piece that
+is four times as steep, or twice as steep the other way."""
+
 PROBE_CHECKS = (0.25, 0.4, 1.0)
 MOVE_CHECKS = (0.4, 1.0)
 """The parts of a probe, and of a move, at which bounds are computed. Between them a convex bound
@@ -154,6 +158,9 @@ FORESIGHT = 8.0
 
 CONTEXT_ROOM = 2.0
 """The same in usual steps of the contexts. It may give way by a radius more after each."""
+
+KINK_ROOM = 0.15
+"""Beside a limit with kinks, the centre keeps room to go this far beyond its last probes."""
 
 DOUBT_DAMPING = 5.0
 LEAST_DAMPING = 0.1

@@ -238,11 +238,25 @@ class KalmanFilter(NamedTuple):
         """The model with another v."""
         return self._replace(mean=jnp.concatenate([value[:, None], self.mean[:, 1:]], axis=1))
 
-    def without_level(self) -> "KalmanFilter":
-        """The model with no variance of v, and no covariance between its coefficients."""
-        rows, columns = np.triu_indices(self.mean.shape[1])
-        kept = (rows == columns) & (rows > 0)
-        return self._replace(triangle=jnp.where(kept[:, None], self.triangle, 0))
+    def without_value(self) -> "KalmanFilter":
+        """The model of each output less its v."""
+        of_value = np.triu_indices(self.mean.shape[1])[0] == 0
+        triangle = jnp.where(of_value[:, None], 0, self.triangle)
+        return self.at_value(jnp.zeros_like(self.noise))._replace(triangle=triangle)
+
+    def anchored(self, offset: Array, value: Array, variance: Array) -> "KalmanFilter":
+        """The model whose v rests only on the outputs' values at an offset, known to a variance."""
+        rest = self.without_value()
+        change, doubt, shared = rest._predict(offset)
+        first = jnp.concatenate([(variance + doubt)[None], -shared.T[1:]])
+        triangle = jnp.concatenate([first, self.triangle[len(first) :]])
+        return self.at_value(value - change)._replace(triangle=triangle)
+
+    def straightened(self, axes: Array) -> "KalmanFilter":
+        """The model without its curvatures along some axes, which are in that much more doubt."""
+        dropped, none = jnp.where(axes[None], self.curvatures, 0), jnp.zeros_like(self.noise)
+        mean = self.mean - jnp.pad(dropped, ((0, 0), (2 + len(axes), 0)))
+        return self._replace(mean=mean).doubted(none, none, none[:, None], dropped**2)
 
     def where(self, outputs: Array, other: "KalmanFilter") -> "KalmanFilter":
         """This model of some outputs, and another of the rest."""

@@ -41,6 +41,7 @@ class LocalState(NamedTuple):
         measured: Whether each output's value rests on any measurement.
         started: Whether each has had more than the first.
         suspects: The wild readings that are to be measured again, as in ``wild.Verdict``.
+        bent: Whether the last cycle's readings of each output rose as at a kink.
         level: How far each output has drifted and shifted since the start, at any one point.
         seen: The contexts so far.
         units: Each output's unit in all of these, so that variances stay in range.
@@ -55,6 +56,7 @@ class LocalState(NamedTuple):
     measured: Array
     started: Array
     suspects: Array
+    bent: Array
     level: Array
     seen: Seen
     units: Array
@@ -168,6 +170,7 @@ class LocalQuadratic(Model):
             measured=usable,
             started=jnp.zeros_like(usable),
             suspects=jnp.zeros((2 * len(start), len(measured))),
+            bent=jnp.zeros_like(usable),
             level=jnp.zeros_like(measured),
             seen=Seen(contexts, contexts, jnp.zeros_like(contexts)),
             units=units,
@@ -213,6 +216,7 @@ class LocalQuadratic(Model):
             measured=started | (state.measured & ~spoilt),
             started=started,
             suspects=jnp.where(spoilt[None], 1, verdict.suspects),
+            bent=verdict.bent & state.started,
             level=level,
             seen=self._seen(jnp.any(cycle.usable)),
         )
@@ -254,26 +258,33 @@ class LocalQuadratic(Model):
 
     def in_context(self, centre: Array) -> Self:
         """The model about the same settings under the contexts' next values, given as a point."""
-        state, indices = self.carried_to(centre).state, np.array(self.contexts, int)
+        state, indices = self.state, np.array(self.contexts, int)
+        known = self.with_state(state._replace(centre=centre)).knows_context
+        # Far beyond what was seen, a parabola is a worse guess than a line. And that jump must not
+        # widen the range within which it would count as seen.
         square, pace = (centre - self.centre)[indices] ** 2, state.seen.pace
-        # A jump must not widen the range within which it would count as seen.
-        known = self.with_state(state).knows_context
         pace = jnp.where(known, pace + constants.PACE_RATE * (square - pace), pace)
-        return self.with_state(state._replace(seen=state.seen._replace(pace=pace)))
+        kalman = state.filter.straightened(self.is_context & ~known)
+        state = state._replace(filter=kalman, seen=state.seen._replace(pace=pace))
+        return self.with_state(state).carried_to(centre)
 
-    def restarted(self, centre: Array, value: Array, variance: Array) -> Self:
-        """The model about a distant centre, where the constraints' values are known to a variance.
+    def restarted(self, centre: Array, visited: Array, value: Array, variance: Array) -> Self:
+        """The model about a distant centre. Its slopes and curvatures stay, as rough guesses.
 
-        The slopes and curvatures stay, as rough guesses. The cost's value is as good as unknown.
+        Args:
+            centre: Scaled.
+            visited: The same settings, under the contexts that they were read in.
+            value: What the constraints would be there now. The cost is as good as unknown.
+            variance: That of each.
         """
-        kalman, distance = self.filter, safe_norm(self.offsets(centre[None])[0])
+        kalman, (way, back) = self.filter, self.offsets(jnp.stack([centre, visited]))
+        distance, steepness = safe_norm(way), safe_max(kalman.slopes[:, self.free] ** 2, 1)
         change = jnp.minimum(distance * self.radius / self.length_scale, 1) ** 2
-        steepness = safe_max(kalman.slopes[:, self.free] ** 2, 1)
         unknown = (steepness + kalman.noise + kalman.mixed * distance**2) * (1 + distance**2)
-        variance = jnp.where(np.arange(len(value)) == 0, unknown, variance)
+        value, variance = jnp.append(kalman.value[0], value), jnp.append(unknown[0], variance)
         curvatures = (kalman.curvatures**2 + steepness[:, None]) * change
-        kalman = kalman.without_level().at_value(value)
-        kalman = kalman.doubted(variance, 0 * value, (steepness * change)[:, None], curvatures)
+        kalman = kalman.doubted(0 * value, 0 * value, (steepness * change)[:, None], curvatures)
+        kalman = kalman.anchored(back - way, value, variance)
         suspects = jnp.zeros_like(self.state.suspects)
         return self.with_state(self.state._replace(centre=centre, filter=kalman, suspects=suspects))
 

@@ -2,18 +2,32 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import Self
+from typing import NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxevop.algorithms.parts.local import constants
 from jaxevop.algorithms.parts.local.kalman import deviation
+from jaxevop.algorithms.parts.local.kinks import Hull
 from jaxevop.algorithms.parts.local.model import LocalQuadratic
 from jaxevop.algorithms.parts.protocols import Readings, SafeSet
 from jaxevop.core.numerics import safe_divide, safe_max, safe_norm
-from jaxevop.core.pytree import Numbers, unchecked
+from jaxevop.core.pytree import Numbers, static, unchecked
+
+
+class Explored(NamedTuple):
+    """What a ``LocalSafeSet`` knows beside its model.
+
+    Attributes:
+        safe_radius: What is still believed of the one that was given.
+        hull: The last probes, if some constraint has kinks.
+    """
+
+    safe_radius: Array
+    hull: Hull | None
 
 
 class LocalSafeSet(SafeSet):
@@ -26,11 +40,13 @@ class LocalSafeSet(SafeSet):
     Attributes:
         margin: The standard deviations in a bound.
         safe_radius: The scaled distance from the model's start within which all is safe. That is
-            believed until the readings show a violation. The state is what is still believed.
+            believed until the readings show a violation.
+        kinked: The indices of the constraints whose slopes may jump.
     """
 
     margin: Numbers
     safe_radius: Numbers = 0.0
+    kinked: tuple[int, ...] = static(default=())
 
     @property
     def lesser(self) -> Self:
@@ -39,25 +55,32 @@ class LocalSafeSet(SafeSet):
 
     def init(self, model: LocalQuadratic, first: Readings) -> Self:
         """The safe radius is believed."""
-        return self.with_state(jnp.asarray(self.safe_radius, float))
+        hull = Hull.of(model, first) if self.kinked else None
+        return self.with_state(Explored(jnp.asarray(self.safe_radius, float), hull))
 
     def observe(self, model: LocalQuadratic, readings: Readings) -> Self:
         """A plant that has changed voids the safe radius."""
         kalman, level = model.filter, model.state.level
         risen = level > constants.SHIFTED * deviation(kalman.noise) + kalman.slack
         changed = model.state.started & (risen | (kalman.bound_here(-constants.LIKELY) > 0))
-        return self.with_state(jnp.where(jnp.any(changed[1:]), 0, self.state))
+        radius = jnp.where(jnp.any(changed[1:]), 0, self.state.safe_radius)
+        return self.with_state(Explored(radius, Hull.of(model, readings) if self.kinked else None))
 
     def depth(self, model: LocalQuadratic) -> Array:
         """How far the centre lies within the safe radius, in radii; 0 outside it."""
-        return jnp.maximum(self.state - safe_norm(model.centre - model.start), 0) / model.radius
+        left = self.state.safe_radius - safe_norm(model.centre - model.start)
+        return jnp.maximum(left, 0) / model.radius
+
+    def slope_jumps(self, model: LocalQuadratic) -> Array:
+        """How much each output's gradient may change at a kink; 0 if it has none."""
+        kalman, marked = model.filter, np.isin(np.arange(len(model.filter.noise)) - 1, self.kinked)
+        return jnp.where(marked, constants.KINK * safe_norm(kalman.slopes[:, model.free]), 0)
 
     def upper_bounds(self, model: LocalQuadratic, points: Array) -> Array:
-        """The mean plus the margin, and the allowance for a wall."""
+        """The mean plus the margin, and the allowances for a wall and for kinks."""
         _, mean, doubt = model.predict(points)
-        squares = jnp.sum(model.offsets(points) ** 2, axis=1, keepdims=True)
-        wall = squares * (_wall(model) * model.state.units)[None]
-        return (mean + self.margin * doubt + wall)[:, 1:]
+        more = jax.vmap(lambda x: self._allowance(model, x))(model.offsets(points))
+        return (mean + self.margin * doubt + more * model.state.units[None])[:, 1:]
 
     def is_unsure(self, model: LocalQuadratic) -> Array:
         """Whether the centre isn't shown to be safe."""
@@ -78,9 +101,9 @@ class LocalSafeSet(SafeSet):
         sigmas = safe_divide(kalman.slack, deviation(kalman.noise))
         part = jnp.clip(least + (sigmas - 1) / constants.MARGIN_RAMP, least, 1)
         margins = self._margins(model) * jnp.where(sloped, 1, part)
-        here, wall = kalman.bound_here(margins)[:, None], _wall(model)[:, None]
+        here = (kalman.bound_here(margins) + self._kinks(model, 0 * lengths))[:, None]
         ahead = [
-            kalman.axial_bounds(t * lengths, margins) + wall * (t * lengths[None]) ** 2
+            kalman.axial_bounds(t * lengths, margins) + self._axial_allowance(model, t * lengths)
             for t in constants.PROBE_CHECKS
         ]
         return _least_fraction([here, *ahead], constants.PROBE_CHECKS, 0, sloped[:, None])
@@ -92,22 +115,38 @@ class LocalSafeSet(SafeSet):
         doubt = kalman.axial_bounds(steps, self.margin) - mean
         straight = kalman.straight_doubt(steps, self.margin)
         lesser = jnp.hypot(straight, constants.ONE_STEP_BEND * doubt)
-        wall = constants.ONE_STEP_WALL * _wall(model)[:, None] * steps[None] ** 2
-        return mean + jnp.minimum(doubt, lesser) + wall
+        more = self._axial_allowance(model, steps, constants.ONE_STEP_WALL)
+        return mean + jnp.minimum(doubt, lesser) + more
 
     def safe_move(self, model: LocalQuadratic, aim: Array, slack: Array) -> Array:
         """As much of a move as keeps that slack to each constraint's bound, or loses none."""
         margins, places = self._margins(model), constants.MOVE_CHECKS
-        wall = _wall(model) * jnp.sum(aim**2)
         ahead = model.filter.bounds_along(aim, places, margins)
         bounds = [
-            model.filter.bound_here(margins),
-            *(x + wall * t**2 for x, t in zip(ahead, places, strict=True)),
+            model.filter.bound_here(margins) + self._kinks(model, 0 * aim),
+            *(x + self._allowance(model, t * aim) for x, t in zip(ahead, places, strict=True)),
         ]
         shown = _least_fraction(bounds, places, -slack, model.state.history.sloped)
         # Within the safe radius it keeps room for a blind probe.
         given = safe_divide(self.depth(model) - constants.NEAREST, safe_norm(aim))
         return aim * jnp.clip(given, jnp.where(jnp.all(model.state.started[1:]), shown, 0), 1)
+
+    def _allowance(self, model: LocalQuadratic, offset: Array) -> Array:
+        """What a wall and kinks may add to each output at an offset."""
+        return _wall(model) * jnp.sum(offset**2) + self._kinks(model, offset)
+
+    def _axial_allowance(self, model: LocalQuadratic, lengths: Array, part: float = 1) -> Array:
+        """The same at a length along each axis in turn, with a part of the wall's."""
+        wall = part * _wall(model)[:, None] * lengths[None] ** 2
+        if not self.kinked:
+            return wall
+        distances = self.state.hull.axial_distances(model, lengths)
+        return wall + self.slope_jumps(model)[:, None] * distances[None]
+
+    def _kinks(self, model: LocalQuadratic, offset: Array) -> Numbers:
+        if not self.kinked:
+            return 0
+        return self.slope_jumps(model) * self.state.hull.distance(model, offset)
 
     def _margins(self, model: LocalQuadratic) -> Array:
         return jnp.where(self.surely_violated(model), 0, self.margin)

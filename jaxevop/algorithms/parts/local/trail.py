@@ -1,6 +1,6 @@
 """The settings at which a campaign has been, to go back to when its centre is no longer safe."""
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -86,27 +86,27 @@ class Trail(NamedTuple):
         """
         after = now._replace(model=moved)
         cornered = self.was_safe & ~_has_room(now, self.placed) & ~_has_room(after, self.placed)
-        no, blank = jnp.array(False), jnp.zeros_like(moved.filter.value)
-        goes, lost, halted, point, value, doubt = jax.lax.cond(
-            cornered,
-            lambda: self._way_back(after),
-            lambda: (no, no, no, moved.centre, blank, blank),
+        no = jnp.array(False)
+        goes, lost, halted, centre, kalman, suspects = jax.lax.cond(
+            cornered, lambda: self._way_back(after), lambda: (no, no, no, *_local(moved))
         )
-        model = choose(goes, moved.restarted(point, value, doubt).state, moved.state)
+        model = moved.state._replace(centre=centre, filter=kalman, suspects=suspects)
         return self._replace(lost=lost, halted=halted), moved.with_state(model), goes
 
-    def _way_back(self, now: Situation) -> tuple[Array, ...]:
-        """Whether to go, ``lost`` and ``halted`` after that, where to, and the outputs there."""
+    def _way_back(self, now: Situation) -> tuple[Any, ...]:
+        """Whether to go, ``lost`` and ``halted`` after that, and the model's local parts."""
         (domain, model, safe_set, _), visits = now, self.visits
         kalman, units = model.filter, model.state.units[None, 1:]
         points = domain.nearest(visits.points)
+        visited = jnp.where(model.is_context[None], visits.points, points)
         # Each has changed as the centre has: with the plant's level, and with the contexts.
         change = model.state.level[None, 1:] - visits.levels / units
-        since = model.offsets(points) - model.offsets(visits.points)
-        change += jnp.sum(kalman.slopes[None, 1:] * since[:, None], axis=2)
-        values = visits.values / units + change
-        own = kalman.value_deviation**2 * jnp.maximum(kalman.surprise, 1) + kalman.noise
-        doubts = own[None, 1:] + (constants.UNEVEN_CHANGE * change) ** 2
+        then = values = visits.values / units + change
+        variances = doubts = kalman.noise[None, 1:] + (constants.UNEVEN_CHANGE * change) ** 2
+        if model.contexts:
+            effect, doubt = kalman.without_value().predict(model.offsets(visited) - model.offsets(points))
+            variances += (constants.UNEVEN_CHANGE * effect[:, 1:]) ** 2
+            values, doubts = then - effect[:, 1:], variances + doubt[:, 1:] ** 2
 
         rooms = _least_room(values, deviation(doubts))
         is_start = np.arange(constants.VISITS) == 0
@@ -118,8 +118,13 @@ class Trail(NamedTuple):
         goes = fit[best] & (~stands | (rooms[best] > room))
         sure = (rooms[best] >= safe_set.lesser.margin) & model.knows_context
         lost = ~jnp.where(goes, sure, safe_set.certifies(model) & domain.permits(model.centre))
-        value, doubt = jnp.append(kalman.value[0], values[best]), jnp.append(0, doubts[best])
-        return goes, lost, lost & ~goes & ~stands, points[best], value, doubt
+        there = model.restarted(points[best], visited[best], then[best], variances[best])
+        return goes, lost, lost & ~goes & ~stands, *choose(goes, _local(there), _local(model))
+
+
+def _local(model: LocalQuadratic) -> tuple[Any, ...]:
+    """What a retreat changes."""
+    return model.centre, model.filter, model.state.suspects
 
 
 def _has_room(now: Situation, placed: Array) -> Array:

@@ -26,6 +26,7 @@ class Verdict(NamedTuple):
         value_doubt: The variance of that.
         axial_doubt: What to add to the variances of the slopes and curvatures, shape ``(2, k, n)``.
         unexplained: How many wild readings can't be put down to a slip or a shift.
+        bent: Whether a high one has come twice in one place, as at a kink.
     """
 
     suspects: Array
@@ -33,6 +34,7 @@ class Verdict(NamedTuple):
     value_doubt: Array
     axial_doubt: Array
     unexplained: Array
+    bent: Array
 
     def applied(self, model: KalmanFilter, count: Array) -> KalmanFilter:
         """The model that heeds it, after ``count`` readings of each output."""
@@ -68,7 +70,7 @@ def judged(model: KalmanFilter, cycle: Cycle, scores: Array, suspects: Array) ->
         suspects: Those of the last verdict.
     """
     zeros = jnp.zeros_like(model.noise)
-    calm = Verdict(suspects, zeros, zeros, jnp.zeros((2, *model.slopes.shape)), zeros)
+    calm = Verdict(suspects, zeros, zeros, jnp.zeros((2, *model.slopes.shape)), zeros, zeros > 0)
     troubled = jnp.any(jnp.abs(scores) > constants.WILD) | jnp.any(suspects != 0)
     troubled |= jnp.any(_stand_out(scores, cycle.usable))
     return jax.lax.cond(troubled, lambda: _verdict(model, cycle, scores, suspects), lambda: calm)
@@ -98,6 +100,7 @@ def _verdict(model: KalmanFilter, cycle: Cycle, scores: Array, suspects: Array) 
         value_doubt=jnp.where(shifted, doubt, 0),
         axial_doubt=jnp.stack(axial),
         unexplained=jnp.where(shifted, 0, jnp.maximum(count - 1, twice)),
+        bent=jnp.any(confirmed & (scores > 0), axis=0) & ~shifted,
     )
 
 
