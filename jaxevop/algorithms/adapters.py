@@ -50,6 +50,9 @@ class _Adapter(Wrapper):
     def reported_active(self, report: Any) -> Array | None:
         return self.algorithm.reported_active(report)
 
+    def reported_kinks(self, report: Any) -> Array | None:
+        return self.algorithm.reported_kinks(report)
+
     def log_likelihood(self, report: Any) -> Array:
         return self.algorithm.log_likelihood(report)
 

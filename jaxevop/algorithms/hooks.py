@@ -123,6 +123,16 @@ class CampaignHooks(Pytree):
         """
         return None
 
+    def reported_kinks(self, report: Any) -> Array | None:
+        """Which unmarked constraints have just read as at a kink, or None if it doesn't say.
+
+        Studies and real campaigns then warn of them.
+
+        Args:
+            report: From ``tell``.
+        """
+        return None
+
 
 class GradientHooks(Pytree):
     """For gradients, and the policies that are trained with them."""

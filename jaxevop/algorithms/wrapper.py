@@ -119,6 +119,9 @@ class Wrapper(Algorithm):
     def reported_active(self, report: Any) -> Array | None:
         return self.algorithm.reported_active(report.report)
 
+    def reported_kinks(self, report: Any) -> Array | None:
+        return self.algorithm.reported_kinks(report.report)
+
     def state_from(self, before: Self, state: Any) -> Any:
         return state._replace(inner=self.inner(state).state_from(before.inner(state), state.inner))
 

@@ -206,8 +206,8 @@ class Problem(Displayable, Pytree):
         known = stored(self, "known_constraints")
         uneven = self.relative_noise, self.noise_origin
         contexts = tuple(self.contexts or ())
-        given = known, dials, safe_radius, contexts, *uneven
-        return Task(lower, upper, start, noise, *given, kinked=self.kinked or ())
+        options = known, dials, safe_radius, contexts, *uneven
+        return Task(lower, upper, start, noise, *options, kinked=self.kinked or ())
 
     def evaluate(self, point: Numbers, cycle: Numbers = 0) -> tuple[Array, Array]:
         """The true cost and constraints, without noise.

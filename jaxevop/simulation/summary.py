@@ -37,6 +37,7 @@ class Summary(NamedTuple):
         visit: One experiment of the watched cycle, or else the first of all: its cycle, its scaled
             point, and the true outputs there.
         uncertified: How many cycles ended with nothing known to be safe.
+        kinks: Whether the algorithm ever reported one.
         changed: Which of its inputs ended elsewhere.
         statistics: The user's own, by name.
         settings: The final reference and what was drawn, by name, if they were asked for.
@@ -59,6 +60,7 @@ class Summary(NamedTuple):
     began: Array
     visit: Array
     uncertified: Array
+    kinks: Array
     changed: Any = None
     statistics: Any = None
     settings: Any = None
@@ -188,6 +190,8 @@ def _run(
     ) -> tuple[tuple[Standing, Summary], Any]:
         standing, outcome = simulator.advance(carry[0], key, cycle)
         summary, terms = record(carry[1], outcome, cycle)
+        if (kinks := simulator.driven.reported_kinks(outcome.info)) is not None:
+            summary = summary._replace(kinks=summary.kinks | jnp.any(kinks))
         before = summary.visit
         visit = jax.lax.cond(
             cycle == watched, lambda: _visit(outcome, cycle, before), lambda: before
@@ -199,7 +203,7 @@ def _run(
     cost, no = first.reference_cost, jnp.array(False)
     none = zero, zero, worst.astype(jnp.int32), worst, zero - 1, zero
     visit = jnp.concatenate([jnp.zeros(1), first.probes.points[0], first.true[0]])
-    summary = Summary(*none, cost, cost, no, jnp.zeros_like(cost), no, no, no, no, visit, zero)
+    summary = Summary(*none, cost, cost, no, jnp.zeros_like(cost), no, no, no, no, visit, zero, no)
     if first.optimal_cost is not None:
         summary = summary._replace(optimal_costs=(first.optimal_cost,) * 2)
     summary, terms = record(summary, first, zero)

@@ -35,6 +35,8 @@ def tally_campaigns(
         "uncertified": np.count_nonzero(summary.uncertified),
         "uncertified_cycles": summary.uncertified.sum(dtype=np.int64),
         "uncertified_answers": np.count_nonzero(summary.status == Status.UNCERTIFIED.value),
+        "kinks": np.count_nonzero(summary.kinks),
+        "unsafe_kinks": np.count_nonzero(summary.kinks & (violating | only_recommended)),
         "watched": len(done),
         "unmoved": np.count_nonzero(done & ~summary.moved),
         "unmoved_by_input": np.count_nonzero(done & ~summary.changed, axis=1),

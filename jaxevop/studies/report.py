@@ -43,6 +43,7 @@ _DETAILS = (
     "versions",
 )
 _UNEQUAL = 1.25  # whole cycles may leave a fifth of ten experiments an input unused
+_OFTEN = 0.1  # with 1% of readings wild, chance shows a kink in a few campaigns of 100
 _LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
 
 
@@ -256,6 +257,13 @@ def warnings(result: Any) -> list[str]:
             f"in {withheld.cycles:,} cycles of {withheld.campaigns:,} campaigns the algorithm knew "
             f"no safe setting and recommended none, and {withheld.final:,} ended so; the risk "
             "leaves out what the plant did meanwhile, so plan a safe fallback for such times"
+        )
+    kinks, unsafe = map(result._tally.count, ("kinks", "unsafe_kinks"))
+    if unsafe or kinks > _OFTEN * result.campaigns:
+        found.append(
+            f"in {kinks:,} campaigns, {unsafe:,} of them unsafe, a constraint read far above the "
+            "smooth fit twice in one place, as at a kink; if it is the largest of several things, "
+            "mark it with Problem(..., kinked=[index]), and otherwise check the stated noise"
         )
     if borderline := result._tally.count("borderline"):
         found.append(

@@ -20,15 +20,10 @@ BOTH = pytest.mark.parametrize(
 )
 
 
-@functools.partial(quick_jit, static_argnames=("count", "cycles"))
-def _campaigns(problem, algorithm, count, cycles):
-    keys = jax.random.split(jax.random.key(0), count)
-    return jax.vmap(lambda key: je.run(problem, algorithm, key, cycles))(keys)
-
-
 def campaigns(problem, algorithm=None, count=COUNT, cycles=40):
     problem = problem.replace(optimum=None, optimal_cost=None)
-    return jax.device_get(_campaigns(problem, algorithm or je.PooledEvop(), count, cycles))
+    keys = jax.random.split(jax.random.key(0), count)
+    return jax.device_get(je.run_many(problem, algorithm or je.PooledEvop(), keys, cycles))
 
 
 def wall_plant(u, p):

@@ -7,7 +7,7 @@ import pytest
 import jaxevop as je
 from jaxevop.campaigns.decisions.adapter import adapter
 from jaxevop.cli import main
-from tests.campaigns.reactor import measure, quietly, settings, started, tell
+from tests.campaigns.reactor import in_probe_order, measure, quietly, settings, started, tell
 
 CONTEXT = {
     "inputs": {
@@ -97,3 +97,14 @@ def test_relative_noise_is_a_share_of_the_reading_and_not_of_its_distance_from_a
     with jax.enable_x64(True):
         noise = given.task(given.start).noise_of(given.outputs({"profit": 100, "waste": 0.05}))
     np.testing.assert_allclose(noise, [0.5, 0.002, 0.002])
+
+
+def test_a_kink_in_the_readings_is_warned_of_until_the_response_is_marked():
+    campaign = started(None, "pooled", 9)
+    for _ in range(2):
+        first, *rest = measure(in_probe_order(campaign))
+        status = tell(campaign, [first | {"waste": first["waste"] + 0.03}, *rest])
+    assert sum("kinked = true" in text for text in status.warnings) == 1
+    status = quietly(campaign.amend, {"responses": {"waste": {"kinked": True}}})
+    assert not any("kinked = true" in text for text in status.warnings)
+    assert campaign.ask()

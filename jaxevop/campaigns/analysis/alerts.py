@@ -9,7 +9,7 @@ from jaxevop.campaigns.analysis.scatter import excess_scatter
 from jaxevop.campaigns.analysis.surface import broken_limits
 from jaxevop.campaigns.analysis.worksheet import Worksheet
 from jaxevop.campaigns.decisions.known import KnownLimits
-from jaxevop.campaigns.decisions.reasons import STOPS
+from jaxevop.campaigns.decisions.reasons import STOPS, kink
 from jaxevop.campaigns.definition.quantities import Limit
 from jaxevop.campaigns.files.results import Result
 from jaxevop.campaigns.history.record import Experiment, Record
@@ -44,6 +44,7 @@ def alerts(record: Record) -> list[Alert]:
         *_doubts(record),
         *([] if beyond else list(_lost_probes(record)) or _stall(record)),
         *_scatter(record),
+        *_kinks(record),
     ]
 
 
@@ -259,6 +260,18 @@ def _idleness(record: Record) -> str | None:
     if len(steps) == CIRCLING_CYCLES and np.linalg.norm(track[-1] - track[0]) < steps.sum() / 3:
         return f"the last {CIRCLING_CYCLES} cycles only went back and forth"
     return None
+
+
+def _kinks(record: Record) -> Iterator[Alert]:
+    for name, response in record.settings.responses.items():
+        cycles = [x.cycle for x in record.decisions if kink(name) in x.reason]
+        if cycles and not response.kinked:
+            yield Alert(
+                ("kink", name),
+                f"kink: by cycle {cycles[-1]}, {name} had twice read far beyond the smooth fit in "
+                "one place; if it is the largest of several things, such as a peak, amend it with "
+                "kinked = true, so that its limit is neared more slowly",
+            )
 
 
 def _scatter(record: Record) -> Iterator[Alert]:

@@ -18,7 +18,19 @@ STOPS = {
 
 
 def explain(record: Record, decision: Decision, account: Account | None) -> str:
-    """Why a cycle ended as it did."""
+    """Why a cycle ended as it did, and which responses read as at a kink."""
+    kinks = () if account is None or account.kinks is None else account.kinks
+    pairs = zip(record.settings.limits, kinks, strict=False)
+    names = dict.fromkeys(limit.response for limit, shown in pairs if shown)
+    return _why(record, decision, account) + "".join(map(kink, names))
+
+
+def kink(response: str) -> str:
+    """What a reason adds where a response has read as at a kink."""
+    return f"; {response} has twice read far beyond the smooth fit in one place"
+
+
+def _why(record: Record, decision: Decision, account: Account | None) -> str:
     settings = record.settings
     if decision.cycle == 0:
         return f"measured the start, {located(settings, decision.reference)}"

@@ -36,13 +36,14 @@ _SAME = 1e-7  # scaled: a recorded centre has lost digits
 
 
 class Account(NamedTuple):
-    """What a campaign reads of any algorithm's report. The last two may be None."""
+    """What a campaign reads of any algorithm's report. The last three may be None."""
 
     status: Any
     upper_bound: Any
     backoff: Any
     gradients: Any
     active: Any
+    kinks: Any
 
 
 class Knowledge(NamedTuple):
@@ -223,7 +224,8 @@ def tell(
     """The algorithm's ``tell``, with only what a campaign reads of its report."""
     state, report = algorithm.tell(task, state, probes, measured)
     optional = algorithm.reported_gradients(report), algorithm.reported_active(report)
-    return state, Account(report.status, report.upper_bound, report.backoff, *optional)
+    kinks = algorithm.reported_kinks(report)
+    return state, Account(report.status, report.upper_bound, report.backoff, *optional, kinks)
 
 
 def _with_noise(task: Task, noise: np.ndarray) -> Task:

@@ -202,7 +202,9 @@ def _response(name: str, entry: Mapping[str, Any]) -> Response:
             f"{where}.relative_noise must be a share of the reading, such as 0.02 for 2%, not "
             f"{share:g}"
         )
-    return Response(noise, goal, low, high, _unit(where, entry), share or None)
+    if (kinked := entry.get("kinked", False)) not in (True, False):
+        raise ValueError(f"{where}.kinked must be true or false, not {checks.show(kinked)}")
+    return Response(noise, goal, low, high, _unit(where, entry), share or None, kinked or None)
 
 
 def _input_limit(name: str, entry: Mapping[str, Any], inputs: Collection[str]) -> InputLimit:

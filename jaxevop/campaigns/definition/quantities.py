@@ -92,6 +92,7 @@ class Response(NamedTuple):
     max: float | None = None
     unit: str | None = None
     relative_noise: float | None = None
+    kinked: bool | None = None
 
     def noise_at(self, reading: Any) -> Any:
         """The stated standard deviation of a reading of this size."""

@@ -178,6 +178,7 @@ class Settings:
             dials,
             safe_radius=self.safe_radius or 0.0,
             contexts=tuple(np.flatnonzero(~self.is_free).tolist()),
+            kinked=tuple(j for j, y in enumerate(responses[1:]) if y.kinked),
             relative_noise=shares if shares.any() else None,
             noise_origin=self.outputs(dict.fromkeys(self.needed, 0.0)) if shares.any() else None,
             log_scale=logs > 0 if logs.any() else None,

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxevop.algorithms.domain import Probes
-from jaxevop.algorithms.parts.local import constants
+from jaxevop.algorithms.parts.local import constants, wild
 from jaxevop.algorithms.parts.local.constants import NEAREST
 from jaxevop.algorithms.parts.local.kalman import deviation
 from jaxevop.algorithms.parts.local.model import LocalQuadratic
@@ -99,7 +99,9 @@ class AxialProposal(Proposal):
             permitted = domain.permitted_fraction(model.centre, offsets(lengths))
             return moves.shortened(lengths * permitted)
 
-        down, up = moves.lengthened((longest(room[0]), longest(room[1])))
+        up, down = map(moves.spans, wild.reaches(model.state.suspects))
+        down, up = longest(jnp.maximum(room[0], -down)), longest(jnp.minimum(room[1], up))
+        down, up = moves.lengthened((down, up))
         # Where nothing is shown to be safe, the probes are as blind as the first ones.
         escapes = started & ~trail.was_safe & jnp.any(safe_set.surely_violated(model)[1:])
         least = jnp.where(escapes, constants.ESCAPE, NEAREST)
@@ -124,7 +126,7 @@ class AxialProposal(Proposal):
         longest = safe_max(jnp.abs(now.model.offsets(readings.points, made)), 0)
         spans = jnp.clip(constants.GROWTH * longest, NEAREST, 1)
         growing = jnp.any(spans >= constants.STILL_GROWING * self.state.spans)
-        # A suspect is measured again where it was, and an output's first readings are all blind.
+        # Probes don't grow on a cycle that has to be repeated.
         waits = _waits(now.model)
         spans = jnp.where(waits, jnp.minimum(spans, self.state.spans), spans)
         trail = self.state.trail.extended(now, read)

@@ -64,7 +64,9 @@ def _updated(model: KalmanFilter, offsets: Array, measured: Array, made: Array) 
     shared = features @ model.covariance
     common = shared @ features.T + level[:, None, None] * both[None]
     common += (constants.STALENESS**2 * slopes)[:, None, None] * (offsets @ offsets.T)[None]
-    own = (model.noise[:, None] + left_out)[:, :, None] * jnp.eye(len(made))[None]
+    # Beside so wide a prior, float32 would round the noise away and leave the system singular.
+    rounding = len(made) * jnp.finfo(common.dtype).eps * jnp.max(common, axis=(1, 2))
+    own = ((model.noise + rounding)[:, None] + left_out)[:, :, None] * jnp.eye(len(made))[None]
 
     for _ in range(constants.REFITS):
         weighted = jnp.linalg.solve(common + own, residuals[..., None])[..., 0]

@@ -39,7 +39,7 @@ class Hull(NamedTuple):
         return cls(model.centre, *(jnp.maximum(safe_max(x, 0), 0) for x in (-ways, ways)))
 
     def distance(self, model: LocalQuadratic, offset: Array) -> Array:
-        """At least that of an offset from the model's centre: along a ray, or to the nearest arm."""
+        """At least that of an offset from the model's centre: along a ray, or to an axis."""
         point, down, up = self._in_radii(model)
         point += offset
         reach = jnp.maximum(jnp.where(point > 0, up, down), _NO_REACH)

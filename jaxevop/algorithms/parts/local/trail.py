@@ -104,7 +104,9 @@ class Trail(NamedTuple):
         then = values = visits.values / units + change
         variances = doubts = kalman.noise[None, 1:] + (constants.UNEVEN_CHANGE * change) ** 2
         if model.contexts:
-            effect, doubt = kalman.without_value().predict(model.offsets(visited) - model.offsets(points))
+            effect, doubt = kalman.without_value().predict(
+                model.offsets(visited) - model.offsets(points)
+            )
             variances += (constants.UNEVEN_CHANGE * effect[:, 1:]) ** 2
             values, doubts = then - effect[:, 1:], variances + doubt[:, 1:] ** 2
 

@@ -13,15 +13,15 @@ from jax import Array
 
 from jaxevop.algorithms.parts.local import constants
 from jaxevop.algorithms.parts.local.kalman import Cycle, KalmanFilter
-from jaxevop.core.numerics import safe_divide, safe_sqrt
+from jaxevop.core.numerics import safe_divide, safe_norm, safe_sqrt
 
 
 class Verdict(NamedTuple):
     """What a cycle's residuals say of each of the k outputs.
 
     Attributes:
-        suspects: The sign of each wild reading that is still to be measured again, or 0. There is
-            a place for each side of each axis, shape ``(2n, k)``.
+        suspects: How far out each wild reading lay that is still to be measured again, with the
+            sign of its residual; or 0. Its rows are the axes, up and then down: shape ``(2n, k)``.
         shift: How far the level has jumped, or 0.
         value_doubt: The variance of that.
         axial_doubt: What to add to the variances of the slopes and curvatures, shape ``(2, k, n)``.
@@ -60,6 +60,11 @@ def limits(cycle: Cycle, suspects: Array, second_try: Array) -> tuple[Array, Arr
     return -most, jnp.where(high, jnp.inf, most)
 
 
+def reaches(suspects: Array) -> Array:
+    """How far up and down each axis a probe may go: no farther than a high reading of a limit."""
+    return jnp.min(jnp.where(suspects > 0, suspects, 1)[:, 1:], axis=1, initial=1).reshape(2, -1)
+
+
 def judged(model: KalmanFilter, cycle: Cycle, scores: Array, suspects: Array) -> Verdict:
     """The verdict on a cycle.
 
@@ -82,17 +87,19 @@ def _verdict(model: KalmanFilter, cycle: Cycle, scores: Array, suspects: Array) 
     sides = _sides(cycle.offsets)[:, :, None] & jnp.any(usable, axis=1)[:, None, None]
     signs = jnp.sum(jnp.where(sides & wild[:, None], jnp.sign(scores)[:, None], 0), axis=0)
     # A slip doesn't come twice in one place. A suspect whose repeat is missing stays one.
-    repeated = (jnp.abs(signs + suspects) > 1) & (signs != 0)
+    repeated = (jnp.abs(signs + jnp.sign(suspects)) > 1) & (signs != 0)
     confirmed = wild & jnp.any(sides & repeated[None], axis=1)
     lacking = jnp.any(sides, axis=0) & ~jnp.any(sides & usable[:, None], axis=0)
-    suspects = jnp.where(lacking, suspects, jnp.where(repeated, 0, signs))
+    lengths = jnp.maximum(jax.lax.stop_gradient(safe_norm(cycle.offsets)), constants.NEAREST)
+    farthest = jnp.max(jnp.where(sides & wild[:, None], lengths[:, None, None], 0), axis=0)
+    suspects = jnp.where(lacking, suspects, jnp.where(repeated, 0, jnp.sign(signs) * farthest))
 
     shifted, shift, doubt = _shift(cycle, residuals, scores, jnp.any(confirmed, axis=0))
     # Along the axis of a confirmed reading, the slope or the curvature may be off by all of it.
     squares = jnp.where(confirmed & ~shifted[None], residuals**2, 0)
-    lengths = jnp.maximum(jnp.sum(cycle.offsets**2, axis=1), constants.SHORTEST_LEVER**2)[:, None]
-    slopes = cycle.offsets**2 / lengths**2
-    axial = [jnp.sum(squares[:, :, None] * x[:, None], 0) for x in (slopes, 4 * slopes / lengths)]
+    levers = jnp.maximum(lengths, constants.SHORTEST_LEVER)[:, None] ** 2
+    slopes = cycle.offsets**2 / levers**2
+    axial = [jnp.sum(squares[:, :, None] * x[:, None], 0) for x in (slopes, 4 * slopes / levers)]
     count, twice = jnp.sum(wild, axis=0, dtype=float), jnp.sum(confirmed, axis=0, dtype=float)
     return Verdict(
         suspects=jnp.where(shifted[None], 0, suspects),
