@@ -14,7 +14,9 @@ from jaxevop.kernel.rules.elementwise import SCALAR, convert
 from jaxevop.kernel.rules.functions import is_nan
 
 _RESULTS = 6  # so many independent sums hide the latency of an addition
-_TERMS = 128  # in one pass of a loop, which makes the loop's own cost small
+_TERMS = 128  # the most that get no loop, for all results together
+_SHORT = 24  # a longer sum gets a loop in any case, since large programs have hundreds of them
+_PASS = 32  # terms in one pass of that loop, which makes its own cost small
 
 Combine = Callable[[list[Value], Index, list[Index]], list[Value]]
 """``combine(totals, index, inner indices)`` gives the totals with those terms taken in."""
@@ -50,7 +52,7 @@ def _fold(
         return [[combine(start, i, list(np.ndindex(inner)))[0] for i in indices]]
 
     def looped(indices: list[Index]) -> list[list[Value]]:
-        if terms * len(indices) <= _TERMS:
+        if terms <= _SHORT and terms * len(indices) <= _TERMS:
             return unrolled(indices)
         cells = [[Buffer(1, x.dtype, out.varying, code.scope) for x in first] for _ in indices]
 
@@ -60,7 +62,7 @@ def _fold(
 
         for row in cells:
             put(row, first)
-        for some in code.passes(inner, _TERMS // len(indices)):
+        for some in code.passes(inner, max(_PASS // len(indices), 1)):
             for row, i in zip(cells, indices, strict=True):
                 totals = [code.load(cell, 0, None) for cell in row]
                 if wide:

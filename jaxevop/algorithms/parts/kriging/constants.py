@@ -31,10 +31,19 @@ MEMORY = 5.0
 """The evidence on amplitudes fades over so many times n + 2 readings, since plants are rougher in
 some places than in others. It takes n + 2 to see one residual."""
 
+SLOPE_MEMORY = 2.0
+"""The steepest slope seen fades over so many times n + 2 readings. A slope passes through 0 at the
+bottom of a valley, whose sides are no flatter for that."""
+
 SCALE_MEMORY = 0.8
-SLOPE_MEMORY = 0.85
-"""The parts of a scale, and of the steepest slope seen, that outlive a reading. A slope passes
-through 0 at the bottom of a valley, whose sides are no flatter for that."""
+"""The part of a scale that outlives a reading, so that it doesn't jump with each one's slack."""
+
+SURPRISING = 1.5
+"""What a reading rises beyond so many standard deviations of its prediction counts as a slope seen.
+It is often the only sign of a wall ahead."""
+
+LEAST_WAY = 0.02
+"""It is added to the length of that rise, lest noise over a short move pass for a wall."""
 
 FAIRLY_SURE = 2.0
 """The standard deviations taken off a slope that sets a scale, lest noise set it."""
@@ -87,8 +96,8 @@ MARGIN = 5.0
 thousands of bounds."""
 
 SLOPE_MARGIN = 1.5
-"""Beyond a reading, a constraint may rise so many times as steeply as was seen, in any direction.
-That covers most kinks, which no smooth fit foresees."""
+"""Beyond a reading, a constraint may rise in any direction by so many times its slope plus that
+slope's standard deviation. That covers most kinks, which no smooth fit foresees."""
 
 CONTEXT_RADII = 4.0
 """How far from a reading a context may be, in radii. The world sets it, in steps of its own."""
@@ -98,7 +107,7 @@ BLIND = 0.00125
 
 # The proposal.
 
-REFERENCE_RADIUS = 0.6
+REFERENCE_RADIUS = 0.5
 """The reference keeps within this part of the radius of a reading. It gains little by going as
 far as an experiment, and would double the risk."""
 
@@ -112,8 +121,8 @@ PROXIMITY = 0.2
 """That search is held back by this part of the prior's curvature, so that on a flat valley floor
 the optimum doesn't wander with the noise."""
 
-TARGET_MARGIN = 2.0
-"""In σ: its slack, about what the bounds keep after many readings."""
+TARGET_MARGIN = 1.0
+"""In σ: its slack, a little less than the bounds keep after many readings."""
 
 ITERATIONS = 6
 STEP_FACTORS = (0.45, 1.3)
@@ -127,6 +136,9 @@ CENTRING = 0.4
 """Experiments aim inside the limits by this part of the way that is left, as an interior-point
 method does. Close to a limit only short moves are safe, and a campaign would jam there."""
 
+MOST_LEFT = 2.0
+"""In radii: more of the way doesn't count, since no more slack would allow a longer move."""
+
 CONTEXT_CENTRING = 3.0
 """They also keep room for so many of the contexts' usual changes."""
 
@@ -134,7 +146,7 @@ SIDEWAYS = 0.6
 """And they aim aside by this part, so that all slopes stay known. With ``CENTRING`` it must make
 less than the whole way, or the experiments would never close in."""
 
-INFORMATION = 0.3
+INFORMATION = 1.0
 """What a nat of information is worth, against the longest safe move toward the aim."""
 
 BISECTIONS = 5

@@ -152,11 +152,17 @@ class Kriging(Model):
         kept = 1 - 1 / (constants.MEMORY * (len(point) + 2))
         counts = (read & jnp.all(jnp.isfinite(news), axis=1))[:, None]
         evidence = jnp.where(counts, kept * state.evidence + news, state.evidence)
+
+        # A wall along one axis shows in only about 1/√n of a move, and may rise that much faster.
+        way = jnp.min(safe_norm(state.store.points - point[None])) + constants.LEAST_WAY
+        excess = (deviations - constants.SURPRISING) * state.unit * jnp.sqrt(total)
+        wall = state.steepness + len(point) ** 0.5 * excess / way
+        steepness = jnp.where((excess > 0) & ~wild & ~confirmed, wall, state.steepness)
         return state._replace(
             store=store.with_reading(slot, point, row, jnp.where(wild, residual, 0)),
             evidence=jnp.where(misled[:, None], 0, evidence),
             scale=jnp.where(misled, 0, state.scale),
-            steepness=jnp.where(misled, 0, state.steepness),
+            steepness=jnp.where(misled, 0, steepness),
             origin=point,
             level=jnp.where(read & ~wild, values, jnp.where(jnp.isfinite(mean), mean, state.level)),
         )
@@ -229,7 +235,7 @@ class Kriging(Model):
             base=base,
             unit=unit,
             scale=scale,
-            steepness=jnp.maximum(seen, constants.SLOPE_MEMORY * state.steepness),
+            steepness=jnp.maximum(seen, (1 - 1 / (constants.SLOPE_MEMORY * (n + 2))) * state.steepness),
             trust=trust,
             variances=sizes,
             posterior=posterior,

@@ -77,7 +77,7 @@ class InteriorProposal(Proposal):
         proposal, reference = self._planned(now)
         change = safe_norm(now.domain.placed(now.model.state.origin) - now.model.state.origin)
         change = jnp.maximum(
-            jnp.minimum(change, constants.REACH), constants.SLOPE_MEMORY * self.state.change
+            jnp.minimum(change, constants.REACH), constants.SCALE_MEMORY * self.state.change
         )
         return proposal.with_state(proposal.state._replace(change=change)), now.model, reference
 
@@ -120,6 +120,7 @@ def _probe(now: Situation, state: InteriorState, row: Array, normals: Array) -> 
     spread = known.posterior.spread[jnp.argmax(jnp.max(doubt, axis=1)), : n + 1, 1 : n + 1]
     aside = jnp.where(is_free, jnp.sum(normals[: n + 1, None] * spread, axis=0), 0)
     left = jnp.minimum(safe_norm(target.point - reference), safe_norm(target.point - latest))
+    left = jnp.minimum(left, constants.MOST_LEFT * jnp.min(now.safe_set.radius))
     # Slopes are best measured over the length at which the cost bends by one σ.
     natural = jnp.minimum(known.variances[0, 0] ** -0.25, constants.REACH / 2) * normals[-1] ** 2
     width = jnp.maximum(constants.SIDEWAYS * left, natural)
@@ -136,7 +137,7 @@ def _probe(now: Situation, state: InteriorState, row: Array, normals: Array) -> 
     origins = jnp.stack([*[latest] * 4, reference, reference, deepest, reference, reference])
     goals = jnp.vstack([aims[1:], aims[1:3], aims[:1], reference[None] + sides])
     found = along_rays(now, origins, jnp.clip(goals, 0, 1))
-    found = jax.tree.map(lambda *x: jnp.concatenate(x), found, _uncertified(now, axis, row))
+    found = jax.tree.map(lambda *x: jnp.concatenate(x), found, _uncertified(now, axis, row, found))
 
     away = safe_norm(found.points - aims[:1])
     moves = jnp.minimum(
@@ -150,7 +151,7 @@ def _probe(now: Situation, state: InteriorState, row: Array, normals: Array) -> 
     return chosen.points, chosen.safe | (chosen.excess <= 0)
 
 
-def _uncertified(now: Situation, axis: Array, row: Array) -> Candidates:
+def _uncertified(now: Situation, axis: Array, row: Array, others: Candidates) -> Candidates:
     """Experiments that needn't pass the safe set: two blind probes, and then a repeat."""
     (domain, model, safe_set, _), task = now, now.domain.task
     store, start = model.state.store, jnp.asarray(task.start)
@@ -167,15 +168,14 @@ def _uncertified(now: Situation, axis: Array, row: Array) -> Candidates:
         jnp.abs(domain.placed(start) - start) <= safe_set.radius / constants.CONTEXT_RADII
     )
     may_probe = (unchanged & ~safe_set.state & ~jnp.any(store.doubted[1:] > 0)) | found.safe[2]
-    if domain.has_steps:  # a whole step is a risk, which only an unknown slope is worth
-        unknown = jnp.any(
-            model.state.doubt > model.state.scale[:, None] * constants.FLAT_PRIOR / 2, 0
-        )
-        may_probe &= jnp.any(axis & (unknown | (_steps(now) == 0)))
+    unknown = jnp.any(model.state.doubt > model.state.scale[:, None] * constants.FLAT_PRIOR / 10, 0)
+    moves = jnp.any(others.safe & (safe_norm(others.points - now.reference[None]) > constants.BLIND / 2))
+    # A whole step is a risk, which only an unknown slope is worth.
+    needed = jnp.any(axis & (unknown | (~moves & (safe_norm(now.reference - domain.placed(start)) <= constants.SAME_POINT) & (_steps(now) == 0))))
     # The wild reading has widened the bounds that it had passed, so its repeat keeps half of them.
     bounds = found.mean[-1] + safe_set.margin / 2 * found.deviation[-1]
     may_repeat = (row < jnp.sum(waiting)) & (jnp.all(bounds[1:] <= 0) | (not task.contexts))
-    allowed = jnp.append(found.safe[:3] | may_probe, may_repeat)
+    allowed = jnp.append(needed & (found.safe[:3] | may_probe), may_repeat)
     return found._replace(safe=allowed & (found.excess < jnp.inf))
 
 

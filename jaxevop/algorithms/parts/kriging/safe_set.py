@@ -18,7 +18,7 @@ class KrigingSafeSet(SafeSet):
 
     The first is the upper confidence bound. The second is the paper's Lipschitz bound, with the
     slope κ seen lately for a constant. From a reading whose bound is b, an offset d adds
-    ``κ ‖d‖ + |b| (max_i |d_i| / radius)²``. The last term lets a constraint that looks flat use up
+    ``κ ‖d‖ + |b| max_i |d_i| / radius``. The last term lets a constraint that looks flat use up
     its whole slack within one radius. A high reading that waits for its repeat raises both.
 
     Its state says whether the readings have shown that the plant is no longer as the user said.
@@ -56,7 +56,7 @@ class KrigingSafeSet(SafeSet):
             rises += state.slopes[None, 1:, i, None] * offsets[:, None, :, i]
         radii = jnp.max(jnp.abs(offsets) / self.radius[None, None], axis=2)[:, None]
         bounds = self.at_readings(model)[None]
-        lipschitz = jnp.min(bounds + rises + jnp.abs(bounds) * (radii**2 + 1e-9), axis=2)
+        lipschitz = jnp.min(bounds + rises + jnp.abs(bounds) * (radii + 1e-9), axis=2)
         confidence = prediction.mean + self.margin * prediction.deviation
         raised = jnp.max(state.store.doubted[1:], axis=1)[None]
         return confidence[:, 1:] + raised, lipschitz + raised
@@ -69,7 +69,9 @@ class KrigingSafeSet(SafeSet):
     def constants(self, model: Kriging) -> Array:
         """Each constraint's κ."""
         state = model.state
-        slopes = magnitude(state.slopes[:, np.array(model.task.free)])
+        free = np.array(model.task.free)
+        doubt = magnitude(state.doubt[:, free]) / len(free) ** 0.5
+        slopes = magnitude(state.slopes[:, free]) + doubt
         return constants.SLOPE_MARGIN * self.caution * jnp.maximum(slopes, state.steepness)[1:]
 
     def at_readings(self, model: Kriging) -> Array:
