@@ -81,13 +81,16 @@ def stated_noise(settings: Settings, name: str, readings: Sequence[Reading]) -> 
     return np.array([e.noise.get(name) or response.noise_at(value) for e, value in readings])
 
 
-def broken_limits(record: Record, point: Point) -> list[tuple[Limit, float]]:
-    """The limits that the fit expects to be violated at a point, each with its prediction."""
+def broken_limits(record: Record, point: Point, margin: float = 0) -> list[tuple[Limit, float]]:
+    """The limits that the fit doesn't expect a point to keep by so many standard errors.
+
+    Each comes with its prediction.
+    """
     cycle, found = len(record.decisions), []
     for limit in record.settings.limits:
         if (surface := Surface.of(record, limit.response, cycle)) is not None:
-            (mean,), _ = surface.at([point])
-            found += [(limit, float(mean))] * bool(limit.excess(mean) > 0)
+            (mean,), (error,) = surface.at([point])
+            found += [(limit, float(mean))] * bool(limit.excess(mean) + margin * error > 0)
     return found
 
 

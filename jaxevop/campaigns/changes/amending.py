@@ -217,7 +217,10 @@ def _warning(record: Record, old: Point, is_safe: bool) -> str | None:
     ]
     if not KnownLimits.of(record).permits(settings.scale(old)):
         causes.append("is outside the new ranges or input limits")
-    if not causes and record.decisions[-1].resumes is not None:
+    # The algorithm may have gone back by itself, from a reference that is only in doubt.
+    has_left = not settings.same_point(old, record.reference)
+    is_in_doubt = has_left and broken_limits(record, old, retreat.MARGIN)
+    if not causes and (is_in_doubt or record.decisions[-1].resumes is not None):
         causes.append("is no longer shown to leave room for safe experiments")
     if not causes and is_safe:
         return None
