@@ -23,9 +23,7 @@ ROOMS = [
 ]
 
 # Modules in which some docstrings name their arguments only in passing. Don't add to it.
-STILL_TERSE = (
-    "jaxevop.algorithms.parts.local",
-)
+STILL_TERSE = ("jaxevop.algorithms.parts.local",)
 
 
 def test_public_names_and_signatures_are_pinned():
