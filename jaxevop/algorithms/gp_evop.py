@@ -73,7 +73,7 @@ class GpEvop(ModelBased):
         model: A rough model, ``model(u) -> (cost, constraints)`` in the user's units, written like
             a plant; or a ``Problem``, such as the ``surrogate`` of a SciPy model. It learns a
             factor on each output of the model, and the difference that is left. The model's own
-            limits never certify a point.
+            limits never certify a point, and no point is tried where it gives NaN.
         caution: The factor on its margins. Below 1 it is quicker, and violates more often.
         radius: No experiment lies farther than this from an earlier one along any axis, as a
             fraction of the input's range. Lower it for a plant whose limits rise like walls.
@@ -123,11 +123,10 @@ class GpEvop(ModelBased):
         rough = None if self.model is None else functools.partial(self._modelled, task)
         is_context = np.isin(np.arange(n), task.contexts)
         radius = self.radius * jnp.where(is_context, constants.CONTEXT_RADII, 1.0)
-        if task.dials is not None:  # one step may then use up a quarter of a slack
-            radius = jnp.maximum(radius, 2 * task.dials.lengths(jnp.asarray(task.start)))
+        steps = jnp.zeros(n) if task.dials is None else task.dials.lengths(jnp.asarray(task.start))
         # The next batch repeats a wild reading, and the one after it if that reading is missing.
         model = Kriging(task, rough, capacity, patience=3 * self.batch - 1)
-        return model, KrigingSafeSet(self.caution, radius), InteriorProposal(self.batch)
+        return model, KrigingSafeSet(self.caution, radius, steps), InteriorProposal(self.batch)
 
     def tell(
         self, task: Task, state: ModelBasedState, probes: Probes, measured: Array

@@ -99,6 +99,9 @@ SLOPE_MARGIN = 1.5
 """Beyond a reading, a constraint may rise in any direction by so many times its slope plus that
 slope's standard deviation. That covers most kinks, which no smooth fit foresees."""
 
+KINK_MARGIN = 3.0
+"""The same for a limit that is marked as kinked, where a far steeper piece may take over."""
+
 CONTEXT_RADII = 4.0
 """How far from a reading a context may be, in radii. The world sets it, in steps of its own."""
 

@@ -120,6 +120,15 @@ class Kriging(Model):
         means = (means + state.trust[:, None] * modelled) * state.unit[:, None]
         return state.level + means[:, 0], (means[:, 1:] - means[:, :1]) / lengths[None]
 
+    @property
+    def is_free(self) -> np.ndarray:
+        """Which inputs aren't contexts, shape ``(n,)``."""
+        return np.isin(np.arange(len(self.task.start)), self.task.free)
+
+    def offsets(self, points: Array) -> Array:
+        """Those of p points from the stored ones, shape ``(p, T, n)``."""
+        return points[:, None] - self.state.store.points[None]
+
     def at_readings(self) -> tuple[Array, Array]:
         """The means and deviations at the stored points when they were read, shape ``(k, T)``."""
         state, unit = self.state, self.state.unit[:, None]
@@ -138,8 +147,8 @@ class Kriging(Model):
         residual = row[0] - mean
         read, deviations = jnp.isfinite(residual), residual / (state.unit * jnp.sqrt(total))
 
-        apart = self.task.in_context(store.points, self.task.context_of(point)) - point[None]
-        near = safe_norm(apart) <= constants.SAME_POINT
+        (apart,) = self.offsets(point[None])
+        near = safe_norm(jnp.where(self.is_free[None], apart, 0)) <= constants.SAME_POINT
         leverage = state.posterior.leverage
         store, confirmed, misled = store.judged(residual, near, leverage, self.patience)
         wild = is_wild(deviations, row[0], row[2]) & ~confirmed
@@ -154,7 +163,7 @@ class Kriging(Model):
         evidence = jnp.where(counts, kept * state.evidence + news, state.evidence)
 
         # A wall along one axis shows in only about 1/√n of a move, and may rise that much faster.
-        way = jnp.min(safe_norm(state.store.points - point[None])) + constants.LEAST_WAY
+        way = jnp.min(safe_norm(apart)) + constants.LEAST_WAY
         excess = (deviations - constants.SURPRISING) * state.unit * jnp.sqrt(total)
         wall = state.steepness + len(point) ** 0.5 * excess / way
         steepness = jnp.where((excess > 0) & ~wild & ~confirmed, wall, state.steepness)
@@ -235,7 +244,9 @@ class Kriging(Model):
             base=base,
             unit=unit,
             scale=scale,
-            steepness=jnp.maximum(seen, (1 - 1 / (constants.SLOPE_MEMORY * (n + 2))) * state.steepness),
+            steepness=jnp.maximum(
+                seen, (1 - 1 / (constants.SLOPE_MEMORY * (n + 2))) * state.steepness
+            ),
             trust=trust,
             variances=sizes,
             posterior=posterior,

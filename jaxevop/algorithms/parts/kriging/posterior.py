@@ -49,7 +49,7 @@ class Posterior(NamedTuple):
         along, influence = dot(basis, rest), dot(basis, root)
         coefficients = dot(along, spread)
         weights = dot(rest - dot(along, basis), root)
-        leverage = jnp.sum(dot(dot(spread, features).T[:, None], influence.T[:, :, None]), (1, 2))
+        leverage = jnp.sum(dot(spread, features) * influence, axis=0)
         return cls(root, spread, influence, coefficients, weights, leverage)
 
     def at(self, own: Array, shared: Array, features: Array) -> tuple[Array, Array]:
@@ -83,16 +83,18 @@ def _inverse_root(covariance: Array, usable: Array) -> Array:
     places = np.arange(len(usable))
     nugget = NUGGET * len(usable) * jnp.finfo(covariance.dtype).eps
     scale = jnp.where(usable, jax.lax.rsqrt(jnp.diag(covariance)), 0)
-    scaled = jnp.where(places[:, None] == places, 1 + nugget, covariance * scale[:, None] * scale)
+    scaled = jnp.where(
+        places[:, None] == places[None], 1 + nugget, covariance * scale[:, None] * scale[None]
+    )
 
     def eliminate(rest: Array, j: Array) -> tuple[Array, Array]:
         row, pivot = rest[j], jnp.maximum(rest[j, j], nugget)
         factors = jnp.where(places > j, row / pivot, 0)
         # Column j is done with, and takes that of the identity: subtracting pivot + 1 swaps them.
-        rest -= factors[:, None] * jnp.where(places == j, pivot + 1, row)
+        rest -= factors[:, None] * jnp.where(places == j, pivot + 1, row)[None]
         return rest, jnp.where(places < j, row, places == j) * jax.lax.rsqrt(pivot)
 
-    return jax.lax.scan(eliminate, scaled, jnp.asarray(places))[1] * scale
+    return jax.lax.scan(eliminate, scaled, jnp.asarray(places))[1] * scale[None]
 
 
 def _orthonormal(rows: Array) -> tuple[Array, Array]:
@@ -102,7 +104,7 @@ def _orthonormal(rows: Array) -> tuple[Array, Array]:
     def project(rest: Array, j: Array) -> tuple[Array, Array]:
         row = rest[j] * jax.lax.rsqrt(jnp.sum(rest[j, :length] ** 2))
         along = jnp.where(np.arange(q) > j, dot(rest[:, :length], row[:length]), 0)
-        return rest - along[:, None] * row, row
+        return rest - along[:, None] * row[None], row
 
     both = jax.lax.scan(project, jnp.concatenate([rows, jnp.eye(q)], axis=1), jnp.arange(q))[1]
     return both[:, :length], both[:, length:]

@@ -37,56 +37,57 @@ class Candidates(NamedTuple):
         domain, model, safe_set, _ = now
         prediction = model.predict(points := domain.nearest(points))
         confidence, lipschitz = safe_set.both_bounds(model, prediction)
-        store = model.state.store
-        radii = jnp.abs(points[:, None] - store.points[None]) / safe_set.radius[None, None]
-        safe = jnp.all((bounds := jnp.maximum(confidence, lipschitz)) <= 0, axis=1)
-        safe &= jnp.min(jnp.max(radii, axis=2), axis=1) <= 1  # also where there is no constraint
-        given = domain.is_given_safe(points) & ~safe_set.state & ~jnp.any(store.doubted[1:] > 0)
+        bounds, offsets = jnp.maximum(confidence, lipschitz), model.offsets(points)
+        # The second test matters only where there is no constraint.
+        safe = jnp.all(bounds <= 0, axis=1) & (jnp.min(safe_set.radii(offsets), axis=1) <= 1)
+        safe |= domain.is_given_safe(points) & safe_set.trusts_the_user(model)
         permitted = domain.permits(points) & jnp.all(jnp.isfinite(prediction.mean), axis=1)
         # To repeat a reading risks nothing new, so half the margin will do where nothing is safe.
-        repeats = (
-            jnp.min(safe_norm(points[:, None] - store.points[None]), axis=1) < constants.BLIND / 2
-        )
-        confidence -= (
-            jnp.where(repeats, safe_set.margin / 2, 0)[:, None] * prediction.deviation[:, 1:]
-        )
+        repeats = jnp.min(safe_norm(offsets), axis=1, keepdims=True) < constants.BLIND / 2
+        confidence -= jnp.where(repeats, safe_set.margin / 2, 0) * prediction.deviation[:, 1:]
         excess = jnp.max(confidence / model.state.unit[None, 1:], axis=1, initial=-jnp.inf)
-        return cls(
-            points,
-            prediction.mean,
-            prediction.deviation,
-            bounds,
-            permitted & (safe | given),
-            jnp.where(permitted, excess, jnp.inf),
-        )
+        judged = bounds, permitted & safe, jnp.where(permitted, excess, jnp.inf)
+        return cls(points, prediction.mean, prediction.deviation, *judged)
 
     def best(self, loss: Array) -> "Candidates":
         """The safe one of least loss. If none is safe, the one with the lowest bound."""
-        i = jnp.argmin(
-            jnp.where(jnp.any(self.safe), jnp.where(self.safe, loss, jnp.inf), self.excess)
-        )
+        loss = jnp.where(jnp.any(self.safe), jnp.where(self.safe, loss, jnp.inf), self.excess)
+        i = jnp.argmin(loss)
         return jax.tree.map(lambda x: x[i], self)
 
 
-def along_rays(now: Situation, origins: Array, goals: Array) -> Candidates:
+def origins(now: Situation) -> tuple[Array, Array, Array]:
+    """Three readings' settings: the latest, the best safe one, and a near one with much slack."""
+    (domain, model, safe_set, reference), known = now, now.model.state
+    store, costs, bounds = known.store, model.at_readings()[0][0], safe_set.at_readings(model)
+    for i in domain.task.contexts:
+        changes = known.slopes[:, i, None] * (reference[i] - store.points[None, :, i])
+        costs, bounds = costs + changes[0], bounds + changes[1:]
+    room = jnp.min(-bounds / known.scale[1:, None], axis=0, initial=1)
+    best = jnp.argmin(jnp.where(store.usable[0] & (room >= 0), costs, jnp.inf))
+    deepest = jnp.argmax(room - constants.CENTRING * safe_norm(store.points - reference[None]))
+    found = domain.placed(jnp.stack([known.origin, store.points[best], store.points[deepest]]))
+    return found[0], found[1], found[2]
+
+
+def along_rays(now: Situation, starts: Array, goals: Array) -> Candidates:
     """Points on rays, shape ``(r, n)`` at each end, that close in on where each stops being safe.
 
-    Both ends are among them. A ray from a safe origin is cut at about the radius. One from an
-    unsafe origin isn't, and its points close in on where it begins to be safe.
+    Both ends are among them. A ray from a safe start is cut at about the radius. One from an
+    unsafe start isn't, and its points close in on where it begins to be safe.
     """
-    ways = goals - origins
-    radii = jnp.max(jnp.abs(ways) / now.safe_set.radius[None], axis=1)
-    reach = jnp.maximum(
-        safe_divide(1.0, radii), safe_divide(now.domain.task.safe_radius, safe_norm(ways))
-    )
+    ways, safe_set = goals - starts, now.safe_set
+    radii = jnp.max(jnp.abs(ways) / (safe_set.radius + safe_set.steps)[None], axis=1)
+    given = safe_divide(now.domain.task.safe_radius, safe_norm(ways))
+    reach = jnp.minimum(0.99 * jnp.maximum(safe_divide(1.0, radii), given), 1)  # just inside both
 
     def bisect(ends: Any, i: Array) -> tuple[Any, Candidates]:
         near, far, began_safe = ends
         root = jnp.where(i == 0, near, jnp.where(i == 1, far, (near + far) / 2))
         # Bisecting the root of the length finds short moves as well as long ones.
-        found = Candidates.at(now, origins + root[:, None] ** 2 * ways)
+        found = Candidates.at(now, starts + root[:, None] ** 2 * ways)
         began_safe = jnp.where(i == 0, found.safe, began_safe)
-        far = jnp.where((i == 0) & began_safe, jnp.sqrt(jnp.minimum(0.99 * reach, 1)), far)
+        far = jnp.where((i == 0) & began_safe, jnp.sqrt(reach), far)
         onward = found.safe == began_safe
         near, far = jnp.where((i > 1) & onward, root, near), jnp.where(onward, far, root)
         return (near, far, began_safe), found
@@ -94,4 +95,4 @@ def along_rays(now: Situation, origins: Array, goals: Array) -> Candidates:
     zeros = jnp.zeros(len(ways))
     rounds = np.arange(2 + constants.BISECTIONS)
     found = jax.lax.scan(bisect, (zeros, zeros + 1, zeros > 0), jnp.asarray(rounds))[1]
-    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), found)
+    return jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), found)

@@ -26,10 +26,13 @@ class KrigingSafeSet(SafeSet):
     Attributes:
         caution: The factor on the standard deviations, and on κ.
         radius: That length, for each input.
+        steps: Each input's step, or 0. The first step doesn't count toward the radius, or a coarse
+            input could never move.
     """
 
     caution: Numbers
     radius: Numbers
+    steps: Numbers
 
     def init(self, model: Kriging, first: Readings) -> Self:
         """The user's word on the start stands until readings speak against it."""
@@ -48,31 +51,41 @@ class KrigingSafeSet(SafeSet):
     def both_bounds(self, model: Kriging, prediction: Prediction) -> tuple[Array, Array]:
         """The confidence bounds and the Lipschitz bounds, each of shape ``(p, m)``."""
         state, task = model.state, model.task
-        is_context = np.isin(np.arange(len(state.origin)), task.contexts)
-        offsets = prediction.points[:, None] - state.store.points[None]
-        lengths = safe_norm(jnp.where(is_context[None, None], 0, offsets))[:, None]
-        rises = self.constants(model)[None, :, None] * lengths
+        offsets = model.offsets(prediction.points)
+        lengths = safe_norm(jnp.where(model.is_free[None, None], offsets, 0))[:, None]
+        rises = self.lipschitz_constants(model)[None, :, None] * lengths
         for i in task.contexts:  # the model alone must say what a context does
             rises += state.slopes[None, 1:, i, None] * offsets[:, None, :, i]
-        radii = jnp.max(jnp.abs(offsets) / self.radius[None, None], axis=2)[:, None]
-        bounds = self.at_readings(model)[None]
-        lipschitz = jnp.min(bounds + rises + jnp.abs(bounds) * (radii + 1e-9), axis=2)
+        bounds, radii = self.at_readings(model)[None], self.radii(offsets)[:, None]
+        hidden = jnp.where(bounds < 0, -bounds * radii, 0)
+        lipschitz = jnp.min(bounds + rises + hidden, axis=2)
         confidence = prediction.mean + self.margin * prediction.deviation
         raised = jnp.max(state.store.doubted[1:], axis=1)[None]
         return confidence[:, 1:] + raised, lipschitz + raised
+
+    def radii(self, offsets: Array) -> Array:
+        """The lengths of offsets of shape ``(p, T, n)`` along their longest axis, in radii."""
+        beyond = jnp.maximum(jnp.abs(offsets) - self.steps[None, None], 0)
+        return jnp.max(beyond / self.radius[None, None], axis=2)
+
+    def trusts_the_user(self, model: Kriging) -> Array:
+        """Whether the start and its ``safe_radius`` count as safe just now."""
+        return ~self.state & ~jnp.any(model.state.store.doubted[1:] > 0)
 
     @property
     def margin(self) -> Numbers:
         """The standard deviations in a bound."""
         return constants.MARGIN * self.caution
 
-    def constants(self, model: Kriging) -> Array:
+    def lipschitz_constants(self, model: Kriging) -> Array:
         """Each constraint's κ."""
         state = model.state
         free = np.array(model.task.free)
         doubt = magnitude(state.doubt[:, free]) / len(free) ** 0.5
         slopes = magnitude(state.slopes[:, free]) + doubt
-        return constants.SLOPE_MARGIN * self.caution * jnp.maximum(slopes, state.steepness)[1:]
+        is_kinked = np.isin(np.arange(len(slopes) - 1), model.task.kinked)
+        factor = jnp.where(is_kinked, constants.KINK_MARGIN, constants.SLOPE_MARGIN)
+        return factor * self.caution * jnp.maximum(slopes, state.steepness)[1:]
 
     def at_readings(self, model: Kriging) -> Array:
         """The bounds at the stored points, shape ``(m, T)``; infinite where there is no reading."""

@@ -4,7 +4,6 @@ from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxevop.algorithms.parts.kriging import constants
@@ -56,7 +55,7 @@ class Target(NamedTuple):
             values, slopes = model.tangents(point)
             values = jnp.append(values + slack, domain.known_values(point))
             slopes = jnp.vstack([slopes, domain.known_gradients(point)])
-            slopes = jnp.where(_is_free(now)[None] & jnp.isfinite(slopes), slopes, 0)
+            slopes = jnp.where(now.model.is_free[None] & jnp.isfinite(slopes), slopes, 0)
             pull = slopes[0] + proximity * sizes[0] * (point - anchor)
             least = jnp.pad(sizes / 10, (0, len(values) - len(sizes)))  # noise has no direction
             units = safe_divide(1.0, jnp.maximum(magnitude(slopes), least))
@@ -93,12 +92,10 @@ class Target(NamedTuple):
         self, now: Situation, pull: Array, longest: Array, multipliers: Array
     ) -> tuple[Array, Array]:
         """The best move of at most that length against a slope, and its multipliers."""
-        down, up = (jnp.where(_is_free(now), x / longest, 0) for x in (-self.point, 1 - self.point))
+        down, up = (
+            jnp.where(now.model.is_free, x / longest, 0) for x in (-self.point, 1 - self.point)
+        )
         damping, excess = jnp.full_like(pull, constants.LEAST_DAMPING), self.excess / longest
         problem = pull, damping, self.normals, jnp.minimum(excess, 1), (down, up)
         move, multipliers = constrained_move(*problem, multipliers)
         return move * longest, multipliers
-
-
-def _is_free(now: Situation) -> np.ndarray:
-    return np.isin(np.arange(len(now.reference)), now.domain.task.free)
