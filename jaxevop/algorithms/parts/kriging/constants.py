@@ -51,8 +51,9 @@ FAIRLY_SURE = 2.0
 FLAT_PRIOR = 1e3
 """The prior standard deviation of a slope, in scales: so wide that only readings certify a move."""
 
-RESOLUTION = 1e-4
-"""The least noise is an output's change over this length. It bounds the conditioning."""
+RESOLUTION = 5e-4
+"""The least noise is an output's change over this length. It bounds the conditioning, and keeps
+some slack where readings are exact."""
 
 ROUNDING_ERROR = 4
 """It is also at least so many units of the last digit of a value, which a few sums lose."""

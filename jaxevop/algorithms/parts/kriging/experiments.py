@@ -39,7 +39,7 @@ def experiment(
     found = along_rays(now, starts, jnp.clip(goals, 0, 1))
 
     moves = jnp.minimum(*(safe_norm(found.points - x[None]) for x in (latest, reference)))
-    longest = jnp.max(jnp.where(found.safe, moves, 0))
+    longest = jnp.minimum(jnp.max(jnp.where(found.safe, moves, 0)), jnp.min(now.safe_set.radius))
     information = jnp.max(jnp.log1p((found.deviation / known.unit[None]) ** 2), axis=1) / 2
     away = safe_norm(found.points - aims[:1]) / (longest + constants.BLIND)
     chosen = found.best(away - constants.INFORMATION * information)

@@ -300,7 +300,10 @@ _LEAST_NOISE = 0.01  # of the usual σ; one reading that claims more would spoil
 def _unit(store: Store, steepness: Array) -> Array:
     """Each output's mean σ, or the least noise if that is more."""
     rounding = jnp.finfo(steepness.dtype).eps * jnp.max(jnp.abs(store.values), axis=1)
-    least = jnp.maximum(constants.ROUNDING_ERROR * rounding, constants.RESOLUTION * steepness)
+    highest = jnp.max(store.values, axis=1, where=store.usable, initial=-jnp.inf)
+    lowest = jnp.min(store.values, axis=1, where=store.usable, initial=jnp.inf)
+    slope = jnp.maximum(steepness, highest - lowest)  # it rises that much within the box
+    least = jnp.maximum(constants.ROUNDING_ERROR * rounding, constants.RESOLUTION * slope)
     unit = jnp.maximum(jax.vmap(_mean)(store.noise, store.usable), least)
     return jnp.where(unit > 0, unit, 1e-12)  # of an output that has been exactly 0 so far
 

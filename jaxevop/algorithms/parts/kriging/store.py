@@ -68,7 +68,9 @@ class Store(NamedTuple):
         believed = agrees | (high & overdue & ~repeated)
         violated = jnp.any(believed & is_limit & (self.values > 0), axis=1, keepdims=True)
         blamed = jnp.any(agrees, axis=1, keepdims=True) & ~violated & self.usable
-        blamed &= leverage > constants.UNSUPPORTED
+        # Later on, precise readings have much leverage only because the plant bends between them.
+        early = jnp.sum(self.usable, axis=1, keepdims=True) <= 2 * (self.points.shape[1] + 2)
+        blamed &= early & (leverage > constants.UNSUPPORTED)
         shifted = believed & high & ~jnp.any(blamed, axis=1, keepdims=True)
         shift = jnp.max(jnp.where(shifted, self.doubted, 0), axis=1, keepdims=True)
         since = jnp.max(jnp.where(believed, age[None], 0), axis=1, keepdims=True)
