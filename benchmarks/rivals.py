@@ -136,9 +136,21 @@ def speed(arguments):
         sections.row(name, 512, f"{each:.3g}", f"{np.mean(theirs) / each:.0f}")
 
 
+def gp_evop(arguments):
+    """The same for `GpEvop()`, with 40 experiments."""
+    theirs = [package_run(arguments.python, "cstr", 39, seed)["seconds"] for seed in range(5)]
+    je.study(je.problems.cstr(), je.GpEvop(), 32, experiments=40)
+    began = time.process_time()
+    je.study(je.problems.cstr(), je.GpEvop(), 2048, experiments=40, seed=1)
+    each = (time.process_time() - began) / 2048
+    print(
+        f"{np.mean(theirs):.3g} s and {each:.3g} s a campaign: {np.mean(theirs) / each:.0f} times"
+    )
+
+
 if __name__ == "__main__":
     options = {
         "--python": {"default": "python3.9", "help": "a Python that has safeopt 0.16"},
         "--record": {"action": "store_true", "help": "keep the package's runs for the tests"},
     }
-    sections.run(__doc__, [agreement, speed, camel], options=options)
+    sections.run(__doc__, [agreement, speed, gp_evop, camel], options=options)

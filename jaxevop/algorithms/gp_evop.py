@@ -79,7 +79,7 @@ class GpEvop(ModelBased):
             fraction of the input's range. Lower it for a plant whose limits rise like walls.
         batch: The experiments in a cycle. Each is safe on its own.
         capacity: The most experiments that it keeps; by default 8 (n + 1) for n inputs, and at
-            least 40. Memory grows with its square, and the time for an experiment with its cube.
+            least 48. Memory grows with its square, and the time for an experiment with its cube.
 
     >>> GpEvop(batch=4)
     GpEvop(caution=1.0, radius=0.05, batch=4)
@@ -114,7 +114,7 @@ class GpEvop(ModelBased):
         """Universal kriging, its bounds with Lipschitz bounds, and moves inside the limits."""
         n = len(task.start)
         # Eight readings for each term of a plane bring its error to about a third of σ.
-        capacity = self.capacity or max(40, 8 * (n + 1), 2 * self.batch)
+        capacity = self.capacity or max(48, 8 * (n + 1), 2 * self.batch)
         if capacity < (least := max(2 * (n + 1), 2 * self.batch)):
             raise ValueError(
                 f"capacity = {capacity} is too small for {n} inputs and a batch of {self.batch}; "

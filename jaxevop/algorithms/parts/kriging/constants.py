@@ -13,7 +13,7 @@ HIDDEN_LENGTH = 0.2
 COST_HEIGHT = 10.0
 """In σ. The cost has no slack to go by, and a smaller change than this would hardly matter."""
 
-ROUGHNESS = 0.5
+ROUGHNESS = 0.6
 """The prior's median for the change of a slope across the box, apart from that of a steady
 curvature, in scales. The curvature's median is 1."""
 
@@ -22,6 +22,10 @@ PRIOR_SPREAD = 1.2
 
 PRIOR_PENALTY = 3.0
 """The log odds against each next larger drift or noise: 1 to 20, which a few readings overturn."""
+
+STEADY_DRIFT = 2.0
+"""After so many readings, a level's steady drift outweighs its wandering. A random walk alone would
+lag behind a plant that fouls."""
 
 MOMENT = 3.0
 """The posterior moment that gives an amplitude. The second would give the right variance. Bounds
@@ -92,13 +96,17 @@ SAME_POINT = 0.01
 
 # The safe set.
 
-MARGIN = 5.0
-"""The standard deviations in a bound. One in 3 million is beyond, and a long campaign has some
-thousands of bounds."""
+MARGIN = 5.3
+"""The standard deviations in a bound. Five would do for a campaign's thousands of bounds if the
+model were right. The rest is for limits that bend more than the readings have shown."""
 
 SLOPE_MARGIN = 1.5
 """Beyond a reading, a constraint may rise in any direction by so many times its slope plus that
 slope's standard deviation. That covers most kinks, which no smooth fit foresees."""
+
+ALLOWANCE = 0.75
+"""In σ: that bound may be so far above 0. The confidence bound's margin covers so small a rise, and
+without it no move could be certified from readings close to a limit."""
 
 KINK_MARGIN = 3.0
 """The same for a limit that is marked as kinked, where a far steeper piece may take over."""
@@ -114,6 +122,10 @@ BLIND = 0.00125
 REFERENCE_RADIUS = 0.5
 """The reference keeps within this part of the radius of a reading. It gains little by going as
 far as an experiment, and would double the risk."""
+
+EXPERIMENT_SLACK = 0.75
+"""In σ: an experiment keeps this beyond its bounds. It gains nothing by touching a limit, and the
+search for the farthest safe point picks out the model's errors."""
 
 REFERENCE_DOUBT = 0.5
 """The standard deviations added to a reference's cost, so that it doesn't follow noise."""
@@ -150,7 +162,7 @@ SIDEWAYS = 0.6
 """And they aim aside by this part, so that all slopes stay known. With ``CENTRING`` it must make
 less than the whole way, or the experiments would never close in."""
 
-INFORMATION = 1.0
+INFORMATION = 2.0
 """What a nat of information is worth, against the longest safe move toward the aim."""
 
 BISECTIONS = 5

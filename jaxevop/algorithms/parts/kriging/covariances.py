@@ -1,12 +1,13 @@
-"""The two covariances of an output's departure from its tangent plane at some point, the origin.
+"""The covariances of an output's departure from its present tangent plane at a point, the origin.
 
-Both are 0 there, with their slopes. So they are small where precision matters most, and the
+All are 0 there, with their slopes. So they are small where precision matters most, and the
 posterior doesn't depend on the origin, since the plane's own prior is flat.
 """
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxevop.algorithms.parts.kriging import constants
 from jaxevop.core.numerics import safe_norm
 
 
@@ -33,3 +34,13 @@ def variances(offsets: Array) -> tuple[Array, Array]:
     """The same of each offset with itself, shape ``(a,)``."""
     length = safe_norm(offsets)
     return (length**4 + jnp.sum(offsets**4, axis=1)) / 2, length**3
+
+
+def drift(ages: Array) -> Array:
+    """That of a level that wanders and also moves steadily, between readings of these ages."""
+    return random_walk(ages) + ages[:, None] * ages[None] / constants.STEADY_DRIFT
+
+
+def random_walk(variances: Array) -> Array:
+    """That of a random walk that is 0 now, from its variances when each reading was made."""
+    return jnp.minimum(variances[:, None], variances[None])

@@ -10,7 +10,7 @@ from jaxevop.algorithms.parts.kriging.rays import Candidates, along_rays, origin
 from jaxevop.algorithms.parts.kriging.target import Target
 from jaxevop.algorithms.parts.protocols import Situation
 from jaxevop.core.numerics import safe_divide, safe_norm
-from jaxevop.core.pytree import choose
+from jaxevop.core.pytree import choose, unchecked
 
 
 def experiment(
@@ -27,6 +27,8 @@ def experiment(
     """
     (domain, model, _, reference), known = now, now.model.state
     latest, _, deepest = origins(now)
+    # A reference that has fallen back to the start is no place to go on from.
+    reference = jnp.where(safe_norm(reference - target.point) <= constants.REACH, reference, latest)
     doubt = jnp.where(model.is_free[None], known.doubt / known.scale[:, None], 0)
     aims, width = _aims(now, target, room, jnp.argmax(jnp.max(doubt, axis=1)), normals)
 
@@ -36,7 +38,8 @@ def experiment(
     sides = jnp.where(axis, jnp.maximum(now.safe_set.steps, width), 0)[None] * np.array([[1], [-1]])
     starts = jnp.stack([*[latest] * 4, reference, reference, deepest, reference, reference])
     goals = jnp.vstack([aims[1:], aims[1:3], aims[:1], reference[None] + sides])
-    found = along_rays(now, starts, jnp.clip(goals, 0, 1))
+    roomier = unchecked(now.safe_set, slack=constants.EXPERIMENT_SLACK)
+    found = along_rays(now._replace(safe_set=roomier), starts, jnp.clip(goals, 0, 1))
 
     moves = jnp.minimum(*(safe_norm(found.points - x[None]) for x in (latest, reference)))
     longest = jnp.minimum(jnp.max(jnp.where(found.safe, moves, 0)), jnp.min(now.safe_set.radius))

@@ -1,8 +1,8 @@
 """A Gaussian process for each output that learns its amplitudes, about a rough model or none.
 
 An output is ``trust · model + plane + curvature + rough rest + drift``, and is read with noise.
-The plane's prior is flat. The next two terms are those of ``covariances``, and the drift is a
-random walk in time. Each reading changes the amplitudes, so the posterior is computed anew.
+The plane's prior is flat. The last three terms are those of ``covariances``.
+Each reading changes the amplitudes, so the posterior is computed anew.
 """
 
 from typing import Any, NamedTuple, Self
@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxevop.algorithms.domain import Domain
 from jaxevop.algorithms.parts.kriging import amplitudes, constants
-from jaxevop.algorithms.parts.kriging.covariances import covariances, variances
+from jaxevop.algorithms.parts.kriging.covariances import covariances, drift, random_walk, variances
 from jaxevop.algorithms.parts.kriging.posterior import Posterior, dot
 from jaxevop.algorithms.parts.kriging.store import Store, is_wild
 from jaxevop.algorithms.parts.protocols import Model, Prediction, Readings
@@ -183,7 +183,7 @@ class Kriging(Model):
         offsets, shared, modelled = self._terms(point[None])
         every = jnp.vstack([store.points - state.origin[None], offsets])
         spatial, age = covariances(every, every), jnp.append(store.age + 1, 0)
-        sources = (*spatial, jnp.minimum(age[:, None], age[None]))
+        sources = (*spatial, drift(age))
         own = jnp.maximum(jnp.where(noise > 0, noise / state.unit, 1), _LEAST_NOISE) ** 2
 
         def parts(row: Any) -> Array:
@@ -222,11 +222,11 @@ class Kriging(Model):
             prior = [prior[0], *[error] * n, jnp.full(k, constants.TRUST_DOUBT)]
 
         offsets = store.points - state.origin[None]
-        spatial, drift = covariances(offsets, offsets), _earlier(store.age)
+        spatial, temporal = covariances(offsets, offsets), drift(store.age)
 
         def fit(row: Any) -> Posterior:
             sizes, noise, shifts, modelled, *rest = row
-            covariance = _mixed(sizes, spatial) + sizes[2] * drift + _earlier(shifts**2)
+            covariance = _mixed(sizes, spatial) + sizes[2] * temporal + random_walk(shifts**2)
             covariance += jnp.where(np.eye(len(noise), dtype=bool), sizes[3] * noise[None], 0)
             return Posterior.of(covariance, self._features(offsets, modelled), *rest)
 
@@ -329,8 +329,3 @@ def _prior_variances(scale: Array) -> Array:
 
 def _mixed(sizes: Array, spatial: tuple[Array, Array]) -> Array:
     return sizes[0] * spatial[0] + sizes[1] * spatial[1]
-
-
-def _earlier(variances: Array) -> Array:
-    """The covariances of a random walk that is 0 now, from its variances when each was read."""
-    return jnp.minimum(variances[:, None], variances[None])

@@ -28,11 +28,13 @@ class KrigingSafeSet(SafeSet):
         radius: That length, for each input.
         steps: Each input's step, or 0. The first step doesn't count toward the radius, or a coarse
             input could never move.
+        slack: What both bounds must leave besides, in σ.
     """
 
     caution: Numbers
     radius: Numbers
     steps: Numbers
+    slack: Numbers = 0.0
 
     def init(self, model: Kriging, first: Readings) -> Self:
         """The user's word on the start stands until readings speak against it."""
@@ -59,8 +61,9 @@ class KrigingSafeSet(SafeSet):
         bounds, radii = self.at_readings(model)[None], self.radii(offsets)[:, None]
         hidden = jnp.where(bounds < 0, -bounds * radii, 0)
         lipschitz = jnp.min(bounds + rises + hidden, axis=2)
+        lipschitz -= constants.ALLOWANCE * state.unit[None, 1:]
         confidence = prediction.mean + self.margin * prediction.deviation
-        raised = jnp.max(state.store.doubted[1:], axis=1)[None]
+        raised = (jnp.max(state.store.doubted, axis=1) + self.slack * state.unit)[None, 1:]
         return confidence[:, 1:] + raised, lipschitz + raised
 
     def radii(self, offsets: Array) -> Array:
