@@ -25,7 +25,7 @@ class Algorithm(StudyHooks, CampaignHooks, GradientHooks, abc.ABC):
         revision: Raise it when the same settings come to decide otherwise. A checkpoint of
             another revision is refused.
         learns_contexts: Whether it takes a task with ``contexts``, and gives ``state_in_context``.
-            If not, it is shown a task without those inputs.
+            If not, it sees a task without those inputs, and its settings must leave them out too.
         takes_missing_readings: Whether ``init`` and ``tell`` pass over a reading that is NaN. If
             not, an experiment that lacks one is repeated before the algorithm hears of its cycle.
     """
