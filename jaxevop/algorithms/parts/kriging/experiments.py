@@ -95,6 +95,9 @@ def _uncertified(now: Situation, axis: Array, row: Array, stuck: Array) -> Candi
     # A start near a limit takes many readings to certify. A whole step is too risky for that.
     stuck &= safe_norm(reference - start) <= constants.SAME_POINT
     needed = jnp.any(axis & (unknown | (stuck & (safe_set.steps == 0))))
+    # A context's slope comes first, from the start's own settings: the context won't wait.
+    first = jnp.any(unknown & (jnp.abs(start - task.start) > constants.BLIND))
+    needed = jnp.where(first, np.arange(3) == 2, needed)
     # The start is taken to be safe while the contexts are near their first values.
     alike = jnp.all(jnp.abs(start - task.start) <= safe_set.radius / constants.CONTEXT_RADII)
     may_probe = found.safe[:3] | found.safe[2] | (alike & safe_set.trusts_the_user(model))

@@ -154,7 +154,9 @@ class Kriging(Model):
         wild = is_wild(deviations, row[0], row[2]) & ~confirmed
         slot = store.spare_slot(leverage)
 
-        squares = jnp.where(wild, constants.CLIPPED, deviations) ** 2
+        # A confirmed violation is put down to a shift alone: more doubt would block the retreat.
+        shifted = confirmed & (values > 0) & (np.arange(len(values)) > 0)
+        squares = jnp.where(wild, constants.CLIPPED, jnp.where(shifted, 1, deviations)) ** 2
         rest = jnp.maximum(1 - jnp.sum(parts * state.variances, axis=1) / total, 0)
         parts *= _prior_variances(state.scale / state.unit) / total[:, None]
         news = jax.vmap(amplitudes.log_likelihood)(squares, parts, rest)

@@ -65,7 +65,8 @@ def origins(now: Situation) -> tuple[Array, Array, Array]:
         costs, bounds = costs + changes[0], bounds + changes[1:]
     room = jnp.min(-bounds / known.scale[1:, None], axis=0, initial=1)
     best = jnp.argmin(jnp.where(store.usable[0] & (room >= 0), costs, jnp.inf))
-    deepest = jnp.argmax(room - constants.CENTRING * safe_norm(store.points - reference[None]))
+    useful = jnp.minimum(room, jnp.min(safe_set.radius))  # more allows no longer move
+    deepest = jnp.argmax(useful - constants.CENTRING * safe_norm(store.points - reference[None]))
     found = domain.placed(jnp.stack([known.origin, store.points[best], store.points[deepest]]))
     return found[0], found[1], found[2]
 

@@ -83,9 +83,13 @@ class Store(NamedTuple):
         return store, jnp.any(agrees, axis=1), jnp.any(blamed, axis=1)
 
     def spare_slot(self, leverage: Array) -> Array:
-        """A free slot, or else an old one on which no slope rests alone."""
+        """A free slot, or else an old one on which no slope rests alone.
+
+        The first is kept, since the start is where to go back to if the plant shifts.
+        """
         needed = jnp.clip(jnp.max(jnp.where(self.usable, leverage, 0), axis=0), 0, 1)
-        spare = jnp.where(jnp.any(self.doubted != 0, axis=0), -1, self.age * (1 - needed) ** 2)
+        kept = jnp.any(self.doubted != 0, axis=0) | (np.arange(len(needed)) == 0)
+        spare = jnp.where(kept, -1, self.age * (1 - needed) ** 2)
         return jnp.argmax(jnp.where(jnp.any(self.usable | (self.doubted != 0), 0), spare, jnp.inf))
 
     def with_reading(self, slot: Array, point: Array, row: Array, doubted: Array) -> Self:
