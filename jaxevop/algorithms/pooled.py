@@ -18,7 +18,7 @@ from jaxevop.algorithms.parts.protocols import Readings
 from jaxevop.algorithms.protocol import cycle_status
 from jaxevop.core import checks
 from jaxevop.core.numerics import exact_ratio, safe_norm, safe_sqrt
-from jaxevop.core.pytree import Numbers, choose, static
+from jaxevop.core.pytree import Numbers, static
 from jaxevop.core.task import Status, Task
 
 
@@ -99,11 +99,12 @@ class PooledEvop(ModelBased):
     def tell(
         self, task: Task, state: ModelBasedState, probes: Probes, measured: Array
     ) -> tuple[ModelBasedState, PooledInfo]:
-        """Learn, move the centre, and recommend. NaN is a missing reading; infinity fails."""
+        """Learn, move the centre, and recommend. NaN is missing; infinity voids the whole cycle."""
         readings = Readings.of(task, probes, measured)
         finite = ~jnp.any(jnp.isinf(readings.values) & probes.made[:, None])
-        after, stalled, moved = self._cycle(task, state, readings)
-        state = choose(finite, after, state)
+        state, stalled, moved = self._cycle(
+            task, state, readings._replace(usable=readings.usable & finite)
+        )
 
         (_, model, safe_set, reference), _ = self.situation(task, state)
         kalman, units = model.filter, model.state.units

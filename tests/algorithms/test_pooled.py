@@ -297,7 +297,7 @@ def test_infinity_counts_only_in_rows_that_were_made(algorithm):
     measured = np.array([[0], [0], [0.1], [np.inf]])
     before, after, info = first_cycle(algorithm, points, np.ones(4, bool), measured)
     assert info.status == je.Status.FAILED
-    jax.tree.map(np.testing.assert_array_equal, before, after)
+    np.testing.assert_array_equal(before.reference, after.reference)
     _, after, info = first_cycle(algorithm, points, np.arange(4) < 3, measured)
     assert info.status == je.Status.MOVED
     assert after.reference[0] < 0.5 == after.reference[1]

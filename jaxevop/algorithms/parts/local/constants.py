@@ -83,7 +83,10 @@ WILD = 4.5
 """The standard deviations beyond which a reading is wild. By chance, 1 in 150,000 is."""
 
 ABSURD = 2.0**20
-"""A reading is cut to so many times its output's size, where float32 still holds their squares."""
+"""An output's unit grows by at most this factor at once, so that float32 holds what is known."""
+
+UNIT_LEEWAY = 2.0**8
+"""Readings may be so many times larger or smaller than their unit before that is changed."""
 
 SHIFTED = 4.0
 """The same for the mean of a cycle's readings. It must be less, so that one wild reading is enough
@@ -182,8 +185,9 @@ LEAST_MOVE = NEAREST / 100
 MAX_MULTIPLIER = 30.0
 """Rows have unit length, so a multiplier this large means that no move meets the constraints."""
 
-SWEEPS = 5
-"""Of the search for a move. Few are enough, since each cycle goes on from the last multipliers."""
+SWEEPS = (3, 5)
+"""The search for a move takes one for each constraint, within these bounds. Few are enough, since
+each cycle goes on from the last multipliers."""
 
 # The proposal: going back.
 

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxevop.algorithms.domain import Probes
 from jaxevop.algorithms.parts.local import constants
-from jaxevop.algorithms.parts.local.kalman import KalmanFilter, upper_triangle
+from jaxevop.algorithms.parts.local.kalman import Doubts, KalmanFilter, blank_filter, upper_triangle
 from jaxevop.algorithms.parts.local.model import LocalQuadratic
 from jaxevop.core.numerics import safe_divide
 from jaxevop.core.pytree import choose
@@ -27,14 +27,15 @@ def with_runs(model: LocalQuadratic, runs: Probes, measured: Array) -> LocalQuad
     measured /= state.units[None]
     # The inputs may have been changed only together, so the prior is as wide as a blind start's.
     change = _spread(measured, made) + state.noise
-    first = state.filter.with_prior(state.noise, change, constants.NEAREST)
+    blank = blank_filter(state.filter.value, len(model.centre))
+    first = blank.with_prior(state.noise, change, constants.NEAREST)
     prior = state.filter.where(state.started, first).with_errors(state.noise, ratio, free)
 
     # What a quadratic leaves out follows from the coefficients, so a first fit must find those.
     trial = _updated(prior, offsets, measured, made).with_errors(state.noise, ratio, free)
     history = state.history.updated(trial, model.significance, jnp.array(False), free)
     prior = prior._replace(noise=trial.noise, mixed=trial.mixed, third=trial.third)
-    prior = history.primed(prior, state.history, ~state.started)
+    prior = history.primed(prior, state.history, ~state.started, Doubts())
     fitted = _updated(prior, offsets, measured, made).with_errors(state.noise, ratio, free)
     # Without a reading of today's level they can't be placed, and one alone shows no slope.
     learns = is_cost & state.measured & (jnp.sum(made) > 1)

@@ -39,6 +39,22 @@ class Cycle(NamedTuple):
     usable: Array
 
 
+class Doubts(NamedTuple):
+    """What to add to the variances of each output's coefficients.
+
+    Attributes:
+        value: To that of v, shape ``(k,)``.
+        drift: To that of r.
+        slope: To those of g, shape ``(k, n)``, or ``(k, 1)`` for the same along each axis.
+        curvature: To those of h, likewise.
+    """
+
+    value: Numbers = 0.0
+    drift: Numbers = 0.0
+    slope: Numbers = 0.0
+    curvature: Numbers = 0.0
+
+
 class KalmanFilter(NamedTuple):
     """All that past measurements say about the k outputs: the cost, then the constraints.
 
@@ -140,7 +156,7 @@ class KalmanFilter(NamedTuple):
         slopes = 2 + np.arange(len(lengths))
         gh = self._covariances(slopes, slopes + len(lengths))
         variance = vv + x * (2 * vg + x * gg) + half * (2 * vh + 2 * x * gh + half * hh)
-        variance += self.third[:, None] * x**6 / 36
+        variance += (self.third / 36)[:, None] * x**6
         mean = self.value[:, None] + self.slopes * x + self.curvatures * half
         return mean + self._widen(margin)[:, None] * deviation(variance)
 
@@ -232,7 +248,7 @@ class KalmanFilter(NamedTuple):
         model = self._replace(mean=_shifted(self.mean, move, time), triangle=triangle)
         ageing = constants.DRIFT_CHANGE**2 * self.noise * jnp.maximum(self.surprise, 1) * time
         slopes, curvatures = (x[:, None] * square for x in (self.mixed / 2, self.third))
-        return model.doubted(self._left_out(move), ageing, slopes, curvatures)
+        return model.doubted(Doubts(self._left_out(move), ageing, slopes, curvatures))
 
     def at_value(self, value: Array) -> "KalmanFilter":
         """The model with another v."""
@@ -254,9 +270,9 @@ class KalmanFilter(NamedTuple):
 
     def straightened(self, axes: Array) -> "KalmanFilter":
         """The model without its curvatures along some axes, which are in that much more doubt."""
-        dropped, none = jnp.where(axes[None], self.curvatures, 0), jnp.zeros_like(self.noise)
+        dropped = jnp.where(axes[None], self.curvatures, 0)
         mean = self.mean - jnp.pad(dropped, ((0, 0), (2 + len(axes), 0)))
-        return self._replace(mean=mean).doubted(none, none, none[:, None], dropped**2)
+        return self._replace(mean=mean).doubted(Doubts(curvature=dropped**2))
 
     def where(self, outputs: Array, other: "KalmanFilter") -> "KalmanFilter":
         """This model of some outputs, and another of the rest."""
@@ -300,8 +316,8 @@ class KalmanFilter(NamedTuple):
         noise = jnp.maximum(noise, resolution)
         slope, curvature = constants.PRIOR_SLOPE**2 * change / length**2, change + self.slack**2
         value = jnp.where(measured, noise, constants.PRIOR_SLOPE**2 * change)
-        drift, model = constants.PRIOR_DRIFT**2 * noise, self._replace(resolution=resolution)
-        return model._replace(noise=noise).doubted(value, drift, slope[:, None], curvature[:, None])
+        doubts = Doubts(value, constants.PRIOR_DRIFT**2 * noise, slope[:, None], curvature[:, None])
+        return self._replace(noise=noise, resolution=resolution).doubted(doubts)
 
     def likely_curvatures(self, ratio: Numbers) -> Array:
         """The likely square of each h_i, shape ``(k, n)``; ``ratio`` is radius / length scale."""
@@ -323,25 +339,21 @@ class KalmanFilter(NamedTuple):
             third=(constants.THIRD_DERIVATIVE * ratio) ** 2 * safe_max(curvatures, 1),
         )
 
-    def with_curvatures(self, kept: Array, variance: Array) -> "KalmanFilter":
-        """The model with the deviation of each h_i shrunk by a factor, then a variance added."""
+    def with_curvatures(self, kept: Array) -> "KalmanFilter":
+        """The model with the deviation of each h_i shrunk by a factor."""
         size = self.mean.shape[1]
         factors = jnp.where(np.arange(size)[None] > size // 2, kept[:, None], 1)
         rows, columns = _by_pairs(factors)
-        triangle = self.triangle * rows * columns
-        shrunk, none = self._replace(mean=self.mean * factors**2, triangle=triangle), 0 * kept
-        return shrunk.doubted(none, none, none[:, None], variance[:, None])
+        return self._replace(mean=self.mean * factors**2, triangle=self.triangle * rows * columns)
 
-    def doubted(self, value: Array, drift: Array, slope: Array, curvature: Array) -> "KalmanFilter":
-        """The model with these added to the variances of v, r, g and h.
-
-        The last two have shape ``(k, n)``, or ``(k, 1)`` for the same along each axis.
-        """
-        repeated = (jnp.broadcast_to(x, self.slopes.shape) for x in (slope, curvature))
-        added = jnp.concatenate([value[:, None], drift[:, None], *repeated], axis=1)
+    def doubted(self, doubts: Doubts) -> "KalmanFilter":
+        """The model with larger variances."""
+        alone = (jnp.broadcast_to(x, self.noise.shape)[:, None] for x in doubts[:2])
+        added = jnp.hstack([*alone, *(jnp.broadcast_to(x, self.slopes.shape) for x in doubts[2:])])
         rows, columns = np.triu_indices(self.mean.shape[1])
-        widened = self.triangle * (1 + constants.WIDENING) + _rows(added.T, rows)
-        return self._replace(triangle=jnp.where((rows == columns)[:, None], widened, self.triangle))
+        variances = (self._variances * (1 + constants.WIDENING) + added).T
+        places = np.where(rows == columns, len(rows) + rows, np.arange(len(rows)))
+        return self._replace(triangle=_rows(jnp.concatenate([self.triangle, variances]), places))
 
     def _shifted_triangle(self, move: Array, time: Array) -> Array:
         """That of the ``_shifted`` coefficients.
@@ -383,7 +395,7 @@ class KalmanFilter(NamedTuple):
         """The variance of the terms that the model lacks."""
         square = jnp.sum(offset**2)
         pairs = jnp.maximum(square**2 - jnp.sum(offset**4), 0) / 2
-        return self.mixed * pairs + self.third * square**3 / 36
+        return self.mixed * pairs + self.third / 36 * square**3
 
     def _widen(self, margin: Numbers) -> Array:
         return margin * jnp.sqrt(jnp.maximum(self.surprise, 1))

@@ -2,12 +2,13 @@
 
 from typing import NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxevop.algorithms.parts.local import constants, wild
-from jaxevop.algorithms.parts.local.kalman import Axes, Cycle, KalmanFilter, blank_filter
+from jaxevop.algorithms.parts.local.kalman import Axes, Cycle, Doubts, KalmanFilter, blank_filter
 from jaxevop.algorithms.parts.local.slopes import SlopeHistory
 from jaxevop.algorithms.parts.protocols import Model, Prediction, Readings
 from jaxevop.core.numerics import power_of_two, safe_divide, safe_max, safe_norm, safe_sqrt
@@ -64,8 +65,12 @@ class LocalState(NamedTuple):
     def in_units_of(self, measured: Array) -> Self:
         """The same knowledge in units that suit these measurements."""
         known = jnp.abs(self.filter.value) + safe_sqrt(self.noise + self.filter.noise)
-        units = power_of_two(known * self.units + jnp.sum(jnp.abs(measured), axis=0))
-        ratio = self.units / units
+        known, size = jnp.where(self.measured, known * self.units, 0), jnp.sum(jnp.abs(measured), 0)
+        # In the units of an absurd reading, all that is known would round to nothing.
+        most = jnp.where(self.started & (known > 0), constants.ABSURD * known, jnp.inf)
+        most = jnp.minimum(most, jnp.finfo(most.dtype).max / constants.UNIT_LEEWAY)
+        units = power_of_two(known + jnp.minimum(size, most))
+        ratio = jnp.where(self.measured, self.units / units, 0)
         return self._replace(
             filter=self.filter.scaled(ratio),
             history=self.history.scaled(ratio),
@@ -132,7 +137,7 @@ class LocalQuadratic(Model):
     @property
     def is_context(self) -> np.ndarray:
         """Which inputs are."""
-        return np.isin(np.arange(len(self.centre)), self.contexts)
+        return np.isin(np.arange(len(self.start)), self.contexts)
 
     @property
     def radii(self) -> Numbers:
@@ -142,7 +147,7 @@ class LocalQuadratic(Model):
     @property
     def knows_context(self) -> Array:
         """Whether the contexts are near values at which there are readings."""
-        seen, present = self.state.seen, self.centre[np.array(self.contexts, int)]
+        seen, present = self.state.seen, self.centre[self.is_context]
         beyond = jnp.maximum(seen.lowest - present, present - seen.highest)
         return jnp.all(beyond <= constants.UNSEEN * self.radius + safe_sqrt(seen.pace))
 
@@ -150,15 +155,12 @@ class LocalQuadratic(Model):
         """Scaled points, shape ``(p, n)``, in radii from the centre; 0 if they weren't made."""
         offsets = points - self.centre[None]
         offsets = offsets if made is None else jnp.where(made[:, None], offsets, 0)
-        return offsets / self.radii[None]
+        return offsets * (1 / self.radii[None])
 
     def init(self, first: Readings) -> Self:
         """It knows each output's value. The next readings set the size of the prior."""
         start, noise, usable = first.points[0], first.noise[0], first.usable[0]
-        measured, contexts = (
-            jnp.where(usable, first.values[0], 0),
-            start[np.array(self.contexts, int)],
-        )
+        measured, contexts = jnp.where(usable, first.values[0], 0), start[self.is_context]
         units = power_of_two(jnp.maximum(noise, jnp.abs(measured)))
         state = LocalState(
             centre=start,
@@ -179,45 +181,41 @@ class LocalQuadratic(Model):
 
     def observe(self, readings: Readings) -> Self:
         """Put a cycle's measurements into the filter, and into σ if that is learnt."""
-        state, cycle = self._converted(readings)
-        count = jnp.sum(cycle.usable, axis=0, dtype=float)
-        prior = state.filter.where(state.started, _first_prior(state, cycle, count))
+        state, cycle = self._converted(self._prepared(readings), readings)
+        prior, count = state.filter, jnp.sum(cycle.usable, axis=0, dtype=float)
         noise = jnp.maximum(cycle.noise, prior.resolution[None])
         if self.estimate_noise:
             parts = safe_divide(cycle.noise, state.stated[None])
             noise = jnp.where(parts > 0, parts, 1) * prior.noise[None]
         cycle = cycle._replace(noise=noise)
         # With no model to judge them by, first readings that disagree are all taken again, once.
-        second_try = ~state.started & jnp.any(state.suspects != 0, axis=0)
-        kalman, scores, squares, shares = prior.observe(
-            cycle, wild.limits(cycle, state.suspects, second_try)
-        )
+        # Those of the cost do too little harm to be worth a cycle.
+        is_cost = np.arange(len(count)) == 0
+        second_try = ~state.started & (is_cost | jnp.any(state.suspects != 0, axis=0))
+        limits = wild.limits(cycle, state.suspects, second_try)
+        kalman, scores, squares, shares = prior.observe(cycle, limits)
         scores = jnp.where(second_try[None], 0, scores)
         spoilt = ~state.started & jnp.any(jnp.abs(scores) > constants.WILD, axis=0)
         started = state.started | ((count > 0) & ~spoilt)
 
         verdict = wild.judged(kalman, cycle, scores, state.suspects)
-        kalman = verdict.applied(kalman, count)
-        level = state.level + jnp.where(
-            state.started & (verdict.shift != 0), kalman.value - prior.value, 0
-        )
-        before, cautious = state, state.noise
-        state = state._replace(filter=kalman)
+        state, cautious = state._replace(filter=verdict.applied(kalman)), state.noise
+        shift = jnp.where(state.started & (verdict.shift != 0), state.filter.value - prior.value, 0)
         if self.estimate_noise:
             state, cautious = state.with_learnt_noise(squares, shares)
         kalman = state.filter.with_errors(cautious, self.radius / self.length_scale, self.free)
 
         history = state.history.updated(kalman, self.significance, state.started, self.free)
-        near_start = safe_norm((state.centre - self.start)[self.free]) < self.radius
-        kalman = history.primed(kalman, state.history, near_start)
+        history = choose(started, history, state.history)
+        near_start = jnp.sum((state.centre - self.start)[self.free] ** 2) < self.radius**2
         state = state._replace(
-            filter=kalman.where(started, before.filter),
-            history=choose(started, history, before.history),
+            filter=history.primed(kalman, state.history, near_start, verdict.doubts),
+            history=history,
             measured=started | (state.measured & ~spoilt),
             started=started,
             suspects=jnp.where(spoilt[None], 1, verdict.suspects),
             bent=verdict.bent & state.started,
-            level=level,
+            level=state.level + shift,
             seen=self._seen(jnp.any(cycle.usable)),
         )
         return self.with_state(state)
@@ -237,8 +235,10 @@ class LocalQuadratic(Model):
         state, centre = self.state, jnp.clip(self.centre + move * self.radii, 0, 1)
         drifting = passing & state.history.can_learn_drift(self.filter)
         level = state.level + jnp.where(drifting, self.filter.drift, 0)
-        kalman = self.filter.moved(move, drifting)
-        return self.with_state(state._replace(centre=centre, filter=kalman, level=level))
+        # The first reading says nothing of another point until there are slopes.
+        measured = state.started | (state.measured & jnp.all(move == 0))
+        state = state._replace(centre=centre, level=level, measured=measured)
+        return self.with_state(state._replace(filter=self.filter.moved(move, drifting)))
 
     def carried_to(self, centre: Array) -> Self:
         """The model about another scaled centre, with no time passing."""
@@ -250,19 +250,16 @@ class LocalQuadratic(Model):
             third = (constants.THIRD_DERIVATIVE * ratio) ** 2 * self.filter.likely_curvatures(ratio)
             bends = third * step[None] ** 2
             value = jnp.sum(bends * step[None] ** 4, axis=1) / 36
-            state = state._replace(filter=state.filter.doubted(value, 0 * value, 0 * bends, bends))
-        # The first reading says nothing of another point until there are slopes.
-        return self.with_state(
-            state._replace(measured=state.started | (state.measured & jnp.all(move == 0)))
-        )
+            state = state._replace(filter=state.filter.doubted(Doubts(value, curvature=bends)))
+        return self.with_state(state)
 
     def in_context(self, centre: Array) -> Self:
         """The model about the same settings under the contexts' next values, given as a point."""
-        state, indices = self.state, np.array(self.contexts, int)
+        state = self.state
         known = self.with_state(state._replace(centre=centre)).knows_context
         # Far beyond what was seen, a parabola is a worse guess than a line. And that jump must not
         # widen the range within which it would count as seen.
-        square, pace = (centre - self.centre)[indices] ** 2, state.seen.pace
+        square, pace = (centre - self.centre)[self.is_context] ** 2, state.seen.pace
         pace = jnp.where(known, pace + constants.PACE_RATE * (square - pace), pace)
         kalman = state.filter.straightened(self.is_context & ~known)
         state = state._replace(filter=kalman, seen=state.seen._replace(pace=pace))
@@ -283,39 +280,49 @@ class LocalQuadratic(Model):
         unknown = (steepness + kalman.noise + kalman.mixed * distance**2) * (1 + distance**2)
         value, variance = jnp.append(kalman.value[0], value), jnp.append(unknown[0], variance)
         curvatures = (kalman.curvatures**2 + steepness[:, None]) * change
-        kalman = kalman.doubted(0 * value, 0 * value, (steepness * change)[:, None], curvatures)
+        kalman = kalman.doubted(Doubts(slope=(steepness * change)[:, None], curvature=curvatures))
         kalman = kalman.anchored(back - way, value, variance)
         suspects = jnp.zeros_like(self.state.suspects)
         return self.with_state(self.state._replace(centre=centre, filter=kalman, suspects=suspects))
 
-    def _converted(self, readings: Readings) -> tuple[LocalState, Cycle]:
-        """The state in units that suit some readings and with their σ, and they in those units."""
-        usable = readings.usable
+    def _prepared(self, readings: Readings) -> LocalState:
+        """The state in units that suit some readings, with a prior for an output's first ones."""
+        values, state = jnp.where(readings.usable, readings.values, 0), self.state
+
+        def anew() -> LocalState:
+            rescaled, cycle = self._converted(state.in_units_of(values), readings)
+            first = _first_prior(rescaled, cycle)
+            return rescaled._replace(filter=rescaled.filter.where(state.started, first))
+
+        # Most cycles need neither, and a study then skips the work.
+        size, leeway = jnp.sum(jnp.abs(values), axis=0), constants.UNIT_LEEWAY
+        suits = (size < leeway * state.units) & (size * leeway > state.units)
+        return jax.lax.cond(jnp.all(state.started & suits), lambda: state, anew)
+
+    def _converted(self, state: LocalState, readings: Readings) -> tuple[LocalState, Cycle]:
+        """A state with the σ of some readings, and those readings in its units."""
+        usable, per_unit = readings.usable, 1 / state.units[None]
         offsets = self.offsets(readings.points, jnp.any(usable, axis=1))
-        values, kalman = jnp.where(usable, readings.values, 0), self.filter
-        # In the units of an absurd reading, all that is known would round to nothing.
-        most = constants.ABSURD * (jnp.abs(kalman.value) + safe_sqrt(kalman.noise))
-        most = jnp.where(self.state.started & (most > 0), most * self.state.units, jnp.inf)[None]
-        values = jnp.where(jnp.abs(values) > most, jnp.where(values > 0, most, -most), values)
-        state = self.state.in_units_of(values)
-        values, noise = (x * (1 / state.units[None]) for x in (values, readings.noise))
-        noise, count = jnp.where(usable, noise, 0) ** 2, jnp.sum(usable, axis=0, dtype=float)
+        most = 2 * constants.UNIT_LEEWAY  # only an absurd reading is larger
+        values = jnp.clip(jnp.where(usable, readings.values, 0) * per_unit, -most, most)
+        noise = jnp.where(usable, readings.noise * per_unit, 0) ** 2
+        count = jnp.sum(usable, axis=0, dtype=float)
         stated = jnp.where(count > 0, jnp.sum(noise, axis=0) / jnp.maximum(count, 1), state.stated)
         usual = stated
         if self.estimate_noise:  # what is learnt is the factor on the stated σ
             ratio = safe_divide(stated, state.stated)
-            usual = state.noise * jnp.where(ratio > 0, ratio, 1)
+            usual = jnp.where(state.started, state.noise * jnp.where(ratio > 0, ratio, 1), stated)
         return state._replace(noise=usual, stated=stated), Cycle(offsets, values, noise, usable)
 
     def _seen(self, read: Array) -> Seen:
-        seen, present = self.state.seen, self.centre[np.array(self.contexts, int)]
+        seen, present = self.state.seen, self.centre[self.is_context]
         lowest, highest = jnp.minimum(seen.lowest, present), jnp.maximum(seen.highest, present)
         return choose(read, seen._replace(lowest=lowest, highest=highest), seen)
 
 
-def _first_prior(state: LocalState, cycle: Cycle, count: Array) -> KalmanFilter:
+def _first_prior(state: LocalState, cycle: Cycle) -> KalmanFilter:
     """The filter of an output's first cycle, whose readings set the size of its prior."""
-    mean = jnp.sum(cycle.values, axis=0) / jnp.maximum(count, 1)
+    mean = jnp.sum(cycle.values, axis=0) / jnp.maximum(jnp.sum(cycle.usable, 0, float), 1)
     value, rows = jnp.where(state.measured, state.filter.value, mean), len(cycle.values)
     change = jnp.mean(jnp.where(cycle.usable, cycle.values - value[None], 0) ** 2, axis=0)
     length = jnp.maximum(safe_norm(cycle.offsets.ravel()) / rows**0.5, constants.NEAREST)

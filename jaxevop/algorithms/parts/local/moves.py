@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxevop.algorithms.parts.local import constants
@@ -132,6 +133,7 @@ def constrained_move(
 
     pull = gradient + jnp.sum(multipliers[:, None] * normals, axis=0)
     start = (pull, shortened(pull, shortened(pull, 1 / damping)), multipliers)
-    (pull, give, multipliers), _ = jax.lax.scan(sweep, start, length=constants.SWEEPS)
+    sweeps = int(np.clip(len(normals), *constants.SWEEPS))
+    (pull, give, multipliers), _ = jax.lax.scan(sweep, start, length=sweeps)
     best = move(pull, give)
     return best / jnp.maximum(safe_norm(best), 1), multipliers

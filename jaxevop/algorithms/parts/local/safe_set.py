@@ -15,7 +15,7 @@ from jaxevop.algorithms.parts.local.kinks import Hull
 from jaxevop.algorithms.parts.local.model import LocalQuadratic
 from jaxevop.algorithms.parts.protocols import Readings, SafeSet
 from jaxevop.core.numerics import safe_divide, safe_max, safe_norm
-from jaxevop.core.pytree import Numbers, static, unchecked
+from jaxevop.core.pytree import Numbers, choose, static, unchecked
 
 
 class Explored(NamedTuple):
@@ -85,7 +85,7 @@ class LocalSafeSet(SafeSet):
     def is_unsure(self, model: LocalQuadratic) -> Array:
         """Whether the centre isn't shown to be safe."""
         unsure = ~model.state.started | (model.filter.bound_here(self.margin) > 0)
-        return (jnp.any(unsure[1:]) | ~model.knows_context) & (self.depth(model) == 0)
+        return jnp.any(unsure[1:] | ~model.knows_context) & (self.depth(model) == 0)
 
     def certifies(self, model: LocalQuadratic) -> Array:
         """Whether the centre may be recommended."""
@@ -174,10 +174,10 @@ def safe_fraction(bounds: Sequence[Array], places: Sequence[float], limit: Numbe
         limit: One number, or one for each bound.
     """
     limit = jnp.maximum(bounds[0], limit)
-    fraction, clear = jnp.zeros_like(limit), jnp.ones_like(limit, bool)
-    for (near, far), width in zip(itertools.pairwise(bounds), np.diff([0, *places]), strict=True):
-        crosses = far > limit
-        part = jnp.where(crosses, safe_divide(limit - near, jnp.where(crosses, far - near, 0)), 1)
-        fraction += jnp.where(clear, part, 0) * float(width)
-        clear &= ~crosses
-    return fraction
+    # The first stretch that crosses the limit is picked out, so that one division serves.
+    begin, way, rise = jnp.ones_like(limit), jnp.zeros_like(limit), jnp.ones_like(limit)
+    stretches = zip(itertools.pairwise(bounds), itertools.pairwise([0, *places]), strict=True)
+    for (near, far), (start, end) in reversed(list(stretches)):
+        crossing = start, (limit - near) * (end - start), far - near
+        begin, way, rise = choose(far > limit, crossing, (begin, way, rise))
+    return begin + way / rise

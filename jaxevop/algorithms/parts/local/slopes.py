@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxevop.algorithms.parts.local import constants
-from jaxevop.algorithms.parts.local.kalman import Axes, KalmanFilter, deviation
+from jaxevop.algorithms.parts.local.kalman import Axes, Doubts, KalmanFilter, deviation
 from jaxevop.core.numerics import safe_divide, safe_max, safe_norm
 from jaxevop.core.pytree import Numbers
 
@@ -56,15 +56,17 @@ class SlopeHistory(NamedTuple):
         )
 
     def primed(
-        self, model: KalmanFilter, before: "SlopeHistory", near_start: Array
+        self, model: KalmanFilter, before: "SlopeHistory", near_start: Array, doubts: Doubts
     ) -> KalmanFilter:
-        """The model with a prior for its curvatures that follows the slopes found meanwhile."""
-        added = jnp.maximum(self.steepest**2 - before.steepest**2, 0)
+        """The model with a prior for its curvatures that follows the slopes found meanwhile.
+
+        Other ``doubts`` are added in the same pass over its covariance.
+        """
+        added = jnp.where(near_start, jnp.maximum(self.steepest**2 - before.steepest**2, 0), 0)
         lower = self.steepest < before.steepest
         kept = jnp.where(lower, self.steepest / jnp.where(lower, before.steepest, 1), 1)
-        return model.with_curvatures(
-            kept, jnp.where(near_start, constants.PRIOR_CURVATURE**2 * added, 0)
-        )
+        curvature = doubts.curvature + constants.PRIOR_CURVATURE**2 * added[:, None]
+        return model.with_curvatures(kept).doubted(doubts._replace(curvature=curvature))
 
     def can_learn_drift(self, model: KalmanFilter) -> Array:
         """Which outputs can spare measurements to learn a drift."""

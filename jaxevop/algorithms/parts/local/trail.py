@@ -11,7 +11,6 @@ from jaxevop.algorithms.parts.local import constants
 from jaxevop.algorithms.parts.local.kalman import deviation
 from jaxevop.algorithms.parts.local.model import LocalQuadratic
 from jaxevop.algorithms.parts.protocols import Situation
-from jaxevop.core.numerics import safe_norm
 from jaxevop.core.pytree import choose, unchecked
 from jaxevop.core.task import BOUND_TOLERANCE
 
@@ -63,11 +62,11 @@ class Trail(NamedTuple):
     def extended(self, now: Situation, read: Array) -> Self:
         """With the centre in it, if that was just ``read``: anew, or in place of the same point."""
         old, here = self.visits, Visits.of(now.model)
-        distances = _distances(now, old.points)
+        squares = _squared_distances(now, old.points)
         safe = read & now.safe_set.certifies(now.model)
-        is_new = safe & jnp.all(distances > constants.VISIT_SPACING * now.model.radius)
+        is_new = safe & jnp.all(squares > (constants.VISIT_SPACING * now.model.radius) ** 2)
         later = jax.tree.map(lambda x, y: jnp.concatenate([x[:1], y[:1], x[1:-1]]), old, here)
-        again = read & (distances <= BOUND_TOLERANCE)
+        again = read & (squares <= BOUND_TOLERANCE**2)
         visits = choose(is_new, later, choose(again[:, None], here, old))
         return self._replace(visits=visits, was_safe=self.was_safe | safe)
 
@@ -114,7 +113,7 @@ class Trail(NamedTuple):
         is_start = np.arange(constants.VISITS) == 0
         fit = domain.permits(points) & _worth_trying(now, rooms, is_start)
         # Scaled distances are too small to matter, but between those that leave the whole margin.
-        merits = jnp.minimum(rooms, safe_set.margin) - _distances(now, points) / 100
+        merits = jnp.minimum(rooms, safe_set.margin) - _squared_distances(now, points) / 100
         best = jnp.argmax(jnp.where(fit, merits, -jnp.inf))
         room, stands = _stands(now)
         goes = fit[best] & (~stands | (rooms[best] > room))
@@ -146,7 +145,7 @@ def _stands(now: Situation) -> tuple[Array, Array]:
     model, kalman = now.model, now.model.filter
     doubt = kalman.bound_here(1.0) - kalman.value
     room = _least_room(kalman.value[1:], doubt[1:])
-    is_start = _distances(now, jnp.asarray(model.start)[None])[0] <= BOUND_TOLERANCE
+    is_start = _squared_distances(now, jnp.asarray(model.start)[None])[0] <= BOUND_TOLERANCE**2
     return room, now.domain.permits(model.centre) & _worth_trying(now, room, is_start)
 
 
@@ -172,6 +171,6 @@ def _least_room(values: Array, deviations: Array) -> Array:
     return jnp.min(rooms, axis=-1, initial=jnp.inf)
 
 
-def _distances(now: Situation, points: Array) -> Array:
+def _squared_distances(now: Situation, points: Array) -> Array:
     """From the centre, in the scaled inputs that can be set."""
-    return safe_norm(now.domain.placed(points) - now.model.centre[None])
+    return jnp.sum((now.domain.placed(points) - now.model.centre[None]) ** 2, axis=1)

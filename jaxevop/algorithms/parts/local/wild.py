@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxevop.algorithms.parts.local import constants
-from jaxevop.algorithms.parts.local.kalman import Cycle, KalmanFilter
+from jaxevop.algorithms.parts.local.kalman import Cycle, Doubts, KalmanFilter
 from jaxevop.core.numerics import safe_divide, safe_norm, safe_sqrt
 
 
@@ -23,27 +23,21 @@ class Verdict(NamedTuple):
         suspects: How far out each wild reading lay that is still to be measured again, with the
             sign of its residual; or 0. Its rows are the axes, up and then down: shape ``(2n, k)``.
         shift: How far the level has jumped, or 0.
-        value_doubt: The variance of that.
-        axial_doubt: What to add to the variances of the slopes and curvatures, shape ``(2, k, n)``.
-        unexplained: How many wild readings can't be put down to a slip or a shift.
+        doubts: What the model must forget.
+        surprise: What those add to its surprise that can't be put down to a slip or a shift.
         bent: Whether a high one has come twice in one place, as at a kink.
     """
 
     suspects: Array
     shift: Array
-    value_doubt: Array
-    axial_doubt: Array
-    unexplained: Array
+    doubts: Doubts
+    surprise: Array
     bent: Array
 
-    def applied(self, model: KalmanFilter, count: Array) -> KalmanFilter:
-        """The model that heeds it, after ``count`` readings of each output."""
-        # What looks like a jump may be the onset of a drift.
-        drift = jnp.where(self.shift != 0, constants.PRIOR_DRIFT**2 * model.noise, 0)
-        model = model.doubted(self.value_doubt, drift, *self.axial_doubt)
-        square = constants.WILD**2 * jnp.maximum(model.surprise, 1)
-        added = (1 - constants.MEMORY) * square * self.unexplained / jnp.maximum(count, 1)
-        return model.at_value(model.value + self.shift)._replace(surprise=model.surprise + added)
+    def applied(self, model: KalmanFilter) -> KalmanFilter:
+        """The model with the new level and surprise. The ``doubts`` are still to be added."""
+        surprise = model.surprise + self.surprise
+        return model.at_value(model.value + self.shift)._replace(surprise=surprise)
 
 
 def limits(cycle: Cycle, suspects: Array, second_try: Array) -> tuple[Array, Array]:
@@ -74,8 +68,8 @@ def judged(model: KalmanFilter, cycle: Cycle, scores: Array, suspects: Array) ->
         scores: Their residuals in standard deviations, from ``KalmanFilter.observe``.
         suspects: Those of the last verdict.
     """
-    zeros = jnp.zeros_like(model.noise)
-    calm = Verdict(suspects, zeros, zeros, jnp.zeros((2, *model.slopes.shape)), zeros, zeros > 0)
+    zeros, axial = jnp.zeros_like(model.noise), jnp.zeros_like(model.slopes)
+    calm = Verdict(suspects, zeros, Doubts(zeros, zeros, axial, axial), zeros, zeros > 0)
     troubled = jnp.any(jnp.abs(scores) > constants.WILD) | jnp.any(suspects != 0)
     troubled |= jnp.any(_stand_out(scores, cycle.usable))
     return jax.lax.cond(troubled, lambda: _verdict(model, cycle, scores, suspects), lambda: calm)
@@ -101,12 +95,15 @@ def _verdict(model: KalmanFilter, cycle: Cycle, scores: Array, suspects: Array) 
     slopes = cycle.offsets**2 / levers**2
     axial = [jnp.sum(squares[:, :, None] * x[:, None], 0) for x in (slopes, 4 * slopes / levers)]
     count, twice = jnp.sum(wild, axis=0, dtype=float), jnp.sum(confirmed, axis=0, dtype=float)
+    unexplained = safe_divide(jnp.maximum(count - 1, twice), jnp.sum(usable, axis=0, dtype=float))
+    surprise = (1 - constants.MEMORY) * constants.WILD**2 * jnp.maximum(model.surprise, 1)
+    # What looks like a jump may be the onset of a drift.
+    level = (jnp.where(shifted, x, 0) for x in (doubt, constants.PRIOR_DRIFT**2 * model.noise))
     return Verdict(
         suspects=jnp.where(shifted[None], 0, suspects),
         shift=jnp.where(shifted, shift, 0),
-        value_doubt=jnp.where(shifted, doubt, 0),
-        axial_doubt=jnp.stack(axial),
-        unexplained=jnp.where(shifted, 0, jnp.maximum(count - 1, twice)),
+        doubts=Doubts(*level, *axial),
+        surprise=jnp.where(shifted, 0, surprise * unexplained),
         bent=jnp.any(confirmed & (scores > 0), axis=0) & ~shifted,
     )
 
@@ -128,8 +125,8 @@ def _shift(
     shift, count = mean(residuals, kept), jnp.sum(kept, axis=0, dtype=float)
     scatter = mean((residuals - shift[None]) ** 2, kept)
 
-    # A limit that seems to have receded would certify much, so it takes more to believe that.
-    falls = jnp.all(wild | ~kept, axis=0) & ((count > 1) | confirmed)
+    # A limit that seems to have receded would certify much, so all must say so, and twice.
+    falls = jnp.all(wild | ~kept, axis=0) & confirmed
     rises = _stand_out(jnp.clip(scores, -constants.WILD, constants.WILD), kept)
     shifted = jnp.where(shift > 0, rises, falls) & (shift**2 > scatter)
     return shifted, shift, safe_divide(scatter + mean(cycle.noise, kept), count)
