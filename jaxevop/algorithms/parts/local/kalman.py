@@ -150,14 +150,13 @@ class KalmanFilter(NamedTuple):
 
     def axial_bounds(self, lengths: Array, margin: Numbers) -> Array:
         """The same at a signed length along each axis in turn, shape ``(k, n)``."""
-        x, half = lengths[None], lengths[None] ** 2 / 2
-        vv, _, gg, hh = _parts(self._variances, 1)
+        x, (vv, _, gg, hh) = lengths[None], _parts(self._variances, 1)
         _, _, vg, vh = _parts(self.triangle[: self.mean.shape[1]].T, 1)
         slopes = 2 + np.arange(len(lengths))
         gh = self._covariances(slopes, slopes + len(lengths))
-        variance = vv + x * (2 * vg + x * gg) + half * (2 * vh + 2 * x * gh + half * hh)
-        variance += (self.third / 36)[:, None] * x**6
-        mean = self.value[:, None] + self.slopes * x + self.curvatures * half
+        highest = hh / 4 + x * x * (self.third / 36)[:, None]
+        variance = vv + x * (2 * vg + x * (gg + vh + x * (gh + x * highest)))
+        mean = self.value[:, None] + x * (self.slopes + x * (self.curvatures / 2))
         return mean + self._widen(margin)[:, None] * deviation(variance)
 
     def straight_doubt(self, lengths: Array, margin: Numbers) -> Array:
@@ -352,8 +351,10 @@ class KalmanFilter(NamedTuple):
         added = jnp.hstack([*alone, *(jnp.broadcast_to(x, self.slopes.shape) for x in doubts[2:])])
         rows, columns = np.triu_indices(self.mean.shape[1])
         variances = (self._variances * (1 + constants.WIDENING) + added).T
-        places = np.where(rows == columns, len(rows) + rows, np.arange(len(rows)))
-        return self._replace(triangle=_rows(jnp.concatenate([self.triangle, variances]), places))
+        diagonal = self.triangle.at[np.flatnonzero(rows == columns)]
+        return self._replace(
+            triangle=diagonal.set(variances, unique_indices=True, mode="promise_in_bounds")
+        )
 
     def _shifted_triangle(self, move: Array, time: Array) -> Array:
         """That of the ``_shifted`` coefficients.

@@ -124,8 +124,8 @@ def constrained_move(
         def ascend(pull: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
             normal, excess, old = row
             miss = excess + jnp.sum(normal * move(pull, give))
-            response = jnp.sum(normal**2 * give) + 1e-6
-            new = jnp.clip(old + miss / response, 0, constants.MAX_MULTIPLIER)
+            stiffness = 1 / (jnp.sum(normal**2 * give) + 1e-6)  # this needn't wait for the miss
+            new = jnp.clip(old + miss * stiffness, 0, constants.MAX_MULTIPLIER)
             return pull + (new - old) * normal, new
 
         pull, multipliers = jax.lax.scan(ascend, pull, (normals, excess, multipliers))
