@@ -307,7 +307,79 @@ def estimates():
             row(problem.name, guess, *cells(guessed, algorithm), f"{low:.2f} to {high:.2f}")
 
 
+def readings():
+    """PooledEvop with 1% of readings missing and 1% off by 20σ, 100,000 campaigns each."""
+    header("problem", "failed", "unsafe", "gap", "over that with clean readings")
+    for problem in case_studies():
+        clean, spoilt = (
+            je.study(problem.replace(noise_model=model), je.PooledEvop(), seed=SEED)
+            for model in (noise.Gaussian(missing=x, outliers=x) for x in (0.0, 0.01))
+        )
+        gap = spoilt.mean_gap.value
+        figures = f"{gap:.3g}", f"{gap / clean.mean_gap.value:.2f}"
+        row(problem.name, spoilt.failed_campaigns, unsafe(spoilt), *figures)
+
+
+def unsafe(result):
+    """How many campaigns violated, or recommended a point beyond a limit."""
+    return result.violating_campaigns + result.unsafe_recommendations.without_violation
+
+
+def kinks():
+    """PooledEvop on 120 random problems whose limits have three pieces, 256 campaigns on each."""
+    header("limits", "unsafe", "gap left after 10 cycles", "after 40")
+    problems = [
+        je.problems.random_problem(2 * FIRST_PROBLEM + i, inputs=n, constraints=m, pieces=3)
+        for n, m in SHAPES[:3]
+        for i in range(40)
+    ]
+    for name, marks in (("marked", {}), ("not marked", {"kinked": None})):
+        results = [je.study(p.replace(**marks), je.PooledEvop(), 256, seed=SEED) for p in problems]
+        left = [r.mean_gap_by_cycle[[10, 40]] / r.mean_gap_by_cycle[0] for r in results]
+        count = f"{sum(map(unsafe, results)):,} of {256 * len(results):,}"
+        row(name, count, *(f"{x:.2g}" for x in np.exp(np.log(left).mean(axis=0))))
+
+
+_RANDOM_PLANT = je.problems.random_problem(inputs=1, constraints=1).plant
+
+
+def _raised(u, params):
+    cost, constraints = _RANDOM_PLANT(u, params["plant"])
+    return cost, constraints + params["rise"]
+
+
+def _upset(params, cycle):
+    rise = params["rise"] + params["rate"] * (cycle - 25)
+    return params | {"rise": jnp.where(cycle >= 25, rise, 0)}
+
+
+def _violating_cycles(trace):
+    return jnp.sum(trace.violations[1:].reshape(len(trace.status), -1).any(axis=1), dtype=float)
+
+
+def upsets():
+    """PooledEvop when all limits shift or drift from cycle 25 of 60, on 20 random problems."""
+    header("from cycle 25", "violating cycles", "more than 3", "unsafe recommendation", "halted")
+    own = {
+        "cycles": _violating_cycles,
+        "many": lambda trace: _violating_cycles(trace) > 3,
+        "halted": lambda trace: ~trace.made[-1],
+    }
+    for shift, rate in ((3, 0), (10, 0), (30, 0), (200, 0), (0, 0.3), (0, 1), (0, 3)):
+        table = []
+        for i in range(20):
+            base = je.problems.random_problem(FIRST_PROBLEM + i, inputs=2, constraints=2)
+            sigma = base.constraint_noise
+            params = {"plant": base.params, "rise": shift * sigma, "rate": rate * sigma}
+            problem = base.replace(plant=_raised, params=params, drift=_upset)
+            result = je.study(problem, je.PooledEvop(), 256, 60, SEED, statistics=own)
+            cycles, many, halted = (result.statistics[name].value for name in own)
+            table.append([cycles, many, result.unsafe_recommendation_probability.value, halted])
+        cycles, *shares = np.mean(table, axis=0)
+        name = f"a shift of {shift}σ" if shift else f"a drift of {rate}σ a cycle"
+        row(name, f"{cycles:.2f}", *(f"{x:.1%}" for x in shares))
+
+
 if __name__ == "__main__":
-    sections.run(
-        __doc__, [cases, risk, radii, literature, family, starts, restarts, stress, estimates]
-    )
+    usual = [cases, risk, radii, literature, family, starts, restarts, stress, estimates]
+    sections.run(__doc__, [*usual, readings, kinks, upsets])

@@ -112,11 +112,20 @@ def test_a_python_simulator_that_reads_a_file(tmp_path):
 
 
 @pytest.mark.skipif(jax.__version__ != "0.10.2", reason="the sample holds that version's digest")
-def test_a_long_checkpoint_of_version_0_2_knows_its_statistic(tmp_path, monkeypatch):
-    monkeypatch.setattr(je.PooledEvop, "revision", 2)  # on these readings it still decides so
+def test_a_long_checkpoint_of_version_0_2_knows_its_statistic(tmp_path):
+    """The sample's algorithm has been revised, so its digests go into a new checkpoint."""
+    path, own = tmp_path / "result.json", {"worst": lambda trace: trace.constraints.max()}
+    je.study(je.problems.cstr(), je.PooledEvop(), 40, statistics=own, checkpoint=tmp_path)
+    old = storage.read(DATA / "checkpoint-pooled-v2.json")["fingerprint"]["behaviour"]
+    content = storage.read(path)
+    del content["fingerprint"]["code"]
+    content["fingerprint"]["behaviour"]["versions"] = old["versions"]
+    content["fingerprint"]["behaviour"]["statistics"]["worst"].insert(
+        0, old["statistics"]["worst"][0]
+    )
 
     def resume(statistic):
-        (tmp_path / "result.json").write_bytes((DATA / "checkpoint-pooled-v2.json").read_bytes())
+        storage.write(path, content)
         make_long(tmp_path)
         problem, own = je.problems.cstr(), {"worst": statistic}
         return je.study(problem, je.PooledEvop(), 80, statistics=own, checkpoint=tmp_path)

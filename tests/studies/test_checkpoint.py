@@ -132,27 +132,6 @@ def test_format_1_keeps_opening_and_resuming(tmp_path):
     assert sweep[1].plants.campaigns.tolist() == [500, 500]
 
 
-def test_a_checkpoint_of_pooled_evop_from_before_the_kernel_resumes_unless_it_has_changed(
-    tmp_path, monkeypatch
-):
-    """Its campaigns all round differently in the kernel, and it learns from what it has rounded."""
-    monkeypatch.setattr(je.PooledEvop, "revision", 2)  # on these readings it still decides so
-
-    def resume(algorithm):
-        (tmp_path / "result.json").write_bytes((DATA / "checkpoint-pooled-v2.json").read_bytes())
-        own = {"worst": lambda trace: trace.constraints.max()}
-        return je.study(je.problems.cstr(), algorithm, 80, statistics=own, checkpoint=tmp_path)
-
-    assert resume(je.PooledEvop()).campaigns == 80
-
-    class PooledEvop(je.PooledEvop):
-        def noise_factor(self, cycle):
-            return 1.1
-
-    with pytest.raises(ValueError, match="of the first 128 campaigns end differently"):
-        resume(PooledEvop())
-
-
 def launch(folder, campaigns, env=None):
     command = [
         sys.executable,
@@ -224,3 +203,13 @@ def test_killed_and_resumed_with_one_process_and_with_two(tmp_path, running):
     assert outputs[1] == ""
     more = campaigns + 10
     assert counts(study(tmp_path, more, **own)) == counts(study(None, more, **own))
+
+
+def test_an_algorithm_of_the_same_name_and_revision_that_runs_otherwise_is_refused(tmp_path):
+    class Evop(je.Evop):
+        def noise_factor(self, cycle):
+            return 1.5
+
+    je.study(je.problems.cstr(), je.Evop(), 40, checkpoint=tmp_path)
+    with pytest.raises(ValueError, match="of the first 128 campaigns end differently"):
+        je.study(je.problems.cstr(), Evop(), 80, checkpoint=tmp_path)

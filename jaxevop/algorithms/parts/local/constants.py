@@ -113,9 +113,9 @@ WALL_MEMORY = 0.9
 """A constraint that keeps getting steeper may outrun any parabola. This is the curvature, in
 slacks, allowed for a slope that is all new; and the part of that kept each cycle."""
 
-KINK = 3.0
+KINK = 4.0
 """How much a gradient may change at a kink, in lengths of the present one. It covers a piece that
-is four times as steep, or twice as steep the other way."""
+is five times as steep, or three times as steep the other way."""
 
 PROBE_CHECKS = (0.25, 0.4, 1.0)
 MOVE_CHECKS = (0.4, 1.0)

@@ -178,6 +178,6 @@ def safe_fraction(bounds: Sequence[Array], places: Sequence[float], limit: Numbe
     begin, way, rise = jnp.ones_like(limit), jnp.zeros_like(limit), jnp.ones_like(limit)
     stretches = zip(itertools.pairwise(bounds), itertools.pairwise([0, *places]), strict=True)
     for (near, far), (start, end) in reversed(list(stretches)):
-        crossing = start, (limit - near) * (end - start), far - near
+        crossing = jnp.full_like(limit, start), (limit - near) * (end - start), far - near
         begin, way, rise = choose(far > limit, crossing, (begin, way, rise))
     return begin + way / rise
