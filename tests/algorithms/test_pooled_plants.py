@@ -68,6 +68,17 @@ def test_after_a_shift_that_leaves_no_room_anywhere_it_asks_for_nothing():
     assert operator.info.status == je.Status.UNCERTIFIED
 
 
+def test_under_a_limit_that_is_tightened_past_the_start_it_asks_for_nothing():
+    """A real campaign tells its cycles again, and puts the centre where each one had it."""
+    old, new, put = Operator(), Operator(first=np.array([0, 0.635])), jax.jit(ALGORITHM.state_at)
+    for _ in range(6):
+        probes, new.state = old.probes, put(TASK, new.state, old.state.model.centre)
+        old.run()
+        new.state, _ = tell(TASK, new.state, probes, truth(probes.points, 0.635))
+    assert np.all(new.run(3, shift=0.635) == -np.inf)
+    assert new.info.status == je.Status.UNCERTIFIED
+
+
 def test_it_follows_a_limit_that_recedes():
     operator = Operator(25)
     assert operator.run(15, shift=-0.15).max() < 0
@@ -137,7 +148,7 @@ def test_earlier_runs_teach_the_cost_and_lengthen_no_probe_or_move():
     told.state = jax.jit(ALGORITHM.state_with_earlier_runs)(TASK, told.state, runs, truth(points))
     np.testing.assert_array_equal(told.probes.points, plain.probes.points)
     told.run()
-    assert np.linalg.norm(told.info.centre - TASK.start) < 0.00126  # as far as the probes went
+    np.testing.assert_allclose(told.info.centre, TASK.start)
     np.testing.assert_allclose(told.info.gradients[0], [-1.4, -1.2], rtol=0.2)
 
 

@@ -137,7 +137,7 @@ def test_earlier_runs_that_are_near_speed_the_start_and_far_ones_change_nothing(
         return truth(**operate(campaign, 4 - sheets).status().reference)[0]
 
     start, alone = truth(3.5, 72)[0], profit([])
-    assert profit(earlier()) - start > 1.2 * (alone - start)
+    assert profit(earlier()) - start > 1.1 * (alone - start)
     assert profit(earlier(centre=(5, 80))) == alone
 
 

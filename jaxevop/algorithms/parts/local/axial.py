@@ -131,9 +131,11 @@ class AxialProposal(Proposal):
         spans = jnp.where(waits, jnp.minimum(spans, self.state.spans), spans)
         trail = self.state.trail.extended(now, read)
         proposal = self.with_state(self.state._replace(spans=spans, trail=trail))
-        proposal, model, moved, blocked = proposal._settled(now, ~waits, read, passing=read)
+        downhill = ~waits & ~(self.state.prompted & growing & jnp.all(spans < 1))
+        proposal, model, moved, blocked = proposal._settled(now, downhill, read, passing=read)
         reference, multipliers = proposal._recommended(now._replace(model=model))
-        trail = proposal.state.trail._replace(placed=jnp.array(False))
+        trail = proposal.state.trail
+        trail = trail._replace(placed=trail.placed & trail.lost)
         state = proposal.state._replace(reference_multipliers=multipliers, trail=trail)
         stalled = (blocked & ~growing & ~waits) | ~read
         stalled |= safe_set.is_unsure(now.model) & safe_set.is_unsure(model)
@@ -167,7 +169,7 @@ class AxialProposal(Proposal):
     def prompted(self) -> Self:
         """The proposal after runs of another time, which must not hurry it past what it has seen.
 
-        While its probes are still growing, the centre then moves no farther than they reached.
+        While its probes are still growing, the centre then stays, and only the reference gains.
         """
         return self.with_state(self.state._replace(prompted=jnp.array(True)))
 
@@ -203,9 +205,6 @@ class AxialProposal(Proposal):
             ahead += constants.KINK_ROOM * now.safe_set.slope_jumps(now.model)
         backoffs += jnp.pad(ahead, (0, len(slopes) - len(ahead)))
         aim = self._aim(now, slopes, doubt, bounds, backoffs, state.centre_multipliers, downhill)
-        span = safe_max(state.spans, 0)
-        part = span / jnp.maximum(constants.GROWTH * safe_norm(aim.move), span)
-        aim = aim._replace(move=aim.move * jnp.where(state.prompted & (span < 1), part, 1))
 
         safe = moves.safe_part(aim.move, slack)
         least = jnp.minimum(NEAREST / 2, safe_norm(aim.move) / constants.BLOCKED_MOVE)

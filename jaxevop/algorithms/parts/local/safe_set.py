@@ -59,11 +59,10 @@ class LocalSafeSet(SafeSet):
         return self.with_state(Explored(jnp.asarray(self.safe_radius, float), hull))
 
     def observe(self, model: LocalQuadratic, readings: Readings) -> Self:
-        """A plant that has changed voids the safe radius."""
-        kalman, level = model.filter, model.state.level
-        risen = level > constants.SHIFTED * deviation(kalman.noise) + kalman.slack
-        changed = model.state.started & (risen | (kalman.bound_here(-constants.LIKELY) > 0))
-        radius = jnp.where(jnp.any(changed[1:]), 0, self.state.safe_radius)
+        """A plant that has changed, or a reading clearly past a limit, voids the safe radius."""
+        risen = model.state.level > constants.SHIFTED * deviation(model.filter.noise)
+        past = readings.usable & (readings.values > constants.WITHIN_NOISE * readings.noise)
+        radius = jnp.where(jnp.any((risen | jnp.any(past, axis=0))[1:]), 0, self.state.safe_radius)
         return self.with_state(Explored(radius, Hull.of(model, readings) if self.kinked else None))
 
     def depth(self, model: LocalQuadratic) -> Array:

@@ -43,7 +43,7 @@ class Trail(NamedTuple):
         was_safe: Whether any has been shown to be safe. Until then there is nowhere to go back to.
         lost: Whether the centre is no longer shown to be safe.
         halted: Whether it is not even likely to be, so that nothing may be tried.
-        placed: Whether it was put there from outside since the last readings.
+        placed: Whether it was put there from outside, and hasn't been shown to be safe since.
     """
 
     visits: Visits
@@ -73,7 +73,8 @@ class Trail(NamedTuple):
     def judged(self, now: Situation) -> Self:
         """How it stands at a centre that was put there from outside."""
         lost = self.was_safe & ~now.safe_set.certifies(now.model)
-        return self._replace(lost=lost, halted=lost & ~_stands(now)[1], placed=jnp.array(True))
+        placed = jnp.array(True)
+        return self._replace(lost=lost, halted=lost & ~_stands(now, placed)[1], placed=placed)
 
     def retreat(self, now: Situation, moved: LocalQuadratic) -> tuple[Self, LocalQuadratic, Array]:
         """Go back if the centre isn't shown to be safe, either before its move or after it.
@@ -111,11 +112,11 @@ class Trail(NamedTuple):
 
         rooms = _least_room(values, deviation(doubts))
         is_start = np.arange(constants.VISITS) == 0
-        fit = domain.permits(points) & _worth_trying(now, rooms, is_start)
+        fit = domain.permits(points) & _worth_trying(now, rooms, is_start, self.placed)
         # Scaled distances are too small to matter, but between those that leave the whole margin.
         merits = jnp.minimum(rooms, safe_set.margin) - _squared_distances(now, points) / 100
         best = jnp.argmax(jnp.where(fit, merits, -jnp.inf))
-        room, stands = _stands(now)
+        room, stands = _stands(now, self.placed)
         goes = fit[best] & (~stands | (rooms[best] > room))
         sure = (rooms[best] >= safe_set.lesser.margin) & model.knows_context
         lost = ~jnp.where(goes, sure, safe_set.certifies(model) & domain.permits(model.centre))
@@ -140,26 +141,28 @@ def _has_room(now: Situation, placed: Array) -> Array:
     return room & domain.permits(model.centre) if domain.task.contexts else room
 
 
-def _stands(now: Situation) -> tuple[Array, Array]:
+def _stands(now: Situation, placed: Array) -> tuple[Array, Array]:
     """The centre's room in standard deviations, and whether it is worth trying."""
     model, kalman = now.model, now.model.filter
     doubt = kalman.bound_here(1.0) - kalman.value
     room = _least_room(kalman.value[1:], doubt[1:])
     is_start = _squared_distances(now, jnp.asarray(model.start)[None])[0] <= BOUND_TOLERANCE**2
-    return room, now.domain.permits(model.centre) & _worth_trying(now, room, is_start)
+    return room, now.domain.permits(model.centre) & _worth_trying(now, room, is_start, placed)
 
 
-def _worth_trying(now: Situation, room: Array, is_start: Array | np.ndarray) -> Array:
+def _worth_trying(
+    now: Situation, room: Array, is_start: Array | np.ndarray, placed: Array
+) -> Array:
     """Whether points with so much room, in standard deviations, may be probed blindly.
 
-    Less is asked of the start, for which the user vouched, and less again while the plant is as it
-    was: near a limit, noise alone would otherwise end the campaign.
+    Less is asked of the start, for which the user vouched, and less again while the plant and its
+    limits are as they were: near a limit, noise alone would otherwise end the campaign.
     """
     model, kalman = now.model, now.model.filter
     since = -model.offsets(jnp.asarray(model.start)[None])
     since = jnp.where(model.is_context[None], since, 0)
     change = model.state.level + jnp.sum(kalman.slopes * since, axis=1)
-    changed = jnp.any((change > constants.SHIFTED * deviation(kalman.noise))[1:])
+    changed = placed | jnp.any((change > constants.SHIFTED * deviation(kalman.noise))[1:])
     at_start = jnp.where(changed, 0, -now.safe_set.lesser.margin)
     least = jnp.where(is_start, at_start, jnp.where(changed, constants.LIKELY, 0))
     return (room > least) & (is_start | model.knows_context)
