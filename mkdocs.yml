@@ -46,6 +46,7 @@ nav:
   - How to:
       - studies.md
       - comparing.md
+      - gp-evop.md
       - shield.md
       - your-plant.md
       - real-plants.md
@@ -71,6 +72,7 @@ nav:
   - Evidence:
       - evidence/index.md
       - evidence/algorithms.md
+      - evidence/gp-evop.md
       - evidence/evop.md
       - evidence/rivals.md
       - evidence/intervals.md
@@ -83,6 +85,7 @@ nav:
       - evidence/tuning.md
       - evidence/parameters.md
       - evidence/surrogates.md
+      - evidence/speed.md
       - evidence/accelerators.md
   - Reference:
       - reference/jaxevop.md
