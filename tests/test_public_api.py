@@ -22,9 +22,6 @@ ROOMS = [
     {"cli"},
 ]
 
-# Modules in which some docstrings name their arguments only in passing. Don't add to it.
-STILL_TERSE = ("jaxevop.algorithms.parts.local",)
-
 
 def test_public_names_and_signatures_are_pinned():
     """A line may be added, or gain an optional argument at its end. Nothing else may change."""
@@ -45,7 +42,7 @@ def test_every_public_argument_is_documented():
         for name, call in public_api.entries(module):
             if call.startswith("("):
                 thing = functools.reduce(getattr, name.split("."), module)
-                if not thing.__module__.startswith(STILL_TERSE) and undocumented(thing):
+                if undocumented(thing):
                     lacking[name] = undocumented(thing)
     assert lacking == {}
 

@@ -179,8 +179,8 @@ def test_a_reader_that_holds_the_checkpoint_does_not_end_the_study(tmp_path, mon
     refusals, replace = [3], os.replace
 
     def as_on_windows(draft, path):
-        refusals[0] -= 1
-        if refusals[0] >= 0:
+        refusals[0] -= (is_ours := str(path).startswith(str(tmp_path)))
+        if is_ours and refusals[0] >= 0:
             raise PermissionError(13, "Access is denied")
         replace(draft, path)
 

@@ -160,6 +160,9 @@ class AxialProposal(Proposal):
         """The proposal for a centre that was put elsewhere: nothing is left of earlier moves.
 
         That happens only in a campaign under way, which must not probe beyond a limit to get out.
+
+        Args:
+            now: The parts, with the model about the new centre.
         """
         remainder = None if self.state.remainder is None else jnp.zeros_like(self.state.remainder)
         trail = self.state.trail

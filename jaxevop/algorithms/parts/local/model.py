@@ -152,7 +152,12 @@ class LocalQuadratic(Model):
         return jnp.all(beyond <= constants.UNSEEN * self.radius + safe_sqrt(seen.pace))
 
     def offsets(self, points: Array, made: Array | None = None) -> Array:
-        """Scaled points, shape ``(p, n)``, in radii from the centre; 0 if they weren't made."""
+        """Scaled points, shape ``(p, n)``, in radii from the centre; 0 if they weren't made.
+
+        Args:
+            points: In the unit box.
+            made: Which of them were tried, shape ``(p,)``; by default all.
+        """
         offsets = points - self.centre[None]
         offsets = offsets if made is None else jnp.where(made[:, None], offsets, 0)
         return offsets * (1 / self.radii[None])
@@ -231,7 +236,12 @@ class LocalQuadratic(Model):
         return self.moved(self.offsets(point[None])[0])
 
     def moved(self, move: Array, passing: Array | bool = True) -> Self:
-        """The model after a move of so many radii, and a cycle later if time is ``passing``."""
+        """The model after a move of so many radii, and a cycle later if time is ``passing``.
+
+        Args:
+            move: Shape ``(n,)``.
+            passing: Whether the outputs drift meanwhile.
+        """
         state, centre = self.state, jnp.clip(self.centre + move * self.radii, 0, 1)
         drifting = passing & state.history.can_learn_drift(self.filter)
         level = state.level + jnp.where(drifting, self.filter.drift, 0)
@@ -241,7 +251,11 @@ class LocalQuadratic(Model):
         return self.with_state(state._replace(filter=self.filter.moved(move, drifting)))
 
     def carried_to(self, centre: Array) -> Self:
-        """The model about another scaled centre, with no time passing."""
+        """The model about another scaled centre, with no time passing.
+
+        Args:
+            centre: Shape ``(n,)``.
+        """
         (move,) = self.offsets(centre[None])
         state = self.moved(move, False).state._replace(centre=centre)
         if self.contexts:
@@ -254,7 +268,11 @@ class LocalQuadratic(Model):
         return self.with_state(state)
 
     def in_context(self, centre: Array) -> Self:
-        """The model about the same settings under the contexts' next values, given as a point."""
+        """The model about the same settings under the contexts' next values, given as a point.
+
+        Args:
+            centre: The old centre with those values, shape ``(n,)``.
+        """
         state = self.state
         known = self.with_state(state._replace(centre=centre)).knows_context
         # Far beyond what was seen, a parabola is a worse guess than a line. And that jump must not

@@ -66,12 +66,20 @@ class LocalSafeSet(SafeSet):
         return self.with_state(Explored(radius, Hull.of(model, readings) if self.kinked else None))
 
     def depth(self, model: LocalQuadratic) -> Array:
-        """How far the centre lies within the safe radius, in radii; 0 outside it."""
+        """How far the centre lies within the safe radius, in radii; 0 outside it.
+
+        Args:
+            model: The ``LocalQuadratic`` about that centre.
+        """
         left = self.state.safe_radius - safe_norm(model.centre - model.start)
         return jnp.maximum(left, 0) / model.radius
 
     def slope_jumps(self, model: LocalQuadratic) -> Array:
-        """How much each output's gradient may change at a kink; 0 if it has none."""
+        """How much each output's gradient may change at a kink; 0 if it has none.
+
+        Args:
+            model: The ``LocalQuadratic``, in whose units and radii the result is.
+        """
         kalman, marked = model.filter, np.isin(np.arange(len(model.filter.noise)) - 1, self.kinked)
         return jnp.where(marked, constants.KINK * safe_norm(kalman.slopes[:, model.free]), 0)
 
@@ -82,20 +90,37 @@ class LocalSafeSet(SafeSet):
         return (mean + self.margin * doubt + more * model.state.units[None])[:, 1:]
 
     def is_unsure(self, model: LocalQuadratic) -> Array:
-        """Whether the centre isn't shown to be safe."""
+        """Whether the centre isn't shown to be safe.
+
+        Args:
+            model: The ``LocalQuadratic`` about that centre.
+        """
         unsure = ~model.state.started | (model.filter.bound_here(self.margin) > 0)
         return jnp.any(unsure[1:] | ~model.knows_context) & (self.depth(model) == 0)
 
     def certifies(self, model: LocalQuadratic) -> Array:
-        """Whether the centre may be recommended."""
+        """Whether the centre may be recommended.
+
+        Args:
+            model: The ``LocalQuadratic`` about that centre.
+        """
         return ~self.lesser.is_unsure(model)
 
     def surely_violated(self, model: LocalQuadratic) -> Array:
-        """Which outputs are above 0 at the centre, beyond reasonable doubt."""
+        """Which outputs are above 0 at the centre, beyond reasonable doubt.
+
+        Args:
+            model: The ``LocalQuadratic`` about that centre.
+        """
         return model.filter.bound_here(-constants.REFERENCE_MARGIN * self.margin) > 0
 
     def probe_fractions(self, model: LocalQuadratic, lengths: Array) -> Array:
-        """How much of a signed length along each axis is safe."""
+        """How much of a signed length along each axis is safe.
+
+        Args:
+            model: The ``LocalQuadratic``, from whose centre all is measured.
+            lengths: In radii, shape ``(n,)``.
+        """
         kalman, sloped, least = model.filter, model.state.history.sloped, constants.REFERENCE_MARGIN
         sigmas = safe_divide(kalman.slack, deviation(kalman.noise))
         part = jnp.clip(least + (sigmas - 1) / constants.MARGIN_RAMP, least, 1)
@@ -108,7 +133,12 @@ class LocalSafeSet(SafeSet):
         return _least_fraction([here, *ahead], constants.PROBE_CHECKS, 0, sloped[:, None])
 
     def step_bounds(self, model: LocalQuadratic, steps: Array) -> Array:
-        """Each output's bound at a single step of each input, which can't be made shorter."""
+        """Each output's bound at a single step of each input, which can't be made shorter.
+
+        Args:
+            model: The ``LocalQuadratic``, from whose centre all is measured.
+            steps: Signed, in radii, shape ``(n,)``.
+        """
         kalman = model.filter
         mean = kalman.axial_bounds(steps, 0.0)
         doubt = kalman.axial_bounds(steps, self.margin) - mean
@@ -118,7 +148,13 @@ class LocalSafeSet(SafeSet):
         return mean + jnp.minimum(doubt, lesser) + more
 
     def safe_move(self, model: LocalQuadratic, aim: Array, slack: Array) -> Array:
-        """As much of a move as keeps that slack to each constraint's bound, or loses none."""
+        """As much of a move as keeps that slack to each constraint's bound, or loses none.
+
+        Args:
+            model: The ``LocalQuadratic``, from whose centre all is measured.
+            aim: The move, in radii, shape ``(n,)``.
+            slack: For each output, in the model's units, shape ``(1 + m,)``.
+        """
         margins, places = self._margins(model), constants.MOVE_CHECKS
         ahead = model.filter.bounds_along(aim, places, margins)
         bounds = [
