@@ -81,6 +81,21 @@ def models():
     sections.row("Geometric mean", *(f"{geometric_mean(x):.2f}" for x in ratios.values()), "")
 
 
+def faults():
+    """The case studies at 80 n, with 1% of readings missing and 1% off by 20σ."""
+    sections.header("Problem", "Failed", "Unsafe", "Gap", "Over that with clean readings")
+    for problem in je.problems.williams_otto(), je.problems.polystyrene(), je.problems.cstr():
+        noises = (je.noise.Gaussian(missing=x, outliers=x) for x in (0.01, 0.0))
+        spoilt, clean = (
+            run(problem.replace(noise_model=noise), je.GpEvop(), count, 80)
+            for noise, count in zip(noises, (ENOUGH, 4 * FEW), strict=True)
+        )
+        counts = spoilt.failed_campaigns, f"{unsafe(spoilt)} of {ENOUGH:,}"
+        sections.row(
+            problem.name, *counts, f"{gap_left(spoilt):.2g}", f"{ratio(spoilt, clean):.2f}"
+        )
+
+
 def _walled(u, params):
     cost, constraints = _RANDOM_PLANT(u, params["plant"])
     rise = params["rates"] * constraints / params["plant"]["scale"][1:]
@@ -149,4 +164,4 @@ def decision():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    sections.run(__doc__, [suite, models, caution, decision])
+    sections.run(__doc__, [suite, models, faults, caution, decision])

@@ -92,7 +92,7 @@ def context_problems(course=wander):
 ALGORITHMS = {
     "Evop": (lambda problem: je.Evop(), 10_000),
     "PooledEvop": (lambda problem: je.PooledEvop(), 4000),
-    "GpEvop": (lambda problem: je.GpEvop(), 64),
+    "GpEvop": (lambda problem: je.GpEvop(), 1000),
     "Shielded": (lambda problem: je.Shielded(RECKLESS, steepest(problem)), 4000),
     "SafeOpt": (lambda problem: je.SafeOpt(), 64),
     "Losbo": (lambda problem: je.Losbo(steepest(problem)), 64),

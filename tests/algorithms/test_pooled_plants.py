@@ -225,6 +225,20 @@ def test_it_follows_a_context_and_steps_back_after_a_jump():
 
 
 @pytest.mark.slow
+def test_it_waits_out_a_context_whose_effect_it_has_never_seen():
+    """At 7 even the start violates."""
+    problem = je.Problem(
+        lambda u: (-u[0], [u[0] + u[1] - 8]),
+        *([0, 0], [10, 10], [2, 2], 0.05, 0.05),
+        contexts={1: lambda key, cycle: jnp.where((cycle >= 15) & (cycle < 20), 7.0, 2.0)},
+    )
+    result = study(problem, cycles=30)
+    assert result.risk.value == 0
+    assert result.uncertified.cycles == 5 * result.campaigns
+    assert result.mean_cost.value < -5.5
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(("cheap", "dear"), [(30, 1.875), (60, 3.7)])
 def test_with_whole_numbers_it_ends_at_the_best_one(cheap, dear):
     """The best is 4, but probes from 3 to both sides fit a parabola whose top is nearer to 3."""

@@ -156,7 +156,8 @@ def _worth_trying(
     """Whether points with so much room, in standard deviations, may be probed blindly.
 
     Less is asked of the start, for which the user vouched, and less again while the plant and its
-    limits are as they were: near a limit, noise alone would otherwise end the campaign.
+    limits are as they were: near a limit, noise alone would otherwise end the campaign. Nobody
+    vouched for it under contexts that have never been seen.
     """
     model, kalman = now.model, now.model.filter
     since = -model.offsets(jnp.asarray(model.start)[None])
@@ -164,6 +165,7 @@ def _worth_trying(
     change = model.state.level + jnp.sum(kalman.slopes * since, axis=1)
     changed = placed | jnp.any((change > constants.SHIFTED * deviation(kalman.noise))[1:])
     at_start = jnp.where(changed, 0, -now.safe_set.lesser.margin)
+    at_start = jnp.where(model.knows_context, at_start, constants.LIKELY)
     least = jnp.where(is_start, at_start, jnp.where(changed, constants.LIKELY, 0))
     return (room > least) & (is_start | model.knows_context)
 
