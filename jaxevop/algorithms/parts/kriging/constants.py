@@ -1,8 +1,8 @@
 """The fixed numbers of ``GpEvop``, each with its reason. Lengths are fractions of the box.
 
 The reasons say why a number is there, and which way it errs. The values were then chosen on random
-problems with walls, kinks and narrow valleys. Changing one changes decisions, so raise the
-``revision``.
+problems with walls, kinks and narrow valleys, and compared on some of the suite. Changing one
+changes decisions, so raise the ``revision``.
 """
 
 # The prior. An output's scale is its slope, plus its height over HIDDEN_LENGTH.
@@ -104,12 +104,12 @@ SLOPE_MARGIN = 1.5
 """Beyond a reading, a constraint may rise in any direction by so many times its slope plus that
 slope's standard deviation. That covers most kinks, which no smooth fit foresees."""
 
-ALLOWANCE = 0.75
-"""In σ: that bound may be so far above 0. The confidence bound's margin covers so small a rise, and
-without it no move could be certified from readings close to a limit."""
-
 KINK_MARGIN = 3.0
 """The same for a limit that is marked as kinked, where a far steeper piece may take over."""
+
+ALLOWANCE = 0.75
+"""In σ: the Lipschitz bound may be so far above 0. The confidence bound's margin covers so small a rise, and
+without it no move could be certified from readings close to a limit."""
 
 CONTEXT_RADII = 4.0
 """How far from a reading a context may be, in radii. The world sets it, in steps of its own."""
@@ -138,7 +138,7 @@ PROXIMITY = 0.2
 the optimum doesn't wander with the noise."""
 
 TARGET_MARGIN = 1.0
-"""In σ: its slack, a little less than the bounds keep after many readings."""
+"""In σ: the optimum's slack, a little less than the bounds keep after many readings."""
 
 ITERATIONS = 6
 STEP_FACTORS = (0.45, 1.3)
@@ -152,15 +152,15 @@ CENTRING = 0.4
 """Experiments aim inside the limits by this part of the way that is left, as an interior-point
 method does. Close to a limit only short moves are safe, and a campaign would jam there."""
 
-MOST_LEFT = 2.0
-"""In radii: more of the way doesn't count, since no more slack would allow a longer move."""
-
 CONTEXT_CENTRING = 3.0
 """They also keep room for so many of the contexts' usual changes."""
 
 SIDEWAYS = 0.6
 """And they aim aside by this part, so that all slopes stay known. With ``CENTRING`` it must make
 less than the whole way, or the experiments would never close in."""
+
+MOST_LEFT = 2.0
+"""In radii: more of the way doesn't count, since no more slack would allow a longer move."""
 
 INFORMATION = 2.0
 """What a nat of information is worth, against the longest safe move toward the aim."""
