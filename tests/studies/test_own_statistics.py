@@ -1,4 +1,4 @@
-"""The user's statistics, the cost of an experiment and the rows, against traces from ``run``."""
+"""The user's statistics, the cost of an experiment and the rows, against whole traces."""
 
 import csv
 import json
@@ -41,7 +41,8 @@ def study(campaigns=N, problem=None, **options):
 
 def traces(problem, algorithm=None):
     keys = jax.vmap(jax.random.fold_in, (None, 0))(jax.random.key(0), jnp.arange(N))
-    return jax.vmap(lambda key: je.run(problem, algorithm or je.Evop(), key, 2))(keys)
+    # On the study's own path, since the other rounds differently and tips the odd close decision.
+    return je.run_many(problem, algorithm or je.Evop(), keys, 2)
 
 
 def ends(estimate):
