@@ -108,8 +108,8 @@ KINK_MARGIN = 3.0
 """The same for a limit that is marked as kinked, where a far steeper piece may take over."""
 
 ALLOWANCE = 0.75
-"""In σ: the Lipschitz bound may be so far above 0. The confidence bound's margin covers so small a rise, and
-without it no move could be certified from readings close to a limit."""
+"""In σ: the Lipschitz bound may be so far above 0. The confidence bound's margin covers so small
+a rise, and without it no move could be certified from readings close to a limit."""
 
 CONTEXT_RADII = 4.0
 """How far from a reading a context may be, in radii. The world sets it, in steps of its own."""
