@@ -139,7 +139,7 @@ def forecast_of(
 
 def _fits(record: Record) -> dict[str, Surface]:
     settings, fits = record.settings, {}
-    if any(last.stops for last in record.decisions[-1:]):
+    if record.knows_nothing_safe:
         raise ValueError("nothing is known to be safe just now, so nothing can be forecast")
     if (pending := record.pending()) and pending[0].cycle < len(record.decisions):
         raise ValueError(f"a closed cycle waits for {numbered(pending)}; tell that first")

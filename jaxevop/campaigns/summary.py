@@ -101,7 +101,7 @@ def summary_of(record: Record, warnings: list[str]) -> CampaignSummary:
         confirmed = all(limit.excess(y.value) + y.error <= 0 for limit, y in read) or None
     is_safe = (
         confirmed is not False
-        and not any(last.stops for last in record.decisions[-1:])
+        and not record.knows_nothing_safe
         and not broken_limits(record, record.reference)
         and KnownLimits.of(record).permits(settings.scale(record.reference))
     )

@@ -90,7 +90,8 @@ def broken_limits(record: Record, point: Point, margin: float = 0) -> list[tuple
     for limit in record.settings.limits:
         if (surface := Surface.of(record, limit.response, cycle)) is not None:
             (mean,), (error,) = surface.at([point])
-            found += [(limit, float(mean))] * bool(limit.excess(mean) + margin * error > 0)
+            if limit.excess(mean) + margin * error > 0:
+                found.append((limit, float(mean)))
     return found
 
 

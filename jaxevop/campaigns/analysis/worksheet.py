@@ -115,7 +115,7 @@ class Worksheet:
         """Whether no limit is in doubt at the reference, or was passed in the latest runs."""
         record, cycles = self._record, (self._cycles, self._cycles + 1)
         was_passed = any(record.was_passed(x, k) for x in self._settings.limits for k in cycles)
-        stops = any(decision.stops for decision in record.decisions[-1:])
+        stops = record.knows_nothing_safe
         return not (was_passed or stops or self.doubtful_limits)
 
     @functools.cached_property

@@ -93,7 +93,7 @@ class Endings:
             return
         if experiment.dropped == "given up":
             experiment.dropped = None
-        past = any(settings.is_past_a_limit(*pair) for pair in experiment.measured.items())
+        past = settings.is_any_past_a_limit(experiment.measured)
         if experiment.tripped and experiment.corrections and not past and not experiment.beyond:
             experiment.tripped = False
             self._note(f"experiment {experiment.number} no longer counts as tripped")

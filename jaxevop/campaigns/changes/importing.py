@@ -58,7 +58,7 @@ def import_runs(record: Record, results: Sequence[Result]) -> tuple[list[str], l
         cells = [f"{x.value:.12g} in {x.result.cell(x.name)}" for x in codes]
         notes.insert(0, f"took {listed(cells)} for no value")
     notes.append(_summary(record, added))
-    if any(run.tripped or _is_past(settings, run) for run in added):
+    if any(run.tripped or settings.is_any_past_a_limit(run.measured) for run in added):
         pending = record.pending()
         notes += withdraw_ruled_out(record)
         if pending and not record.pending():
@@ -88,7 +88,10 @@ def undo_import(
     gone = [run for run in record.earlier_runs if run.batch == batch]
     record.earlier_runs = [run for run in record.earlier_runs if run.batch != batch]
     cycle, text = len(record.decisions), f"took back import {batch}, of {_counted(gone)}"
-    decides = any(x.cycle < cycle or x.tripped or _is_past(record.settings, x) for x in gone)
+    decides = any(
+        x.cycle < cycle or x.tripped or record.settings.is_any_past_a_limit(x.measured)
+        for x in gone
+    )
     record.amendments.append(Amendment(cycle, now(), [text], record.settings.as_mapping(), decides))
     if not (decides and record.decisions):
         return [text], []
@@ -100,13 +103,9 @@ def undo_import(
 def _has_tripped(settings: Settings, result: Result) -> bool:
     """A run that passed a limit and lacks a result was stopped there, whether it says so or not."""
     stopped = result.ending or not result.measured.keys() >= set(settings.needed)
-    if stopped and _is_past(settings, result):
+    if stopped and settings.is_any_past_a_limit(result.measured):
         return True
     return result.ending == "tripped" or settings.is_off_scale(result.beyond)
-
-
-def _is_past(settings: Settings, result: Result | EarlierRun) -> bool:
-    return any(settings.is_past_a_limit(*reading) for reading in result.measured.items())
 
 
 def _fault(record: Record, result: Result) -> str | None:
@@ -142,7 +141,11 @@ def _check_size(record: Record) -> None:
 def _warnings(
     settings: Settings, new: Sequence[Result], odd: dict[str, str], here: list[str]
 ) -> Iterator[str]:
-    if past := [x.place for x in new if _is_past(settings, x) or _has_tripped(settings, x)]:
+    if past := [
+        x.place
+        for x in new
+        if settings.is_any_past_a_limit(x.measured) or _has_tripped(settings, x)
+    ]:
         yield f"violation: the earlier runs in {listed(past)} passed a limit; don't repeat them"
     if here:
         yield (

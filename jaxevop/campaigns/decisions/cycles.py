@@ -76,7 +76,7 @@ def withdraw_ruled_out(record: Record) -> list[str]:
     ]
     for experiment in near:
         experiment.dropped = "withdrawn"
-    return [f"withdrew {numbered(near)}, too near a run that tripped"] * bool(near)
+    return [f"withdrew {numbered(near)}, too near a run that tripped"] if near else []
 
 
 def _close(record: Record, retelling: Retelling) -> list[str]:

@@ -112,7 +112,7 @@ def _earlier_violations(record: Record) -> list[tuple[int, dict[str, float]]]:
         for run in record.earlier_runs
         if run.tripped
         or (
-            any(settings.is_past_a_limit(*reading) for reading in run.measured.items())
+            settings.is_any_past_a_limit(run.measured)
             and not settings.same_point(run.point, record.centre(run.cycle))
         )
     ]

@@ -119,7 +119,7 @@ def lessons(
 
 def _responses(record: Record, e: Experiment, groups: int) -> Iterator[Point]:
     settings = record.settings
-    violates = any(settings.is_past_a_limit(name, value) for name, value in e.measured.items())
+    violates = settings.is_any_past_a_limit(e.measured)
     names = [name for name in settings.needed if name in e.measured]
     if not names or (e.tripped and not violates):
         return  # its readings would pass for those of a safe run

@@ -80,7 +80,8 @@ def shown_violations(record: Record, cycle: int, points: Sequence[Point]) -> lis
         if readings:
             means, errors = Surface(settings, limit.response, readings, cycle, WARY).at(points)
             doubt = -errors if len(passed) == 2 else MARGIN * errors
-            found += [limit] * bool(np.any(limit.sign * (means - limit.value) + doubt > 0))
+            if np.any(limit.sign * (means - limit.value) + doubt > 0):
+                found.append(limit)
     return found
 
 

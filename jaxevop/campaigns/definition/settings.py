@@ -197,6 +197,10 @@ class Settings:
         """Whether a reading of a response violates one of its limits."""
         return any(sign * (reading - value) > 0 for sign, value in sides(self.responses[name]))
 
+    def is_any_past_a_limit(self, measured: Mapping[str, float]) -> bool:
+        """Whether any of a run's readings violates a limit."""
+        return any(self.is_past_a_limit(name, reading) for name, reading in measured.items())
+
     def is_off_scale(self, marks: Mapping[str, str]) -> bool:
         """Whether any reading is known only to be beyond a value, on the side of a limit."""
         limits = {(limit.response, ">" if limit.sign > 0 else "<") for limit in self.limits}

@@ -188,6 +188,11 @@ class Record:
         return not any(self.settings.is_as_fixed(e.asked) and not e.missing for e in runs)
 
     @property
+    def knows_nothing_safe(self) -> bool:
+        """Whether the last decision stopped the campaign because no point is known to be safe."""
+        return any(last.stops for last in self.decisions[-1:])
+
+    @property
     def has_stopped(self) -> bool:
         """Whether no cycle need follow: the budget is spent, or nothing is known to be safe."""
         return any(last.stops or last.outcome == "ended" for last in self.decisions[-1:])
